@@ -1,0 +1,156 @@
+"""Time lets_torch beside its peers, both on two threads, after checking that they agree."""
+
+import argparse
+import os
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+os.environ["OMP_NUM_THREADS"] = "2"
+
+import numpy as np
+import quitefastmst
+import rustworkx
+import torch
+from scipy import sparse, spatial, stats
+
+import lets_torch as lets
+from lets_torch.data.mnist import load_mnist
+
+_SECONDS_EACH = 2.0
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The median of the runs that fit in two seconds, without the first unless it is the only one."""
+    seconds: list[float] = []
+    while sum(seconds) < _SECONDS_EACH or (len(seconds) < 4 and sum(seconds) < 4 * _SECONDS_EACH):
+        start = time.perf_counter()
+        answer = work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[1:] or seconds), answer
+
+
+def compare(work: str, peer: str, theirs: tuple[float, Any], ours: tuple[float, Any], tolerance: float = 1e-6) -> None:
+    np.testing.assert_allclose(ours[1], theirs[1], rtol=tolerance, err_msg=f"{work}: the answers differ")
+    print(f"| {work} | {peer} | {theirs[0]:.3g} s | {ours[0]:.3g} s | {theirs[0] / ours[0]:.2f} x |", flush=True)
+
+
+def tree_length(x: np.ndarray, device: str, **options: Any) -> float:
+    return float(lets.spanning_tree(x, seed=0, device=device, **options).lengths.sum())
+
+
+def bare_product(x: np.ndarray, device: str) -> float:
+    """One triangle of x x^T, in the tile size that is fastest here."""
+    points = torch.from_numpy(x).float().to(device)
+
+    def triangle(side: int) -> float:
+        blocks, buffer = points.split(side), points.new_empty(side * side)
+        for count, rows in enumerate(blocks, 1):
+            for columns in blocks[:count]:
+                torch.mm(rows, columns.T, out=buffer[: len(rows) * len(columns)].view(len(rows), -1))
+        return float(buffer[0])
+
+    return min(timed(lambda side=side: triangle(side))[0] for side in (500, 1000))
+
+
+def trees(pixels: np.ndarray, codes: np.ndarray, device: str) -> None:
+    plane = np.random.default_rng(0).normal(size=(100_000, 2))
+    cases = {
+        "10,000 raw images": pixels,
+        "20,000 x 28": codes[:20_000],
+        "2,000 x 28": codes[:2000],
+        "100,000 x 2": plane,
+    }
+    for name, x in cases.items():
+        peer = timed(lambda x=x: quitefastmst.mst_euclid(x)[0].sum(dtype=np.float64))
+        ours = timed(lambda x=x: tree_length(x, device))
+        compare(f"Tree, {name}", "quitefastmst", peer, ours)
+        if x is not plane:
+            tensor = timed(lambda x=x: tree_length(x, device, backend="tensor"))
+            compare(f"Tree, {name}, tensor path", "quitefastmst", peer, tensor)
+            product = bare_product(x, device)
+            print(
+                f"| Tree, {name} | bare product | {product:.3g} s | {ours[0]:.3g} s | takes {ours[0] / product:.1f} x |"
+            )
+    small = codes[:2000]
+    peer = timed(lambda: sparse.csgraph.minimum_spanning_tree(spatial.distance.cdist(small, small)).sum())
+    compare("Tree, 2,000 x 28", "SciPy", peer, timed(lambda: tree_length(small, device)))
+
+
+def whole_test(codes: np.ndarray, device: str) -> None:
+    from hyppo.independence import FriedmanRafsky
+
+    x, labels = codes[:2000], np.repeat([0, 1], 1000)
+
+    def with_scipy() -> tuple[float, float]:
+        first, second = quitefastmst.mst_euclid(x)[1].T
+        result = stats.permutation_test(
+            (labels.astype(np.int8),),
+            lambda z, axis: (z[..., first] != z[..., second]).sum(axis),
+            permutation_type="pairings",
+            vectorized=True,
+            alternative="less",
+            rng=0,
+        )
+        return result.statistic, result.pvalue
+
+    def ours(**options: Any) -> tuple[Any, float]:
+        result = lets.two_sample_test(x[:1000], x[1000:], seed=0, device=device, **options)
+        return result.cross_edges, result.pvalue
+
+    name, peer = "Whole test, 2,000 x 28, 9,999 permutations", timed(with_scipy)
+    for suffix, options in [("", {}), (", tensor path", {"backend": "tensor"})]:
+        seconds, (cuts, pvalue) = timed(lambda options=options: ours(**options))
+        np.testing.assert_allclose(pvalue, peer[1][1], atol=0.03, err_msg="beyond Monte Carlo error")
+        compare(name + suffix, "quitefastmst + SciPy", (peer[0], peer[1][0]), (seconds, cuts))
+    FriedmanRafsky().statistic(x[:20].astype(float), labels[::100])
+    # hyppo counts runs, which are cut edges plus one.
+    runs = timed(lambda: FriedmanRafsky().test(x.astype(float), labels, reps=9999).uncor_stat - 1)
+    compare(name, "hyppo", runs, timed(lambda: ours()[0]))
+
+
+def matching(codes: np.ndarray, device: str) -> None:
+    def with_rustworkx() -> float:
+        lengths = spatial.distance.cdist(codes[:1000], codes[:1000])
+        graph = rustworkx.PyGraph.from_adjacency_matrix(lengths)
+        pairs = rustworkx.max_weight_matching(graph, max_cardinality=True, weight_fn=lambda w: -round(w * 1e9))
+        return sum(lengths[pair] for pair in pairs)
+
+    def ours(rows: int) -> tuple[float, Any]:
+        return timed(lambda: float(lets.perfect_matching(codes[:rows], seed=0, device=device).lengths.sum()))
+
+    compare("Matching, 1,000 x 28", "rustworkx", timed(with_rustworkx), ours(1000), 1e-9)
+    for rows in (2000, 6000):
+        print(f"| Matching, {rows:,} x 28 | - | - | {ours(rows)[0]:.3g} s | - |")
+
+
+def batch(codes: np.ndarray, device: str) -> None:
+    sets = codes[np.random.default_rng(0).random((200, len(codes))).argpartition(400)[:, :400]]
+    for backend, suffix in [("auto", ""), ("tensor", ", tensor path")]:
+        loop = timed(lambda backend=backend: sum(tree_length(x, device, backend=backend) for x in sets))
+        together = timed(lambda backend=backend: tree_length(sets, device, backend=backend))
+        compare(f"200 trees of 400 x 28{suffix}", "our own loop", loop, together)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data-dir", type=Path, required=True, help="holds MNIST/raw and mnist28.npz")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--only", choices=["trees", "test", "matching", "batch"])
+    arguments = parser.parse_args()
+    torch.set_num_threads(2)
+    codes = np.load(arguments.data_dir / "mnist28.npz")["features"].astype(np.float32)
+    pixels = load_mnist(arguments.data_dir)[0][:10_000].reshape(10_000, -1).astype(np.float32)
+    tree_length(codes[:1000], arguments.device)
+    print("| Work | Peer | Peer's time | Ours | Speed-up |\n|---|---|---|---|---|")
+    if arguments.only in (None, "trees"):
+        trees(pixels, codes, arguments.device)
+    for name, run in {"test": whole_test, "matching": matching, "batch": batch}.items():
+        if arguments.only in (None, name):
+            run(codes, arguments.device)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""Label-efficient two-sample tests. The names in `__all__` are the public interface; submodules are internal."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .designs.adaptive import Adaptive
+    from .designs.sequential import Sequential
+    from .designs.three_stage import ThreeStage
+    from .experiments.power import PowerEstimate, estimate_power
+    from .experiments.theory import optimal_query_distribution
+    from .graphs.graph import Graph
+    from .graphs.matching import perfect_matching
+    from .graphs.spanning import spanning_tree
+    from .inference.two_sample import two_sample_test
+    from .models.autoencoder import Autoencoder
+    from .models.embedding import embed, load_autoencoder, train_autoencoder
+    from .results import LabelEfficientResult, TwoSampleResult
+    from .study.oracle import OracleError, label_efficient_test
+    from .study.study import Study
+
+__all__ = [
+    "Adaptive",
+    "Autoencoder",
+    "Graph",
+    "LabelEfficientResult",
+    "OracleError",
+    "PowerEstimate",
+    "Sequential",
+    "Study",
+    "ThreeStage",
+    "TwoSampleResult",
+    "embed",
+    "estimate_power",
+    "label_efficient_test",
+    "load_autoencoder",
+    "optimal_query_distribution",
+    "perfect_matching",
+    "spanning_tree",
+    "train_autoencoder",
+    "two_sample_test",
+]
+
+# Loaded on first use, so that importing the package costs neither torch nor Lightning.
+_MODULES = {
+    "designs.adaptive": ["Adaptive"],
+    "designs.sequential": ["Sequential"],
+    "designs.three_stage": ["ThreeStage"],
+    "experiments.power": ["PowerEstimate", "estimate_power"],
+    "experiments.theory": ["optimal_query_distribution"],
+    "graphs.graph": ["Graph"],
+    "graphs.matching": ["perfect_matching"],
+    "graphs.spanning": ["spanning_tree"],
+    "inference.two_sample": ["two_sample_test"],
+    "models.autoencoder": ["Autoencoder"],
+    "models.embedding": ["embed", "load_autoencoder", "train_autoencoder"],
+    "results": ["LabelEfficientResult", "TwoSampleResult"],
+    "study.oracle": ["OracleError", "label_efficient_test"],
+    "study.study": ["Study"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f".{module}", __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,81 @@
+"""Arrays, tensors and data frames in; checked numeric rows out."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .options import listing
+
+Rows = np.ndarray | torch.Tensor
+_CHUNK_VALUES = 2**21
+
+
+def column_names(data: Any) -> list[str] | None:
+    return [str(name) for name in data.columns] if hasattr(data, "columns") else None
+
+
+def numeric(data: Any, name: str) -> Rows:
+    """`data` as a real array or tensor. Arrays and tensors are not copied, so a memory map stays one."""
+    if isinstance(data, torch.Tensor):
+        if data.is_complex() or data.layout != torch.strided:
+            raise ValueError(f"{name} must be a dense tensor of real numbers.")
+        return data.detach()
+    if hasattr(data, "toarray"):
+        raise ValueError(f"{name} is sparse; pass {name}.toarray().")
+    if hasattr(data, "select_dtypes"):
+        text = data.infer_objects().select_dtypes(exclude=["number", "bool"]).columns
+        if len(text):
+            raise ValueError(f"{name} has columns that are not numeric: {listing(text)}. Drop or encode them.")
+        return data.to_numpy(dtype=np.float64, na_value=np.nan)
+    try:
+        array = data.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+        array = array.astype(np.float64) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular table of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers; it holds {array.dtype}.")
+    return array
+
+
+def as_rows(data: Any, name: str) -> Rows:
+    """A finite (n, d) table. A vector becomes one column, and images are flattened."""
+    values = numeric(data, name)
+    if values.ndim == 0 or 0 in values.shape:
+        raise ValueError(f"{name} must have at least one row and one column; its shape is {tuple(values.shape)}.")
+    rows = values.reshape(len(values), -1)
+    check_finite(rows, name, column_names(data))
+    return rows
+
+
+def check_finite(values: Rows, name: str, columns: Sequence[str] | None = None) -> None:
+    # The extremes reveal any NaN or infinity without a mask as large as the input.
+    if isinstance(values, torch.Tensor):
+        if not values.is_floating_point() or bool(torch.isfinite(values.min()) & torch.isfinite(values.max())):
+            return
+        values = values.cpu().double().numpy()
+    elif values.dtype.kind != "f" or (np.isfinite(values.min()) and np.isfinite(values.max())):
+        return
+    *sets, row, column = position = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
+    where = f"row {row}, column {columns[column]!r}" if columns else f"row {row}, column {column}"
+    kind = "NaN" if np.isnan(values[position]) else "an infinite value"
+    raise ValueError(f"{name} has {kind} at {where}{f' of set {sets[0]}' if sets else ''}. Remove or impute it.")
+
+
+def to_tensor(values: Rows, device: torch.device) -> torch.Tensor:
+    """Contiguous float32 where that loses nothing, else float64."""
+    if isinstance(values, torch.Tensor):
+        narrow = values.element_size() <= 2 or values.dtype == torch.float32
+        dtype = torch.float32 if narrow else torch.float64
+        # Cast where float64 exists: before leaving the CPU, or after arriving on it.
+        cast = values.cpu().to(dtype) if device.type == "cpu" else values.to(dtype).to(device)
+        return cast.contiguous()
+    narrow = values.itemsize <= 2 or (values.dtype.kind == "f" and values.itemsize == 4)
+    return torch.from_numpy(np.require(values, np.float32 if narrow else np.float64, ["C", "W", "E"])).to(device)
+
+
+def chunks(rows: int, width: int, values: int = _CHUNK_VALUES) -> Iterator[slice]:
+    """Slices of `rows` that each hold about `values` values."""
+    step = max(1, values // max(1, width))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))

@@ -1,0 +1,1 @@
+"""Tables, images, MNIST, ADNI and synthetic pools. Knows nothing of designs."""

@@ -1,0 +1,71 @@
+"""Where work runs, and how much memory it may take."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from .options import check_count
+
+Device = torch.device | str | None
+CPU = torch.device("cpu")
+_SMALLEST_WORKSPACE = 2**16
+_Result = TypeVar("_Result")
+
+
+def resolve_device(device: Device, *inputs: object) -> torch.device:
+    """The device asked for, else that of the first tensor among `inputs`, else CUDA if there is one."""
+    if device is None:
+        held = (x.device for x in inputs if isinstance(x, torch.Tensor))
+        return next(held, None) or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+    except RuntimeError as error:
+        raise ValueError(f"Unknown device {device!r}; use, for example, 'cpu', 'cuda' or 'cuda:1'.") from error
+    backend = {"cuda": torch.cuda, "mps": torch.backends.mps}.get(chosen.type)
+    if backend is not None and not backend.is_available():
+        raise ValueError(f"Device {device!r} is not available on this machine; use 'cpu'.")
+    return chosen
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def float64_device(device: torch.device) -> torch.device:
+    return device if has_float64(device) else CPU
+
+
+def move(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    if tensor.dtype == torch.float64 and not has_float64(device):
+        tensor = tensor.float()
+    return tensor.to(device)
+
+
+def without_autocast(device: torch.device) -> torch.autocast:
+    return torch.autocast(device.type if device.type in ("cuda", "xpu") else "cpu", enabled=False)
+
+
+def float32_products_are_ieee(device: torch.device) -> bool:
+    """False when the caller has let matrix products round their inputs to TF32 or bfloat16."""
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("ieee", "none") and torch.backends.fp32_precision in ("ieee", "none")
+
+
+def workspace_bytes(max_memory: int | None, device: torch.device) -> int:
+    """Bytes for temporary tiles: by default what a CPU's cache holds, or enough to keep an accelerator busy."""
+    if max_memory is None:
+        return 2**25 if device.type == "cpu" else 2**29
+    check_count("max_memory (in bytes)", max_memory, minimum=_SMALLEST_WORKSPACE)
+    return int(max_memory)
+
+
+def shrinking_on_overflow(work: Callable[[int], _Result], workspace: int) -> _Result:
+    """Run `work(workspace)`, again with a quarter of the workspace each time the device runs out of memory."""
+    while True:
+        try:
+            return work(workspace)
+        except torch.OutOfMemoryError:
+            if workspace <= _SMALLEST_WORKSPACE:
+                raise
+            workspace = max(workspace // 4, _SMALLEST_WORKSPACE)

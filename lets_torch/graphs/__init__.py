@@ -1,0 +1,1 @@
+"""Distances, spanning trees and matchings. Knows nothing of labels."""

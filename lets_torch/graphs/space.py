@@ -1,0 +1,102 @@
+"""Point sets under a metric, and the exact float64 cost of an edge."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..arrays import chunks
+from ..options import check_choice
+
+METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
+_SAFE_MAGNITUDES = (1e-60, 1e60)
+
+
+@dataclass(frozen=True)
+class Space:
+    """A batch of point sets (b, n, d) in shuffled order. Position p holds the caller's row `rows[p]`.
+
+    The shuffle is the random ranking that orders equal lengths. A cost rises with the length of its edge: it is the
+    squared length for "euclidean" and the squared chord for "cosine".
+    """
+
+    points: torch.Tensor
+    rows: torch.Tensor
+    metric: str
+    scale: float
+
+    @classmethod
+    def of(cls, points: torch.Tensor, metric: str, rows: torch.Tensor) -> "Space":
+        check_choice("metric", metric, METRICS)
+        scale = 1.0
+        if metric == "precomputed":
+            points = _symmetric(points).index_select(2, rows)
+        elif metric == "cosine":
+            points = _unit_rows(points)
+        elif points.dtype == torch.float64:
+            largest = float(torch.maximum(points.max(), -points.min()))
+            if largest and not _SAFE_MAGNITUDES[0] < largest < _SAFE_MAGNITUDES[1]:
+                # Squares would leave float64's range. A power of two changes no digit.
+                scale = 2.0 ** (math.frexp(largest)[1] - 1)
+                points = points / scale
+        return cls(points.index_select(1, rows), rows, metric, scale)
+
+    def costs(self, first: torch.Tensor, second: torch.Tensor, workspace: int) -> torch.Tensor:
+        """Costs (b, r, c) from positions `first` (b, r) to positions `second` (b, r, c), by direct differences."""
+        sets = torch.arange(len(first), device=first.device)[:, None, None]
+        if self.metric == "precomputed":
+            return self.points[sets, first[..., None], second].double()
+        costs = torch.empty(second.shape, dtype=torch.float64, device=first.device)
+        width, values = len(first) * self.points.shape[2], workspace // 64
+        for columns in chunks(second.shape[2], width, values):
+            for part in chunks(first.shape[1], width * (columns.stop - columns.start), values):
+                gaps = self.points[sets, second[:, part, columns]].double()
+                gaps -= self.points[sets, first[:, part, None]]
+                costs[:, part, columns] = _folded_sum(gaps.abs_() if self.metric == "manhattan" else gaps.square_())
+        return costs
+
+    def lengths(self, costs: torch.Tensor) -> torch.Tensor:
+        if self.metric == "cosine":
+            return costs / 2
+        return (costs.sqrt() if self.metric == "euclidean" else costs) * self.scale
+
+    def length_matrix(self) -> torch.Tensor:
+        """All lengths of the first set, (n, n), for the methods that need every pair."""
+        points = self.points[0].double()
+        if self.metric == "precomputed":
+            return points.clone().fill_diagonal_(0)
+        power = 1.0 if self.metric == "manhattan" else 2.0
+        matrix = torch.cdist(points, points, p=power, compute_mode="donot_use_mm_for_euclid_dist")
+        return matrix.square_().div_(2) if self.metric == "cosine" else matrix.mul_(self.scale)
+
+
+def _folded_sum(terms: torch.Tensor) -> torch.Tensor:
+    """Sum the last axis, in place, in one fixed order.
+
+    `torch.sum` picks its order by shape and device, so one edge could get two costs and Boruvka could close a cycle.
+    """
+    width = terms.shape[-1]
+    while width > 1:
+        half = width // 2
+        terms[..., :half] += terms[..., width - half : width]
+        width -= half
+    return terms[..., 0]
+
+
+def _unit_rows(points: torch.Tensor) -> torch.Tensor:
+    largest = points.abs().amax(2, keepdim=True).double()
+    if bool((largest == 0).any()):
+        row = int((largest == 0).nonzero()[0, 1])
+        raise ValueError(f"Row {row} is all zeros, so it has no cosine distance to any other.")
+    points = points / largest
+    return points.div_(_folded_sum(points.square()).sqrt()[..., None])
+
+
+def _symmetric(matrix: torch.Tensor) -> torch.Tensor:
+    if matrix.shape[1] != matrix.shape[2]:
+        raise ValueError(f"metric='precomputed' needs a square matrix of distances; got {tuple(matrix.shape[1:])}.")
+    if bool((matrix < 0).any()):
+        raise ValueError("metric='precomputed' needs distances, and the matrix has negative entries.")
+    if bool((matrix - matrix.mT).abs().max() > 1e-4 * matrix.max()):
+        raise ValueError("metric='precomputed' needs a symmetric matrix.")
+    return torch.minimum(matrix, matrix.mT)

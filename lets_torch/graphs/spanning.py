@@ -1,0 +1,94 @@
+"""Exact minimum spanning trees."""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..arrays import as_rows, check_finite, numeric, to_tensor
+from ..compiled import use_compiled
+from ..devices import (
+    Device,
+    float64_device,
+    move,
+    resolve_device,
+    shrinking_on_overflow,
+    without_autocast,
+    workspace_bytes,
+)
+from ..options import Progress, check_count
+from ..seeds import resolve_seed, stream
+from .compiled_forest import compiled_trees
+from .graph import Graph
+from .space import Space
+from .tensor_forest import edge_ends, tensor_trees
+
+
+def shuffled_space(points: torch.Tensor, metric: str, seed: int | None) -> Space:
+    rows = stream(resolve_seed(seed), "ties").permutation(points.shape[1])
+    return Space.of(points, metric, torch.from_numpy(rows).to(points.device))
+
+
+def check_tree_count(k: int, rows: int) -> None:
+    check_count("k", k)
+    if k > max(1, rows // 2):
+        raise ValueError(f"{rows} rows hold at most {max(1, rows // 2)} edge-disjoint trees; got k={k}.")
+
+
+def spanning_tree(
+    x: Any,
+    *,
+    k: int = 1,
+    metric: str = "euclidean",
+    seed: int | None = None,
+    device: Device = None,
+    max_memory: int | None = None,
+    backend: str = "auto",
+    progress: Progress | None = None,
+) -> Graph:
+    """The minimum spanning tree of the rows of `x`, (n, d), or of each set in a batch, (b, n, d).
+
+    The result equals a float64 brute force, whatever the input's dtype and whether or not TF32 or autocast is on.
+    Equal lengths are ordered by a random ranking of the rows drawn from `seed`. Edges come tree by tree, each tree in
+    ascending order of its row pairs.
+
+    `k` gives the union of k trees, each minimal among the edges that the earlier ones left. Should those edges no
+    longer connect all rows, the tree is a spanning forest and there are fewer than k (n - 1) edges.
+
+    Memory is a few copies of `x` plus tiles of about `max_memory` bytes, which shrink if the device runs out.
+    `backend="auto"` takes compiled loops on the CPU (with a k-d tree in up to four dimensions) and tensor operations
+    elsewhere; "tensor" and "compiled" force one. `progress(done, total)` follows the first pass over all pairs.
+    """
+    target, values = resolve_device(device, x), numeric(x, "x")
+    if values.ndim > 3:
+        raise ValueError(f"x must be (n, d) or a batch (b, n, d); got {tuple(values.shape)}. Flatten images first.")
+    batched = values.ndim == 3 and 0 not in values.shape
+    if batched:
+        check_finite(values, "x")
+    points = to_tensor(values if batched else as_rows(x, "x")[None], float64_device(target))
+    n = points.shape[1]
+    check_tree_count(k, n)
+    trees = compiled_trees if use_compiled(backend, points.device) else tensor_trees
+    with without_autocast(points.device):
+        space = shuffled_space(points, metric, seed)
+        workspace = workspace_bytes(max_memory, points.device)
+        if n == 1:
+            keys = points.new_zeros((len(points), 1, 1), dtype=torch.int64)
+            costs = keys.double()
+        else:
+            keys, costs = shrinking_on_overflow(partial(trees, space, k, progress=progress), workspace)
+        edges, lengths = _in_row_order(space, keys, costs)
+    edges, lengths = move(edges, target), move(lengths, target)
+    return Graph(edges, lengths) if batched else Graph(edges[0], lengths[0])
+
+
+def _in_row_order(space: Space, keys: torch.Tensor, costs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    _, k, n = keys.shape
+    fewest, most = torch.stack((keys > 0).sum((1, 2)).aminmax()).tolist()
+    if fewest != most:
+        raise ValueError(f"Some sets of this batch have no {k} edge-disjoint spanning trees. Pass them one at a time.")
+    first, second = (space.rows[end] for end in edge_ends(keys, n))
+    tree = torch.arange(k, device=keys.device)[:, None]
+    codes = (tree * n + torch.minimum(first, second)) * n + torch.maximum(first, second)
+    codes, order = (part[:, :most] for part in codes.masked_fill(keys == 0, k * n * n).flatten(1).sort(1))
+    return torch.stack([codes // n % n, codes % n], 2), space.lengths(costs.flatten(1).gather(1, order))

@@ -1,0 +1,1 @@
+"""Statistics, permutations, p-values and betting. Knows nothing of classifiers."""

@@ -1,0 +1,139 @@
+"""The two-sample statistics. To add one, write a class and enter it in `TESTS`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, gammaln, ndtr
+
+from .structures import Moments
+
+_RELATIVE_ZERO = 1e-11
+
+
+@dataclass(frozen=True)
+class Sums:
+    """For each arrangement, the weight `within` (B, 2) the groups of sizes n0 and n1, out of `total`."""
+
+    within: np.ndarray
+    total: float
+    n0: int
+    n1: int
+    moments: Moments
+
+    @property
+    def across(self) -> np.ndarray:
+        return self.total - self.within.sum(1)
+
+    def standardised(self, weight0: float, weight1: float) -> np.ndarray:
+        """The z-score of a weighted sum of the two columns, or zero if it cannot vary."""
+        weights = np.array([weight0, weight1]) / np.hypot(weight0, weight1)
+        variance = weights @ self.moments.covariance @ weights
+        if variance <= _RELATIVE_ZERO * np.trace(self.moments.covariance):
+            return np.zeros(len(self.within))
+        return (self.within - self.moments.mean) @ weights / np.sqrt(variance)
+
+
+class Statistic:
+    title: str
+    structure = "tree"
+    direction = 1
+    """1 if large values speak against the null hypothesis, -1 if small ones do."""
+    has_law = True
+    law_is_exact = False
+
+    def values(self, sums: Sums) -> np.ndarray:
+        raise NotImplementedError
+
+    def law_pvalue(self, value: float, sums: Sums) -> float:
+        """From the closed-form null law, which is standard normal unless a subclass says otherwise."""
+        return float(ndtr(-self.direction * value))
+
+
+class FriedmanRafsky(Statistic):
+    """Edges of the tree that join the groups (Friedman and Rafsky, 1979)."""
+
+    title, direction = "Friedman-Rafsky", -1
+
+    def values(self, sums: Sums) -> np.ndarray:
+        return sums.standardised(-1, -1)
+
+
+class ChenFriedman(Statistic):
+    """The Mahalanobis distance of the two inner edge counts from their mean (Chen and Friedman, 2017)."""
+
+    title = "Chen-Friedman"
+
+    def values(self, sums: Sums) -> np.ndarray:
+        centred = sums.within - sums.moments.mean
+        precision = np.linalg.pinv(sums.moments.covariance, _RELATIVE_ZERO, hermitian=True)
+        return (centred @ precision * centred).sum(1)
+
+    def law_pvalue(self, value: float, sums: Sums) -> float:
+        rank = np.linalg.matrix_rank(sums.moments.covariance, rtol=_RELATIVE_ZERO, hermitian=True)
+        return float(chdtrc(max(rank, 1), max(value, 0)))
+
+
+class Weighted(Statistic):
+    """Each group's inner edges times the other group's size (Chen, Chen and Su, 2018)."""
+
+    title = "weighted edge-count"
+
+    def values(self, sums: Sums) -> np.ndarray:
+        return sums.standardised(sums.n1, sums.n0)
+
+
+class MaxType(Statistic):
+    """max(kappa Z_weighted, |Z_difference|) (Zhang and Chen, 2022)."""
+
+    title, kappa = "max-type edge-count", 1.14
+
+    def values(self, sums: Sums) -> np.ndarray:
+        return np.maximum(self.kappa * sums.standardised(sums.n1, sums.n0), abs(sums.standardised(1, -1)))
+
+    def law_pvalue(self, value: float, sums: Sums) -> float:
+        weighted, difference = ndtr(-value / self.kappa), 2 * ndtr(-value)
+        return float(weighted + difference - weighted * difference)
+
+
+class CrossMatch(FriedmanRafsky):
+    """Pairs of an optimal matching that join the groups (Rosenbaum, 2005)."""
+
+    title, structure, law_is_exact = "cross-match", "matching", True
+
+    def law_pvalue(self, value: float, sums: Sums) -> float:
+        across = np.arange(sums.n1 % 2, min(sums.n0, sums.n1) + 1, 2)
+        pair_counts = np.stack([across, (sums.n0 - across) // 2, (sums.n1 - across) // 2])
+        log_ways = across * np.log(2) - gammaln(pair_counts + 1).sum(0)
+        ways = np.exp(log_ways - log_ways.max())
+        return float(ways[across <= sums.across[0]].sum() / ways.sum())
+
+
+class Energy(Statistic):
+    """n0 n1 / n times (2 E|X - Y| - E|X - X'| - E|Y - Y'|), over all ordered pairs (Szekely and Rizzo, 2004)."""
+
+    title, structure, has_law = "energy", "distances", False
+
+    def values(self, sums: Sums) -> np.ndarray:
+        n0, n1 = sums.n0, sums.n1
+        return 2 * (sums.across - sums.within @ np.array([n1 / n0, n0 / n1])) / (n0 + n1)
+
+
+class MMD(Statistic):
+    """The unbiased squared maximum mean discrepancy with a Gaussian kernel (Gretton et al., 2012)."""
+
+    title, structure, has_law = "MMD", "kernel", False
+
+    def values(self, sums: Sums) -> np.ndarray:
+        pairs = np.array([max(1, size * (size - 1) // 2) for size in (sums.n0, sums.n1)])
+        return (sums.within / pairs).sum(1) - 2 * sums.across / (sums.n0 * sums.n1)
+
+
+TESTS: dict[str, Statistic] = {
+    "friedman-rafsky": FriedmanRafsky(),
+    "chen-friedman": ChenFriedman(),
+    "cross-match": CrossMatch(),
+    "weighted": Weighted(),
+    "max-type": MaxType(),
+    "energy": Energy(),
+    "mmd": MMD(),
+}

@@ -1,0 +1,1 @@
+"""Classifiers, calibration and the Lightning modules. Knows nothing of tests."""

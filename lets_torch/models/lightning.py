@@ -1,0 +1,78 @@
+"""Run Lightning as a guest: no banner, no files, and the process left as it was found."""
+
+import logging
+import os
+import random
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning.accelerators import CPUAccelerator
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import SingleDeviceStrategy
+
+
+class _AnyDevice(CPUAccelerator):
+    """For devices that PyTorch knows and Lightning does not."""
+
+    def setup_device(self, device: torch.device) -> None:
+        """Such a device needs no preparation, and the parent would refuse it."""
+
+
+def on_device(device: torch.device) -> dict[str, Any]:
+    """Trainer options for one device in this process, even inside a cluster job."""
+    options: dict[str, Any] = {"plugins": [LightningEnvironment()]}
+    if device.type == "cuda":
+        index = torch.cuda.current_device() if device.index is None else device.index
+        return options | {"accelerator": "cuda", "devices": [index]}
+    if device.type in ("cpu", "mps"):
+        return options | {"accelerator": device.type, "devices": 1}
+    strategy = SingleDeviceStrategy(torch.device(device.type, device.index or 0), accelerator=_AnyDevice())
+    return options | {"strategy": strategy, "inference_mode": False}
+
+
+def _not_chatter(record: logging.LogRecord) -> bool:
+    return record.levelno >= logging.ERROR
+
+
+@contextmanager
+def contained() -> Iterator[None]:
+    loggers = [
+        logging.getLogger(name)
+        for name in list(logging.root.manager.loggerDict)
+        if name.startswith(("pytorch_lightning", "lightning_fabric"))
+    ]
+    deterministic = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    python_state, numpy_state, environment = random.getstate(), np.random.get_state(), set(os.environ)
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    for logger in loggers:
+        logger.addFilter(_not_chatter)
+    try:
+        with warnings.catch_warnings(), torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            warnings.filterwarnings("ignore", message=".*LeafSpec")
+            yield
+    except SystemExit as error:
+        # Lightning answers Ctrl-C by ignoring further ones and exiting.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, on_interrupt)
+            raise error.__context__ from None
+        raise
+    finally:
+        for logger in loggers:
+            logger.removeFilter(_not_chatter)
+        for name in set(os.environ) - environment:
+            del os.environ[name]
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+        torch.backends.cudnn.benchmark = benchmark
+        if torch.are_deterministic_algorithms_enabled() != deterministic:
+            torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)

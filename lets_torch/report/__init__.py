@@ -1,0 +1,1 @@
+"""Plots and the HTML report. Knows nothing of the command line."""
