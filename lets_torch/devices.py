@@ -1,6 +1,7 @@
 """Where work runs, and how much memory it may take."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -13,11 +14,16 @@ _SMALLEST_WORKSPACE = 2**16
 _Result = TypeVar("_Result")
 
 
+@cache
+def _default_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
 def resolve_device(device: Device, *inputs: object) -> torch.device:
     """The device asked for, else that of the first tensor among `inputs`, else CUDA if there is one."""
     if device is None:
         held = (x.device for x in inputs if isinstance(x, torch.Tensor))
-        return next(held, None) or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return next(held, None) or _default_device()
     try:
         chosen = torch.device(device)
     except RuntimeError as error:

@@ -29,7 +29,7 @@ def compiled_trees(
         if d <= kernels.KD_DIMENSIONS and space.metric != "precomputed":
             forest = _KdForest(space, index, listed=2 + 2 * k)
         else:
-            forest = _TiledForest(screens, index, listed=6 + 2 * k, workspace=workspace)
+            forest = _TiledForest(screens, index, listed=(6 if d < 128 else 10) + 2 * k, workspace=workspace)
         forest.first_search(progress if sets == 1 else None)
         forest.grow_trees(keys[index], costs[index])
         if progress and sets > 1:
@@ -97,7 +97,7 @@ class _TiledForest(_Forest):
     def __init__(self, screens: Screens, index: int, listed: int, workspace: int) -> None:
         super().__init__(screens.space, index, listed)
         self.screens, self.index = screens, index
-        self.side = min(_LARGEST_TILE_SIDE, int((workspace / 8) ** 0.5), max(256, self.n // 8))
+        self.side = min(_LARGEST_TILE_SIDE, int((workspace / 8) ** 0.5), max(704, self.n // 8))
 
     def first_search(self, progress: Progress | None) -> None:
         self._screened_search(self.positions, progress)

@@ -12,6 +12,7 @@ from ..compiled import inlined, kernel
 SQUARES, ABSOLUTES, LOOKUP = range(3)
 KD_DIMENSIONS = 4
 _LEAF = 16
+_LANES = 32
 
 
 @inlined
@@ -66,6 +67,31 @@ def _flag_hits(flags: Array, bounds: Array, limit: float, limits: Array, own: in
         flags[column] = ((bounds[column] <= limit) | (bounds[column] <= limits[column])) & (components[column] != own)
 
 
+@inlined
+def _opening_limit(bounds: Array, own: int, components: Array, listed: int, minima: Array) -> float:
+    """A limit that about `listed` of these bounds pass, from block minima. It spares most early insertions."""
+    minima[0] = np.inf
+    far = limit = minima[0]
+    width = len(bounds)
+    for column in range(width):
+        bound = bounds[column]
+        minima[column] = far if components[column] == own else bound
+    while width > _LANES:
+        half = min(width // 2, width - _LANES)
+        width -= half
+        for column in range(half):
+            left, right = minima[column], minima[np.uint64(width + column)]
+            minima[column] = left if left < right else right
+    for column in range(width, _LANES):
+        minima[column] = far
+    for lane in range(_LANES):
+        candidate, below = minima[lane], np.int32(0)
+        for other in range(_LANES):
+            below = np.int32(below + (minima[other] < candidate))
+        limit = min(limit, candidate if below >= listed else far)
+    return limit
+
+
 @kernel
 def shortlist(
     tile: Array, rows: Array, start: int, mirrored: bool, component: Array, taken_start: Array, taken: Array,
@@ -78,9 +104,13 @@ def shortlist(
     flags = words.view(np.uint8)
     column_limits = limits[start:stop] if mirrored else np.full(tile.shape[1], -np.inf, limits.dtype)
     components = component[start:stop]
-    hits = np.empty(tile.shape[1], np.uint32)
+    hits, minima = np.empty(tile.shape[1], np.uint32), np.empty(tile.shape[1] + _LANES, bounds.dtype)
     for line in range(len(rows)):
         row = rows[line]
+        if limits[row] == np.inf and neighbours[row, -1] == row:
+            limits[row] = _opening_limit(tile[line], component[row], components, bounds.shape[1], minima)
+            for place in range(bounds.shape[1]):
+                bounds[row, place] = limits[row]
         _flag_hits(flags, tile[line], limits[row], column_limits, component[row], components)
         count = 0
         for index in range(len(words)):

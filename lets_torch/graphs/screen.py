@@ -7,6 +7,7 @@ from ..devices import float32_products_are_ieee
 from .space import Space
 
 _CENTRE_SAMPLE = 63
+_NARROW = 64
 _WIDEST_FLOAT32 = 2**14
 
 
@@ -34,13 +35,18 @@ class Screen:
         sample = points[:, :_CENTRE_SAMPLE].sort(1).values
         centre = sample[:, sample.shape[1] // 2, None].double()
         reach = torch.maximum(points.amax(1, keepdim=True) - centre, centre - points.amin(1, keepdim=True))
-        reach = reach.amax(2, keepdim=True).clamp_min(1e-150)
+        varying: torch.Tensor | slice = slice(None)
+        if d > _NARROW and points.device.type == "cpu":
+            # Constant columns, such as the margins of images, add nothing. Finding them would cost a device a sync.
+            varying = reach.sum((0, 1)).nonzero().flatten() if reach.any() else varying
+        centre, reach = centre[..., varying], reach.amax(2, keepdim=True).clamp_min(1e-150)
+        d = centre.shape[2]
         limits = torch.finfo(dtype)
         self.shrink, underflow = 1 - (d + 64) * limits.eps, 8 * (d + 64) * limits.tiny
         self.table = points.new_empty((sets, n, d + 2), dtype=dtype)
         self.table[..., d] = 1
         for part in chunks(n, sets * d, 2**18):
-            centred = (points[:, part] - centre).div_(reach)
+            centred = (points[:, part, varying] - centre).div_(reach)
             self.table[:, part, :d] = centred
             if self.metric == "manhattan":
                 self.table[:, part, d + 1] = centred.abs_().sum(2) * 4 * limits.eps + underflow
