@@ -67,12 +67,15 @@ class TwoSampleResult(Result):
 class LabelEfficientResult(Result):
     """`queried` holds row positions in the order asked, and `labels` their labels as given.
 
-    `within_edges` starts with the group of `labels[0]`. `trace` has a row (labels used, value) for each batch: the
-    anytime-valid p-value for `Sequential`, and the running statistic for `Adaptive`.
+    `ends` is 1 for a row taken from the high end of the score, -1 for the low end, and 0 otherwise; the high end is
+    where the classifier expected the group other than that of `labels[0]`. `within_edges` starts with the group
+    of `labels[0]`. `trace` has a row (labels used, value) for each batch: the anytime-valid p-value for
+    `Sequential`, and the running statistic for `Adaptive`.
     """
 
     design: str
     labels_used: int
     queried: np.ndarray
     labels: np.ndarray
+    ends: np.ndarray
     trace: np.ndarray | None = None

@@ -8,13 +8,13 @@ from ..compiled import use_compiled
 from ..devices import shrinking_on_overflow, workspace_bytes
 from ..options import Progress
 from .arrangements import Arrangements, pack
-from .structures import AllPairs, Edges
+from .structures import AllPairs, Edges, RowWeights
 
 _TIE_TOLERANCE = 1e-10
 
 
 def within_groups(
-    structure: Edges | AllPairs,
+    structure: Edges | AllPairs | RowWeights,
     arrangements: Arrangements,
     count: int,
     *,

@@ -1,4 +1,4 @@
-"""Weighted pairs of rows. Every test here sees labels only through the weight inside each group."""
+"""Weighted rows and pairs of rows. Every test here sees labels only through the weight inside each group."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -100,6 +100,17 @@ class AllPairs:
         labels = unpack(words, self.n).double()
         inside = (self.matrix @ labels).mul_(labels).sum(0) / 2
         return torch.stack([self.total - self.row_sums @ labels + inside, inside], 1)
+
+
+class RowWeights:
+    """A float64 weight for each row by itself."""
+
+    def __init__(self, weights: torch.Tensor) -> None:
+        self.weights, self.device, self.bytes_per_arrangement = weights, weights.device, 80 * len(weights)
+
+    def within(self, words: torch.Tensor, *, compiled: bool) -> torch.Tensor:
+        inside = self.weights @ unpack(words, len(self.weights)).double()
+        return torch.stack([self.weights.sum() - inside, inside], 1)
 
 
 def gaussian_kernel(lengths: torch.Tensor) -> torch.Tensor:

@@ -1,0 +1,185 @@
+"""Ask and tell in memory. The oracle loop and the study on disk both run on this."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..designs.design import Design, History
+from ..designs.selection import Selector
+from ..inference.comparison import Outcome
+from ..models.pool import Pool
+from ..options import listing
+from ..results import LabelEfficientResult
+from .labels import Label, label_array, label_fault
+
+
+@dataclass
+class Query:
+    """One row that was asked for. A skipped row's replacement takes over its batch, slot and weight."""
+
+    batch: int
+    slot: int
+    weight: float
+    row: int
+    label: Label | None = None
+    skipped: bool = False
+
+
+@dataclass
+class Ledger:
+    """`queries` are in the order asked. `describe` names a row in messages. A refused call changes nothing."""
+
+    design: Design
+    pool_size: int
+    queries: list[Query] = field(default_factory=list)
+    fixed_classes: Sequence[Label] = ()
+    describe: Callable[[int], str] = "row {}".format
+
+    @property
+    def labelled(self) -> list[Query]:
+        return [query for query in self.queries if query.label is not None]
+
+    @property
+    def pending(self) -> list[Query]:
+        return [query for query in self.queries if query.label is None and not query.skipped]
+
+    @property
+    def classes(self) -> list[Label]:
+        return list(self.fixed_classes) or list(
+            {query.label: None for query in self.queries if query.label is not None}
+        )
+
+    @property
+    def batch_count(self) -> int:
+        return self.queries[-1].batch + 1 if self.queries else 0
+
+    @property
+    def _unasked(self) -> int:
+        return self.pool_size - len(self.queries)
+
+    def _vacancies(self) -> list[Query]:
+        """Skipped slots for which the pool still has rows."""
+        last = self.batch_count - 1
+        holders = {query.slot: query for query in self.queries if query.batch == last}
+        return [query for query in holders.values() if query.skipped][: self._unasked]
+
+    @property
+    def batch_is_open(self) -> bool:
+        return bool(self.pending or self._vacancies())
+
+    @property
+    def done(self) -> bool:
+        return not self.batch_is_open and not (self._unasked and len(self.design.next_weights(self.history())))
+
+    @property
+    def has_result(self) -> bool:
+        return self.done or (self.design.stops_early and self.batch_count > self.batch_is_open)
+
+    def history(self) -> History:
+        """The finished batches."""
+        finished = self.batch_count - self.batch_is_open
+        told = [query for query in self.labelled if query.batch < finished]
+        columns = [(query.batch, query.slot, query.row, query.label != told[0].label) for query in told]
+        batches, slots, rows, labels = np.array(columns, np.int64).reshape(-1, 4).T
+        weights, order = np.array([query.weight for query in told]), np.lexsort((slots, batches))
+        return History(batches[order], slots[order], weights[order], rows[order], labels[order])
+
+    def ask(self, selector: Callable[[], Selector]) -> np.ndarray:
+        """The rows that await a label, after issuing replacements or the next batch if those are due."""
+        if vacancies := self._vacancies():
+            places = [(query.batch, query.slot, query.weight) for query in vacancies]
+            self._issue(selector(), self.history(), places)
+        elif not self.pending:
+            history, batch = self.history(), self.batch_count
+            weights = self.design.next_weights(history)[: self._unasked].tolist()
+            if weights:
+                self._issue(selector(), history, [(batch, slot, weight) for slot, weight in enumerate(weights)])
+        return np.array([query.row for query in self.pending], np.int64)
+
+    def run(self, selector: Selector, oracle: Callable[[np.ndarray], list[Any]]) -> None:
+        while len(rows := self.ask(lambda: selector)):
+            self.tell(rows.tolist(), oracle(rows))
+
+    def _issue(self, selector: Selector, history: History, places: list[tuple[int, int, float]]) -> None:
+        issued = np.array([query.row for query in self.queries], np.int64)
+        rows = self.design.choose(selector, history, np.array([weight for *_, weight in places]), issued)
+        self.queries += [Query(*place, row) for place, row in zip(places, rows.tolist(), strict=True)]
+
+    def _find(self, rows: Sequence[int]) -> list[Query]:
+        by_row = {query.row: query for query in self.queries}
+        for row in rows:
+            if row not in by_row:
+                raise ValueError(f"{self.describe(row)} was never asked for.")
+        return [by_row[row] for row in rows]
+
+    def tell(self, rows: Sequence[int], labels: Sequence[Any], *, correct: bool = False) -> None:
+        if len(rows) != len(labels):
+            raise ValueError(f"{len(rows)} rows need {len(rows)} labels; got {len(labels)}.")
+        queries, told = self._find(rows), dict[int, Label]()
+        for query, label in zip(queries, labels, strict=True):
+            if fault := label_fault(label) or self._conflict(query, label, correct):
+                raise ValueError(f"The label of {self.describe(query.row)} {fault}.")
+            if told.setdefault(query.row, label) != label:
+                raise ValueError(f"{self.describe(query.row)} is given two labels, {told[query.row]!r} and {label!r}.")
+        self._check_classes(told)
+        for query in queries:
+            if query.label != told[query.row]:
+                query.label, query.skipped = told[query.row], False
+
+    def _conflict(self, query: Query, label: Label, correct: bool) -> str | None:
+        closed = query.batch < self.batch_count - 1
+        if query.skipped:
+            place = query.batch, query.slot
+            holder = [other for other in self.queries if (other.batch, other.slot) == place][-1]
+            return (
+                "cannot be used: the row was skipped, and has been replaced" if closed or holder is not query else None
+            )
+        if query.label is None or query.label == label or (correct and not closed):
+            return None
+        advice = "The next batch was chosen with it, so it stays" if closed else "If that was a slip, correct it"
+        return f"is {label!r}, which conflicts with the recorded {query.label!r}. {advice}"
+
+    def likeliest_classes(self, told: Mapping[int, Label]) -> list[Label]:
+        """The classes on record, then the commonest of `told`: the blame for a third should fall on the stray value."""
+        standing = (query.label for query in self.queries if query.label is not None and query.row not in told)
+        new = (label for label, _ in Counter(told.values()).most_common())
+        return list(dict.fromkeys([*self.fixed_classes, *standing, *new]))[:2]
+
+    def _check_classes(self, told: dict[int, Label]) -> None:
+        classes = self.likeliest_classes(told)
+        for row, label in told.items():
+            if label not in classes:
+                raise ValueError(
+                    f"The label of {self.describe(row)} is {label!r}, a third class; the two are {listing(classes)}."
+                )
+
+    def skip(self, rows: Sequence[int]) -> None:
+        queries = self._find(rows)
+        for query in queries:
+            if query.label is not None:
+                raise ValueError(f"{self.describe(query.row)} has the label {query.label!r} and cannot be skipped.")
+        for query in queries:
+            query.skipped = True
+
+    def outcome(self, pool: Pool) -> Outcome:
+        history = self.history()
+        if history.has_both_classes:
+            return self.design.verdict(history, pool)
+        reason = f"All {len(history.labels)} labels agree, so there is no second group to compare with."
+        return Outcome(0.0, 1.0, "no test", reason)
+
+    def result(self, outcome: Outcome, seed: int) -> LabelEfficientResult:
+        told = self.labelled
+        return LabelEfficientResult(
+            **vars(outcome),
+            alpha=self.design.alpha,
+            seed=seed,
+            design=self.design.name,
+            labels_used=len(told),
+            queried=np.array([query.row for query in told], np.int64),
+            labels=label_array([query.label for query in told if query.label is not None]),
+            ends=np.sign([query.weight for query in told]).astype(np.int64),
+        )
