@@ -1,0 +1,46 @@
+"""Features as they come from a user's files."""
+
+import zipfile
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..options import listing
+from .sheets import check_size
+
+ARRAY_SUFFIXES = (".npy", ".npz")
+
+
+@dataclass
+class Features:
+    """`groups` is the group of each row, where that is known. `notes` says what was assumed or changed in reading."""
+
+    values: np.ndarray
+    ids: list[str] | None = None
+    names: list[str] | None = None
+    groups: np.ndarray | None = None
+    thumbnails: np.ndarray | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def read_array(path: Path) -> Features:
+    """A .npy file, or a .npz with one array or with "features" and perhaps "ids" and "thumbnails"."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        stored = np.load(path, mmap_mode="r", allow_pickle=False)
+        arrays = {"features": stored} if isinstance(stored, np.ndarray) else dict(stored)
+    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is damaged, or holds pickled objects, which are never loaded.") from error
+    ids, thumbnails = arrays.pop("ids", None), arrays.pop("thumbnails", None)
+    if "features" not in arrays and len(arrays) != 1:
+        raise ValueError(f"{path} holds {listing(arrays) or 'nothing'}; name the array to use 'features'.")
+    values = arrays["features"] if "features" in arrays else next(iter(arrays.values()))
+    check_size(path, len(np.atleast_1d(values)), int(np.prod(values.shape[1:])))
+    return Features(values, None if ids is None else ids.astype(str).tolist(), thumbnails=thumbnails)
+
+
+def repeated(ids: list[str]) -> list[str]:
+    return [name for name, count in Counter(ids).items() if count > 1]

@@ -1,0 +1,172 @@
+"""Turn the columns of one or more sheets into features. Nothing is dropped or filled in unasked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..options import check_choice, listing
+from .features import Features, repeated
+from .sheets import MISSING_WORDS, Sheet, name_key
+
+MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
+TEXT_POLICIES = ("error", "drop", "one-hot")
+_MOST_CATEGORIES = 1000
+
+
+@dataclass(frozen=True)
+class ColumnOptions:
+    id_column: str | None = None
+    group_column: str | None = None
+    columns: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    missing: str = "error"
+    text: str = "error"
+
+    def __post_init__(self) -> None:
+        check_choice("--missing", self.missing, MISSING_POLICIES)
+        check_choice("--text", self.text, TEXT_POLICIES)
+
+    @property
+    def named(self) -> list[str]:
+        return [name for name in (self.id_column, self.group_column, *self.columns, *self.exclude) if name]
+
+
+def table_features(sheets: Sequence[Sheet], options: ColumnOptions) -> Features:
+    """Sheets are stacked with their columns matched by name, and treated alike. Each is a group, unless a column is."""
+    notes = [note for sheet in sheets for note in sheet.notes]
+    id_column = options.id_column
+    if id_column is None and "id" in sheets[0].keys and "id" not in map(name_key, options.named):
+        id_column = sheets[0].keys["id"]
+        notes.append(f"Column {id_column!r} was taken as the ids.")
+    ids = np.concatenate([_ids(sheet, id_column) for sheet in sheets]) if id_column else None
+    groups = np.repeat(np.arange(len(sheets)), [len(sheet.lines) for sheet in sheets])
+    if options.group_column:
+        groups = np.concatenate([_filled(sheet, options.group_column, MISSING_WORDS) for sheet in sheets])
+    names = _chosen_names(sheets, options, [name for name in (id_column, options.group_column) if name])
+    columns = _numeric_columns(sheets, names, options.text, notes)
+    if not columns:
+        raise ValueError(f"{sheets[0].path} has no column left to use as a feature.")
+    names, values = list(columns), np.column_stack(list(columns.values()))
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise ValueError(f"{_where(sheets, row)}: column {names[column]!r} is infinite.")
+    rows, kept = _complete(sheets, names, values, options.missing, notes)
+    names, values = [names[column] for column in kept], values[np.ix_(rows, kept)]
+    return Features(values, None if ids is None else ids[rows].tolist(), names, groups[rows], notes=notes)
+
+
+def _where(sheets: Sequence[Sheet], row: int) -> str:
+    for sheet in sheets:
+        if row < len(sheet.lines):
+            break
+        row -= len(sheet.lines)
+    return sheet.where(sheet.lines[row])
+
+
+def _filled(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
+    cells = sheet.text(sheet.find(name))
+    if len(blank := cells[cells.str.lower().isin(missing)]):
+        raise ValueError(f"{sheet.where(blank.index[0])}: column {name!r} has no value.")
+    return cells
+
+
+def _ids(sheet: Sheet, name: str) -> pd.Series:
+    ids = _filled(sheet, name, [""])
+    if twice := repeated(ids.tolist()):
+        first, second, *_ = ids.index[ids == twice[0]]
+        raise ValueError(
+            f"{sheet.where(second)}: duplicate id {twice[0]!r}, first seen at {first}. Ids must be unique."
+        )
+    return ids
+
+
+def _chosen_names(sheets: Sequence[Sheet], options: ColumnOptions, reserved: list[str]) -> list[str]:
+    for name in options.exclude:
+        if not any(name_key(name) in sheet.keys for sheet in sheets):
+            sheets[0].find(name)
+    left_out = set(map(name_key, [*options.exclude, *reserved]))
+    if options.columns:
+        return list(dict.fromkeys(sheets[0].find(name) for name in options.columns if name_key(name) not in left_out))
+    for sheet in sheets[1:]:
+        if lone := sorted((sheet.keys.keys() ^ sheets[0].keys.keys()) - left_out):
+            spelt = listing((sheet.keys | sheets[0].keys)[key] for key in lone)
+            raise ValueError(f"Only one of {sheets[0].path} and {sheet.path} has {spelt}. Use --columns or --exclude.")
+    return [name for name in sheets[0].names if name_key(name) not in left_out]
+
+
+def _numeric_columns(sheets: Sequence[Sheet], names: list[str], policy: str, notes: list[str]) -> dict[str, np.ndarray]:
+    columns, text_columns = {}, {}
+    for name in names:
+        numbers, words = zip(*(sheet.numbers(sheet.find(name)) for sheet in sheets), strict=True)
+        values, word_count = np.concatenate(numbers), sum(map(len, words))
+        if not word_count:
+            columns[name] = values
+            if all(_counts_rows(part.to_numpy()) for part in numbers):
+                notes.append(f"Warning: column {name!r} looks like a row number. If it is, --exclude it.")
+            continue
+        sheet, found = next((sheet, found) for sheet, found in zip(sheets, words, strict=True) if len(found))
+        example = f"{found.iloc[0]!r} at {sheet.where(found.index[0])}"
+        if word_count < np.isfinite(values).sum() and policy != "drop":
+            raise ValueError(
+                f"Column {name!r} holds numbers, but also {example}. Mend the cell, count it as missing with "
+                f"--missing-code, or --exclude the column."
+            )
+        text_columns[name] = example
+        if policy == "one-hot":
+            columns |= _one_hot(sheets, name)
+    if text_columns and policy == "error":
+        raise ValueError(
+            f"These columns hold text: {listing(text_columns, 20)} (such as {next(iter(text_columns.values()))}). "
+            "Use --text one-hot, --text drop or --exclude; or --id-column for ids."
+        )
+    if text_columns:
+        notes.append(
+            f"Text columns {'dropped' if policy == 'drop' else 'one-hot encoded'}: {listing(text_columns, 50)}."
+        )
+    return columns
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    steps = np.diff(np.sort(values))
+    whole_and_distinct = len(values) >= 5 and (values % 1 == 0).all() and (steps >= 1).all()
+    return bool(whole_and_distinct and ((steps == 1).mean() > 0.5 or (np.diff(values) > 0).all()))
+
+
+def _one_hot(sheets: Sequence[Sheet], name: str) -> dict[str, np.ndarray]:
+    cells = pd.concat(sheet.text(sheet.find(name)) for sheet in sheets).map(name_key)
+    is_missing = cells.isin([*MISSING_WORDS, *map(name_key, sheets[0].options.missing_codes)]).to_numpy()
+    levels = sorted(set(cells[~is_missing]))
+    if len(levels) > _MOST_CATEGORIES:
+        raise ValueError(f"Column {name!r} has {len(levels):,} different values, too many to one-hot; --exclude it.")
+    return {f"{name}={level}": np.where(is_missing, np.nan, cells == level) for level in levels}
+
+
+def _complete(
+    sheets: Sequence[Sheet], names: list[str], values: np.ndarray, policy: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns to keep. Imputing fills `values` in place, with medians that ignore the groups."""
+    gaps = np.isnan(values)
+    rows, columns, holed = np.arange(len(values)), np.arange(len(names)), np.flatnonzero(gaps.any(0))
+    if not len(holed):
+        return rows, columns
+    named, first = listing((names[column] for column in holed), 20), _where(sheets, int(gaps.any(1).argmax()))
+    if policy == "error":
+        raise ValueError(
+            f"Missing values ({gaps.sum():,}) in {named}, first at {first}. "
+            "Use --missing impute, --missing drop-rows or --missing drop-columns."
+        )
+    if policy == "drop-columns" and len(holed) < len(names):
+        notes.append(f"Columns dropped for missing values: {named}.")
+        return rows, columns[~gaps.any(0)]
+    if gaps.all(0).any():
+        raise ValueError(f"Column {names[gaps.all(0).argmax()]!r} has no values at all; --exclude it.")
+    if policy == "drop-rows" and not gaps.any(1).all():
+        notes.append(f"{gaps.any(1).sum():,} rows dropped for missing values in {named}, the first at {first}.")
+        return rows[~gaps.any(1)], columns
+    if policy != "impute":
+        raise ValueError(f"--missing {policy} would leave nothing. Use --missing impute.")
+    values[:, holed] = np.where(gaps[:, holed], np.nanmedian(values[:, holed], axis=0), values[:, holed])
+    notes.append(f"{gaps.sum():,} missing values in {named} were filled with the column's median.")
+    return rows, columns

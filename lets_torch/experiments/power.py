@@ -1,0 +1,166 @@
+"""How often designs reject, over many simulated pools."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from scipy.stats import binomtest
+
+from .. import __version__
+from ..designs.design import Design
+from ..designs.selection import Selector
+from ..designs.three_stage import ThreeStage
+from ..devices import Device
+from ..inference.comparison import Comparison
+from ..models.pool import Pool
+from ..options import Progress, check_count
+from ..seeds import child_seed, resolve_seed, stream
+from ..study.labels import as_list
+from ..study.ledger import Ledger
+from ..study.oracle import check_design
+from .runner import run_tasks
+
+Draw = Callable[[np.random.Generator], tuple[Any, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class PowerEstimate:
+    """`interval` is Wilson's, at 95%. `pvalues` and `labels_used` have an entry for each trial."""
+
+    power: float
+    interval: tuple[float, float]
+    mean_labels: float
+    trials: int
+    pvalues: np.ndarray = field(repr=False)
+    labels_used: np.ndarray = field(repr=False)
+
+    @classmethod
+    def of(cls, pvalues: np.ndarray, labels_used: np.ndarray, alpha: float) -> "PowerEstimate":
+        count = binomtest(int((pvalues <= alpha).sum()), len(pvalues))
+        low, high = map(float, count.proportion_ci(method="wilson"))
+        return cls(float(count.statistic), (low, high), float(labels_used.mean()), len(pvalues), pvalues, labels_used)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(map(np.array_equal, vars(self).values(), vars(other).values()))
+
+
+@dataclass(frozen=True)
+class Run:
+    """How to run trials. Finished ones are kept in the folder `store`, if there is one, and never run twice."""
+
+    seed: int = 0
+    n_jobs: int = 1
+    scheduler: str | None = None
+    device: Device = None
+    store: Path | None = None
+    progress: Progress | None = None
+
+
+def estimate_power(
+    draw: Draw,
+    design: Design,
+    *,
+    trials: int = 200,
+    seed: int | None = 0,
+    n_jobs: int = 1,
+    scheduler: str | None = None,
+    device: Device = None,
+    progress: Progress | None = None,
+) -> PowerEstimate:
+    """The share of `trials` pools on which `design` rejects. `draw(rng)` returns a pool's features and all its labels.
+
+    Trials run on `n_jobs` processes, or on the Dask cluster at the address `scheduler`. Each has its own seed, so the
+    numbers are the same however they are spread.
+    """
+    check_design(design)
+    check_count("trials", trials)
+    return simulate(draw, [(design, trials)], Run(resolve_seed(seed), n_jobs, scheduler, device, None, progress))[0]
+
+
+def simulate(draw: Draw, cells: Sequence[tuple[Design, int]], run: Run) -> list[PowerEstimate]:
+    """An estimate for each design with its number of trials. The designs meet the same pools."""
+    designs, keys = [design for design, _ in cells], [joblib.hash(repr(design))[:12] for design, _ in cells]
+    log = None if run.store is None else run.store / f"{joblib.hash((draw, run.seed, __version__))}.jsonl"
+    finished = _read_log(log)
+    tasks = []
+    for trial in range(max(trials for _, trials in cells)):
+        due = [
+            index for index, (_, trials) in enumerate(cells) if trial < trials and (trial, keys[index]) not in finished
+        ]
+        if due:
+            tasks.append((trial, due))
+    work = partial(_trial, draw, designs, run.seed, run.device)
+    answers = run_tasks(work, tasks, n_jobs=run.n_jobs, scheduler=run.scheduler)
+    for count, ((trial, due), outcomes) in enumerate(answers, 1):
+        by_key = {keys[index]: outcome for index, outcome in zip(due, outcomes, strict=True)}
+        finished.update({(trial, key): outcome for key, outcome in by_key.items()})
+        _append_log(log, trial, by_key)
+        if run.progress:
+            run.progress(count, len(tasks))
+    tables = [np.array([finished[trial, key] for trial in range(n)]) for (_, n), key in zip(cells, keys, strict=True)]
+    return [
+        PowerEstimate.of(table[:, 0], table[:, 1].astype(np.int64), design.alpha)
+        for table, design in zip(tables, designs, strict=True)
+    ]
+
+
+def _read_log(log: Path | None) -> dict[tuple[int, str], tuple[float, int]]:
+    finished = {}
+    for line in log.read_text().splitlines() if log and log.exists() else []:
+        try:
+            trial, outcomes = json.loads(line)
+        except ValueError:  # cut short by an interruption
+            continue
+        finished.update({(trial, key): outcome for key, outcome in outcomes.items()})
+    return finished
+
+
+def _append_log(log: Path | None, trial: int, outcomes: Mapping[str, tuple[float, int]]) -> None:
+    if log:
+        log.parent.mkdir(parents=True, exist_ok=True)
+        with log.open("a") as file:
+            file.write("\n" + json.dumps([trial, outcomes]))
+
+
+def _trial(
+    draw: Draw, designs: Sequence[Design], seed: int, device: Device, task: tuple[int, list[int]]
+) -> list[tuple[float, int]]:
+    trial, due = task
+    features, labels = draw(stream(seed, "pool of trial", trial))
+    chosen = [designs[index] for index in due]
+    return list(run_designs(features, as_list(labels), chosen, child_seed(seed, "trial", trial), device))
+
+
+def run_designs(
+    features: Any, labels: list[Any], designs: Sequence[Design], seed: int, device: Device
+) -> Iterator[tuple[float, int]]:
+    """Each design's p-value and labels used, as `label_efficient_test` gives them, with fits and graphs shared."""
+    if len(labels) != len(features):
+        raise ValueError(f"draw returned {len(features)} rows of features and {len(labels)} labels.")
+    pools = {flag: Pool(features, seed, standardize=flag, device=device) for flag in {d.standardize for d in designs}}
+    selectors: dict[tuple, Selector] = {}
+    ledgers: dict[tuple, Ledger] = {}
+    comparisons: dict[tuple, Comparison] = {}
+    for design in designs:
+        pool, model = pools[design.standardize], (design.standardize, repr(design.classifier))
+        design.check_pool(pool.size)
+        selector = selectors.setdefault(model, Selector(pool, design.classifier))
+        course = (
+            (model, design.budget, design.first_stage, design.query) if isinstance(design, ThreeStage) else (design,)
+        )
+        if course not in ledgers:
+            ledgers[course] = Ledger(design, pool.size)
+            ledgers[course].run(selector, lambda rows: [labels[row] for row in rows])
+        history = ledgers[course].history()
+        if isinstance(design, ThreeStage) and history.has_both_classes:
+            rows = design.standardize, design.k, design.permutations, history.rows.tobytes()
+            if rows not in comparisons:
+                comparisons[rows] = design.comparison(history, pool)
+            yield design.outcome(comparisons[rows], history, pool).pvalue, len(history.rows)
+        else:
+            yield ledgers[course].outcome(pool).pvalue, len(history.rows)
