@@ -30,7 +30,7 @@ def numeric(data: Any, name: str) -> Rows:
             raise ValueError(f"{name} has columns that are not numeric: {listing(text)}. Drop or encode them.")
         return data.to_numpy(dtype=np.float64, na_value=np.nan)
     try:
-        array = data.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+        array = np.ma.filled(data.astype(np.float64), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
         array = array.astype(np.float64) if array.dtype == object else array
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular table of numbers: {error}") from error

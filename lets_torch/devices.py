@@ -55,7 +55,7 @@ def without_autocast(device: torch.device) -> torch.autocast:
 def float32_products_are_ieee(device: torch.device) -> bool:
     """False when the caller has let matrix products round their inputs to TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    return backend.matmul.fp32_precision in ("ieee", "none") and torch.backends.fp32_precision in ("ieee", "none")
+    return {backend.matmul.fp32_precision, torch.backends.fp32_precision} <= {"ieee", "none"}  # type: ignore[attr-defined]
 
 
 def workspace_bytes(max_memory: int | None, device: torch.device) -> int:

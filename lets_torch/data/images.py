@@ -43,7 +43,7 @@ def read_image_folder(
     files = {name: files[name] for name in sorted(files) if files[name].is_file() and "/." not in f"/{name}"}
     others = [name for name, path in files.items() if path.suffix.lower() not in _SUFFIXES]
     notes = [f"Files that are not images were left out: {listing(others)}."] if others else []
-    sides, faults = {}, {}
+    sides, faults = {}, dict[str, Exception]()
     for name in sorted(files.keys() - set(others)):
         try:
             with _opened(files[name]) as image:

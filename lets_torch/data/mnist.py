@@ -51,6 +51,10 @@ def load_mnist(data_dir: str | Path, *, train: bool = True, download: bool = Fal
     return dataset.data.numpy(), dataset.targets.numpy()
 
 
+def mnist_or_bundled(data_dir: str | Path | None) -> tuple[np.ndarray, np.ndarray]:
+    return bundled_digits() if data_dir is None else load_mnist(data_dir)
+
+
 class MNISTDataModule(ImageDataModule):
     """The training images, with the test images held out. Batches carry no digits."""
 

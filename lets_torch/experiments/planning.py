@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,9 +39,9 @@ def power_curves(
     name: str, draw: Draw, methods: Mapping[str, Method], budgets: Sequence[int], effort: Effort, enough: float = 1.0
 ) -> pd.DataFrame:
     """A row for each method and budget. A method's curve ends once its interval lies above the power `enough`."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     fixed = {method: make for method, make in methods.items() if not make(budgets[-1]).stops_early}
-    for method in methods.keys() - fixed.keys():
+    for method in [method for method in methods if method not in fixed]:
         # One run gives every smaller budget too: it would have rejected just if this one had stopped by then.
         design = methods[method](budgets[-1])
         (whole,) = effort.simulate(f"{name}: {method}", draw, [(design, effort.trials)])

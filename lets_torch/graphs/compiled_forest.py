@@ -55,7 +55,9 @@ class _Forest:
         raise NotImplementedError
 
     def grow_trees(self, keys: np.ndarray, costs: np.ndarray) -> None:
-        first_lists = [part.copy() for part in (self.neighbours, self.costs, self.floor)] if len(keys) > 1 else []
+        first_lists: list[np.ndarray] = (
+            [part.copy() for part in (self.neighbours, self.costs, self.floor)] if len(keys) > 1 else []
+        )
         for tree in range(len(keys)):
             if tree:
                 self.neighbours, self.costs, self.floor = (part.copy() for part in first_lists)

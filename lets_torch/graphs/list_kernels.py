@@ -116,7 +116,7 @@ def shortlist(
         for index in range(len(words)):
             word = words[index]
             while word:
-                hits[count] = 8 * index + np.int64(trailing_zeros(word)) // 8
+                hits[count] = 8 * index + np.int64(trailing_zeros(word)) // 8  # type: ignore[call-arg]
                 count += 1
                 word &= word - np.uint64(1)
         for hit in range(count):

@@ -39,7 +39,8 @@ class Arrangements:
         movable = np.arange(len(self.labels)) >= self.held
         fixed, playing, ones = pack(self.labels * ~movable), pack(movable), int(self.labels[movable].sum())
         if not compiled:
-            return _draw_tensor(*torch.from_numpy(np.stack([fixed, playing])).to(device), ones, self.seed, numbers)
+            masks = torch.from_numpy(np.stack([fixed, playing])).to(device)
+            return _draw_tensor(masks[0], masks[1], ones, self.seed, numbers)
         words, seed = np.tile(fixed, (numbers.stop - numbers.start, 1)), np.uint64(self.seed)
         chosen, coins = words.view(np.uint64), playing.view(np.uint64)
         in_threads(

@@ -27,7 +27,9 @@ def as_images(images: Any) -> torch.Tensor:
     if values.ndim not in (3, 4) or 0 in values.shape:
         raise ValueError(f"images must be (n, height, width) or (n, channels, height, width); got {values.shape}.")
     if values.dtype in (np.uint8, torch.uint8):
-        tensor = values.cpu() if isinstance(values, torch.Tensor) else torch.from_numpy(np.require(values, None, "CW"))
+        tensor = (
+            values.cpu() if isinstance(values, torch.Tensor) else torch.from_numpy(np.require(values, None, ["C", "W"]))
+        )
     else:
         tensor = to_tensor(values, CPU).float()
         if not (tensor.min() >= 0 and tensor.max() <= 1):

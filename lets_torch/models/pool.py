@@ -22,7 +22,7 @@ class Pool:
         self.device = resolve_device(device, features)
         self.exact_device = float64_device(self.device)
         self.rows = as_rows(features, "features")
-        self.size, self.width = self.rows.shape
+        self.size, self.width = len(self.rows), int(self.rows.shape[1])
         self.seed, self.standardize = seed, standardize
         self.order = stream(seed, "pool").permutation(self.size)
         self.positions = np.empty_like(self.order)

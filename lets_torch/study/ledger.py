@@ -16,6 +16,14 @@ from ..results import LabelEfficientResult
 from .labels import Label, label_array, label_fault
 
 
+class RowError(ValueError):
+    """A refusal that concerns one row of the pool."""
+
+    def __init__(self, message: str, row: int = -1) -> None:
+        super().__init__(message)
+        self.row = row
+
+
 @dataclass
 class Query:
     """One row that was asked for. A skipped row's replacement takes over its batch, slot and weight."""
@@ -45,12 +53,6 @@ class Ledger:
     @property
     def pending(self) -> list[Query]:
         return [query for query in self.queries if query.label is None and not query.skipped]
-
-    @property
-    def classes(self) -> list[Label]:
-        return list(self.fixed_classes) or list(
-            {query.label: None for query in self.queries if query.label is not None}
-        )
 
     @property
     def batch_count(self) -> int:
@@ -112,8 +114,11 @@ class Ledger:
         by_row = {query.row: query for query in self.queries}
         for row in rows:
             if row not in by_row:
-                raise ValueError(f"{self.describe(row)} was never asked for.")
+                raise self._refusal(row, "was never asked for")
         return [by_row[row] for row in rows]
+
+    def _refusal(self, row: int, fault: str) -> RowError:
+        return RowError(f"The label of {self.describe(row)} {fault}.", row)
 
     def tell(self, rows: Sequence[int], labels: Sequence[Any], *, correct: bool = False) -> None:
         if len(rows) != len(labels):
@@ -121,10 +126,13 @@ class Ledger:
         queries, told = self._find(rows), dict[int, Label]()
         for query, label in zip(queries, labels, strict=True):
             if fault := label_fault(label) or self._conflict(query, label, correct):
-                raise ValueError(f"The label of {self.describe(query.row)} {fault}.")
+                raise self._refusal(query.row, fault)
             if told.setdefault(query.row, label) != label:
-                raise ValueError(f"{self.describe(query.row)} is given two labels, {told[query.row]!r} and {label!r}.")
-        self._check_classes(told)
+                raise self._refusal(query.row, f"is given twice, as {told[query.row]!r} and the conflicting {label!r}")
+        classes = self.likeliest_classes(told)
+        for row, label in told.items():
+            if label not in classes:
+                raise self._refusal(row, f"is {label!r}, a third class; the two are {listing(classes)}")
         for query in queries:
             if query.label != told[query.row]:
                 query.label, query.skipped = told[query.row], False
@@ -132,14 +140,11 @@ class Ledger:
     def _conflict(self, query: Query, label: Label, correct: bool) -> str | None:
         closed = query.batch < self.batch_count - 1
         if query.skipped:
-            place = query.batch, query.slot
-            holder = [other for other in self.queries if (other.batch, other.slot) == place][-1]
-            return (
-                "cannot be used: the row was skipped, and has been replaced" if closed or holder is not query else None
-            )
+            holders = [other for other in self.queries if (other.batch, other.slot) == (query.batch, query.slot)]
+            return None if holders[-1] is query else "cannot be used: the row was skipped, and has been replaced"
         if query.label is None or query.label == label or (correct and not closed):
             return None
-        advice = "The next batch was chosen with it, so it stays" if closed else "If that was a slip, correct it"
+        advice = "The next batch was chosen with it, so it stays" if closed else "For a slip, use the option 'correct'"
         return f"is {label!r}, which conflicts with the recorded {query.label!r}. {advice}"
 
     def likeliest_classes(self, told: Mapping[int, Label]) -> list[Label]:
@@ -148,19 +153,11 @@ class Ledger:
         new = (label for label, _ in Counter(told.values()).most_common())
         return list(dict.fromkeys([*self.fixed_classes, *standing, *new]))[:2]
 
-    def _check_classes(self, told: dict[int, Label]) -> None:
-        classes = self.likeliest_classes(told)
-        for row, label in told.items():
-            if label not in classes:
-                raise ValueError(
-                    f"The label of {self.describe(row)} is {label!r}, a third class; the two are {listing(classes)}."
-                )
-
     def skip(self, rows: Sequence[int]) -> None:
         queries = self._find(rows)
         for query in queries:
             if query.label is not None:
-                raise ValueError(f"{self.describe(query.row)} has the label {query.label!r} and cannot be skipped.")
+                raise self._refusal(query.row, f"is recorded as {query.label!r}, so the row cannot be skipped")
         for query in queries:
             query.skipped = True
 

@@ -63,7 +63,7 @@ def label_efficient_test(
         ledger.run(Selector(pool, design.classifier), buyer.buy)
         return ledger.result(ledger.outcome(pool), pool.seed)
     except BaseException as cause:
-        salvage = buyer.salvage(ledger) | {"seed": pool.seed}
+        salvage: dict[str, Any] = buyer.salvage(ledger) | {"seed": pool.seed}
         note = f"The {len(salvage['known'])} labels bought so far are in this error's .queried and .labels."
         if not isinstance(cause, Exception):
             vars(cause).update(salvage)

@@ -106,6 +106,22 @@ class Study:
     def seed(self) -> int:
         return self._settings["seed"]
 
+    @property
+    def classes(self) -> list[Label]:
+        """The labels fixed at the start, or else those seen so far."""
+        with self._ledger() as (ledger, _):
+            return ledger.likeliest_classes({})
+
+    def report(self, path: str | Path) -> None:
+        """Write the report as one HTML file."""
+        from ..report.page import study_html
+
+        result = self.result()
+        with store.transaction(self.path) as records:
+            about = records.settings()
+        about["versions"] = about.get("verdict versions", about["versions"])
+        Path(path).write_text(study_html(self, result, self._selector.pool, self._array("thumbnails"), about), "utf-8")
+
     def _array(self, name: str) -> np.ndarray | None:
         digest = self._settings["sha256"].get(name)
         return digest and store.load_array(self.path, name, digest)

@@ -1,0 +1,64 @@
+"""Messages, progress and errors on stderr; stdout carries data alone."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+
+def say(*messages: str) -> None:
+    for message in messages:
+        print(message, file=sys.stderr)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """Call it with what is being done, how much is done, and the total. A log gets a line at every tenth instead."""
+    console, tenths = Console(stderr=True), dict[str, int]()
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Working", total=None)
+
+        def show(work: str, done: int, total: int) -> None:
+            bar.update(task, description=work, completed=done, total=total)
+            is_long = (bar.tasks[0].elapsed or 0) > 10
+            if is_long and not console.is_terminal and tenths.get(work) != 10 * done // total:
+                tenths[work] = 10 * done // total
+                say(f"{work}: {done:,} of {total:,}")
+
+        yield show
+
+
+def check_output(path: Path, *suffixes: str) -> None:
+    """Before the work, not after it."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"The output must end in {' or '.join(suffixes)}; got {path}.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent} to write {path.name} in.")
+
+
+def run_app(app: typer.Typer) -> None:
+    """An error is one message and exit status 1. LETS_TORCH_DEBUG=1 shows the traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        try:
+            app()
+        except Exception as error:
+            if os.environ.get("LETS_TORCH_DEBUG"):
+                raise
+            expected = isinstance(error, ValueError | OSError | ImportError)
+            say(f"Error: {error}" if expected else f"Error: {type(error).__name__}: {error}")
+            sys.exit(1)

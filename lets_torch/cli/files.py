@@ -1,0 +1,117 @@
+"""The commands that work on files without a study."""
+
+import json
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from . import options as shared
+from .console import check_output, progress_bar, say
+
+
+def compare(
+    files: Annotated[list[Path], Argument(help="A file for each group, or one file with --group-column.")],
+    group_column: Annotated[str | None, Option(help="The column that holds the two groups.")] = None,
+    test: Annotated[
+        str, Option(help="friedman-rafsky, chen-friedman, cross-match, weighted, max-type, energy or mmd.")
+    ] = "friedman-rafsky",
+    k: Annotated[int, Option("--k", "-k", help="The number of spanning trees.")] = 1,
+    pvalue: Annotated[str, Option(help="exact, permutation or asymptotic.")] = "exact",
+    permutations: int = 9999,
+    metric: Annotated[str, Option(help="euclidean, cosine, manhattan or precomputed.")] = "euclidean",
+    alpha: shared.Alpha = 0.05,
+    seed: shared.Seed = 0,
+    standardize: shared.Standardize = True,
+    as_json: shared.Json = False,
+    id_column: shared.IdColumn = None,
+    columns: shared.Columns = None,
+    exclude: shared.Exclude = None,
+    missing: shared.Missing = "error",
+    missing_code: shared.MissingCode = None,
+    text: shared.Text = "error",
+    encoding: shared.Encoding = None,
+    decimal: shared.Decimal = None,
+    sheet: shared.SheetName = None,
+    device: shared.Device = None,
+) -> None:
+    """Test whether two groups differ, when every label is known."""
+    import numpy as np
+
+    from ..data.sheets import ReadOptions
+    from ..data.tables import ColumnOptions
+    from ..inference.two_sample import two_sample_test
+    from ..models.pool import Pool
+    from ..report.words import explanation, headline
+    from .inputs import read_features, two_groups
+
+    if len(files) != (1 if group_column else 2):
+        raise ValueError("Give two files, or one file and --group-column.")
+    if metric == "precomputed" and group_column:
+        raise ValueError("Precomputed distances come as two files: the top and the bottom rows of the matrix.")
+    choice = ColumnOptions(id_column, group_column, columns or (), exclude or (), missing, text)
+    features = read_features(files, choice, ReadOptions(encoding, decimal, sheet, missing_code or ()))
+    groups, names = two_groups(features, group_column) if group_column else (np.asarray(features.groups), files)
+    pool = Pool(features.values, seed, standardize=standardize and metric != "precomputed", device=device)
+    x, y = (pool.points(np.flatnonzero(groups == group)) for group in (0, 1))
+    with progress_bar() as show:
+        result = two_sample_test(
+            x,
+            y,
+            test=test,
+            k=k,
+            pvalue=pvalue,
+            permutations=permutations,
+            alpha=alpha,
+            metric=metric,
+            seed=seed,
+            progress=partial(show, "Testing"),
+        )
+    say(f"Groups: {names[0]} ({len(x):,} rows) and {names[1]} ({len(y):,} rows).")
+    if as_json:
+        shown = ("test", "statistic", "pvalue", "reject", "alpha", "sizes", "method", "reason", "seed")
+        print(json.dumps({name: getattr(result, name) for name in shown}))
+    else:
+        print(f"{headline(result)} {explanation(result)}\n{result.method}; statistic {result.statistic:.6g}.")
+
+
+def embed(
+    images: Annotated[Path, Argument(help="A folder of images, with or without subfolders.")],
+    output: Annotated[Path, Option("--output", "-o", help="The .npz file.")] = Path("features.npz"),
+    checkpoint: shared.Checkpoint = None,
+    backbone: Annotated[str | None, Option(help="A torchvision model, such as resnet18, with --weights.")] = None,
+    weights: Annotated[Path | None, Option(help="The backbone's weights, in a local file.")] = None,
+    size: Annotated[int | None, Option(help="Side in pixels. Default: up to 64, or 224 for a backbone.")] = None,
+    epochs: shared.Epochs = None,
+    code_size: Annotated[int, Option(help="Features an image, for the autoencoder.")] = 28,
+    save_checkpoint: Annotated[Path | None, Option(help="Keep the trained autoencoder in this .ckpt file.")] = None,
+    skip_unreadable: shared.SkipUnreadable = False,
+    seed: shared.Seed = 0,
+    device: shared.Device = None,
+) -> None:
+    """Turn a folder of images into features."""
+    import numpy as np
+
+    from .inputs import embed_folder
+
+    check_output(output, ".npz")
+    if (backbone is None) != (weights is None):
+        raise ValueError("--backbone and --weights go together; no weights are downloaded.")
+    if checkpoint and (backbone or size):
+        raise ValueError("--checkpoint fixes the model and the image size; leave out --backbone and --size.")
+    features = embed_folder(
+        images,
+        seed=seed,
+        device=device,
+        epochs=epochs,
+        checkpoint=checkpoint,
+        skip_unreadable=skip_unreadable,
+        size=size,
+        code_size=code_size,
+        backbone=(backbone, weights) if backbone and weights else None,
+        save_checkpoint=save_checkpoint,
+    )
+    with output.open("wb") as file:
+        np.savez(file, features=features.values, ids=np.array(features.ids), thumbnails=np.asarray(features.thumbnails))
+    say(f"Wrote {output}. Next: lets-torch start STUDY --features {output} --budget 100")

@@ -1,0 +1,35 @@
+"""The `lets-torch` command. Commands import what they need when they run, so that --help is instant."""
+
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from . import demo, files, simulations, studies
+from .console import run_app
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for panel, commands in {
+    "Run a study": [studies.start, studies.ask, studies.tell, studies.status, studies.report],
+    "Work on files": [files.compare, files.embed],
+    "Simulate": [demo.demo, simulations.plan, simulations.reproduce],
+}.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def describe(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Find out whether two groups differ, when features are cheap and group labels are costly."""
+
+
+def main() -> None:
+    run_app(app)

@@ -1,0 +1,29 @@
+"""What all figures share. They are built without pyplot, which keeps global state."""
+
+import io
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#333333")
+FAINT = "#c9ced4"
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def picture(width: float, height: float) -> Picture:
+    return Picture((width, height), dpi=110, layout="constrained")
+
+
+def literal(text: object, longest: int = 28) -> str:
+    """A user's words for a label. Matplotlib would read dollar signs as formulas, and hide a leading underscore."""
+    words = str(text)
+    words = words if len(words) <= longest else words[: longest - 1] + "\u2026"
+    return (" " if words.startswith("_") else "") + words.replace("$", r"\$")

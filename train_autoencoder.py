@@ -1,0 +1,69 @@
+"""Train the convolutional autoencoder, and write its checkpoint, reconstructions and embeddings."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import lets_torch as lets
+from lets_torch.cli.console import run_app, say
+
+app = typer.Typer(add_completion=False)
+
+
+@app.command(help=__doc__)
+def train(
+    data_dir: Annotated[Path | None, typer.Option(help="Holds MNIST/raw. Default: the 5,000 bundled digits.")] = None,
+    download: Annotated[bool, typer.Option("--download", help="Fetch MNIST into --data-dir if it is missing.")] = False,
+    images: Annotated[Path | None, typer.Option(help="A folder of your own images, in place of MNIST.")] = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="Folder for the three files.")] = Path("autoencoder"),
+    epochs: int = 10,
+    batch_size: int = 64,
+    code_size: int = 28,
+    seed: int = 0,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in --output.")] = False,
+    accelerator: str = "auto",
+    devices: str = "1",
+    strategy: str = "auto",
+    precision: str = "32-true",
+) -> None:
+    from lets_torch.data.images import read_image_folder
+    from lets_torch.data.mnist import MNISTDataModule, bundled_digits
+    from lets_torch.models.embedding import ImageDataModule, reconstruction_error
+    from lets_torch.report.pictures import reconstruction_figure
+
+    columns: dict[str, Any]
+    data: ImageDataModule
+    if images:
+        folder = read_image_folder(images)
+        data, columns = ImageDataModule(folder.pixels, batch_size=batch_size), {"ids": folder.ids}
+    elif data_dir:
+        data = MNISTDataModule(data_dir, batch_size=batch_size, download=download)
+        columns = {"digits": data.digits}
+    else:
+        pixels, digits = bundled_digits()
+        data, columns = ImageDataModule(pixels, batch_size=batch_size), {"digits": digits}
+    hardware: dict[str, Any] = {"accelerator": accelerator, "devices": devices, "strategy": strategy}
+    model = lets.train_autoencoder(
+        data,
+        code_size=code_size,
+        epochs=epochs,
+        seed=seed,
+        checkpoint=output / "autoencoder.ckpt",
+        resume=resume,
+        progress=True,
+        precision=precision,
+        **hardware,
+    )
+    if not model.trainer.is_global_zero:
+        return
+    kind, shown = ("Training", data.train) if data.held_out is None else ("Test", data.held_out)
+    np.savez(output / "embeddings.npz", features=lets.embed(data.train, model), **columns)
+    reconstruction_figure(model, shown[:: max(1, len(shown) // 12)][:12]).savefig(output / "reconstructions.png")
+    print(f"{kind} MSE a pixel: {reconstruction_error(model, shown):.5f}")
+    say(f"Wrote autoencoder.ckpt, embeddings.npz and reconstructions.png in {output}.")
+
+
+if __name__ == "__main__":
+    run_app(app)
