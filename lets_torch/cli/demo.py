@@ -36,10 +36,8 @@ def demo(
     pools = {"mixed": (mixture.features[rows], groups), "null": replace(mixture, foreign=0)(stream(seed, "demo"))}
     usual = digits[rows[groups == 0][0]]
     (foreign,) = set(digits[rows]) - {usual}
-    print(
-        f"Two groups of {len(rows) // 2} images of the digit {usual}. In the mixed pool, 30% of group 1 show a {foreign}"
-    )
-    print("instead; in the null pool nothing differs. Each label tells the group of one image.\n")
+    print(f"Two groups of {len(rows) // 2} images of the digit {usual}. Each label tells the group of one image.")
+    print(f"In the mixed pool, 30% of group 1 show the digit {foreign} instead. In the null pool nothing differs.\n")
     designs = {
         "uniform labelling": lets.ThreeStage(120, query="passive"),
         "three stages, posterior network": lets.ThreeStage(120, initial=60, classifier="network"),
@@ -72,7 +70,7 @@ def _draw(features: Any, images: Any, results: dict[str, Any], seed: int) -> Any
     maps, strips = figure.subplots(2, len(results), height_ratios=[3, 1])
     for axes, strip, (name, result) in zip(maps, strips, results.items(), strict=True):
         tree = spanning_tree(pool.points(result.queried), seed=seed) if result.design == "three-stage" else None
-        draw_map(axes, pool, result, tree and tree.edges.cpu().numpy())
+        draw_map(axes, pool, result, tree.edges.cpu().numpy() if tree else None)
         axes.set_title(f"{name}\n{result.labels_used} labels, p = {result.pvalue:.2g}", fontsize=10)
         latest = [[*images[result.queried[result.labels == group][-8:]], *[0 * images[0]] * 8][:8] for group in (0, 1)]
         strip.imshow(np.block(latest), cmap="gray_r")

@@ -1,5 +1,6 @@
 """The `lets-torch` command. Commands import what they need when they run, so that --help is instant."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -9,11 +10,12 @@ from . import demo, files, simulations, studies
 from .console import run_app
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for panel, commands in {
+_PANELS: dict[str, list[Callable[..., None]]] = {
     "Run a study": [studies.start, studies.ask, studies.tell, studies.status, studies.report],
     "Work on files": [files.compare, files.embed],
     "Simulate": [demo.demo, simulations.plan, simulations.reproduce],
-}.items():
+}
+for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
 

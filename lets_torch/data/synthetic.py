@@ -47,7 +47,7 @@ class Checkerboard:
 
 @dataclass(frozen=True, eq=False)
 class DigitMixture:
-    """Both groups show one random digit, except that a share `foreign` of group 1 shows another. No row is used twice."""
+    """Both groups show one random digit, but a share `foreign` of group 1 shows another. No row is used twice."""
 
     features: np.ndarray
     digits: np.ndarray

@@ -47,8 +47,8 @@ def methods_paragraph(design: Design, result: Result, pool_size: int) -> str:
         )
     else:
         steps = (
-            "After exploratory labels, the classifier was refitted after every batch and its highest- and lowest-scored "
-            "rows were labelled in pairs, until the evidence sufficed or the budget was spent."
+            "After exploratory labels, the classifier was refitted after every batch and its highest- and "
+            "lowest-scored rows were labelled in pairs, until the evidence sufficed or the budget was spent."
         )
     classifier = design.classifier if isinstance(design.classifier, str) else type(design.classifier).__name__
     return (

@@ -1,0 +1,120 @@
+"""What must hold on any accelerator. test_devices.py runs it, in its own process, on the device in TEST_DEVICE."""
+
+import os
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import torch
+
+import lets_torch as lets
+from lets_torch import devices
+from lets_torch.data.synthetic import Gaussians
+from lets_torch.graphs.tensor_forest import _Forest
+from lets_torch.inference.statistics import TESTS
+
+DEVICE = os.environ["TEST_DEVICE"]
+if DEVICE == "sim":
+    from standin_device import Watch
+else:
+    Watch = nullcontext
+standin_only = pytest.mark.skipif(DEVICE != "sim", reason="needs the stand-in's bookkeeping")
+X, Z = Gaussians(1.0, 6, size=200)(np.random.default_rng(0))
+
+
+@pytest.fixture(autouse=True)
+def on_device():
+    with Watch():
+        yield
+
+
+def syncs(work):
+    with Watch() as watch:
+        work()
+    return watch.syncs
+
+
+@standin_only
+def test_the_stand_in_notices_faults():
+    remote = torch.ones(3).to(DEVICE)
+    with pytest.raises(RuntimeError, match="mixes"):
+        remote + torch.ones(3)
+    assert syncs(lambda: (remote.sum().item(), remote.cpu(), remote[remote > 0], remote * 2)) == 3
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan"])
+@pytest.mark.parametrize("points", [X, X.round() + 0.5, X.reshape(4, 50, 6)], ids=["plain", "tied", "batch"])
+def test_trees(points, metric):
+    there = lets.spanning_tree(torch.tensor(points).to(DEVICE), k=2, metric=metric, seed=0)
+    here = lets.spanning_tree(points, k=2, metric=metric, seed=0, device="cpu")
+    assert there.edges.device.type == there.lengths.device.type == DEVICE
+    assert torch.equal(there.edges.cpu(), here.edges)
+    torch.testing.assert_close(there.lengths.cpu(), here.lengths)
+
+
+@pytest.mark.parametrize("test", TESTS)
+def test_permutation_tests(test):
+    there, here = (lets.two_sample_test(X[:90], X[90:], test=test, seed=0, device=at) for at in (DEVICE, "cpu"))
+    assert (there.pvalue, there.statistic) == pytest.approx((here.pvalue, here.statistic))
+
+
+@pytest.mark.parametrize(
+    "design", [lets.ThreeStage(60), lets.ThreeStage(60, classifier="network"), lets.Adaptive(40), lets.Sequential(60)]
+)
+def test_whole_designs(design):
+    there = lets.label_efficient_test(torch.tensor(X).to(DEVICE), Z.__getitem__, design)
+    assert there.reject
+    # A real accelerator rounds the classifier's products in its own way.
+    assert DEVICE != "sim" or there == lets.label_efficient_test(X, Z.__getitem__, design, device="cpu")
+
+
+def test_autoencoder():
+    images = np.random.default_rng(0).random((32, 12, 12))
+    there, here = (
+        lets.embed(images, lets.train_autoencoder(images, epochs=2, device=at), device=at) for at in (DEVICE, "cpu")
+    )
+    np.testing.assert_allclose(there, here, atol=1e-5 if DEVICE == "sim" else 2e-2)
+
+
+@standin_only
+@pytest.mark.parametrize("rows", [200, 3000])
+def test_syncs_are_bounded_by_rounds(rows, monkeypatch):
+    rounds, merge = [], _Forest._merge
+    monkeypatch.setattr(_Forest, "_merge", lambda *arguments: rounds.append(1) or merge(*arguments))
+    points = torch.tensor(np.random.default_rng(0).normal(size=(rows, 8))).to(DEVICE)
+    count = syncs(lambda: lets.spanning_tree(points, seed=0, max_memory=2**22))
+    assert 0 < len(rounds) <= np.log2(rows) + 1 and count <= 3 * len(rounds) + 6
+
+
+@standin_only
+def test_syncs_do_not_grow_with_permutations():
+    few, many = (
+        syncs(lambda b=b: lets.two_sample_test(X[:90], X[90:], permutations=b, seed=0, device=DEVICE))
+        for b in (99, 9999)
+    )
+    assert many <= few + 2
+
+
+@standin_only
+def test_a_batch_syncs_no_more_than_its_slowest_tree():
+    sets = torch.tensor(np.random.default_rng(0).normal(size=(12, 150, 28))).float().to(DEVICE)
+    singles = [syncs(lambda points=points: lets.spanning_tree(points, seed=0)) for points in sets]
+    assert syncs(lambda: lets.spanning_tree(sets, seed=0)) <= max(singles)
+
+
+@standin_only
+def test_a_device_without_float64_never_receives_any(monkeypatch):
+    class NoFloat64(Watch):
+        def __torch_dispatch__(self, *arguments, **options):
+            answer = super().__torch_dispatch__(*arguments, **options)
+            assert not (
+                isinstance(answer, torch.Tensor) and answer.device.type == DEVICE and answer.dtype == torch.float64
+            )
+            return answer
+
+    monkeypatch.setattr(devices, "has_float64", lambda device: device.type != DEVICE)
+    with NoFloat64():
+        assert lets.spanning_tree(X, device=DEVICE).lengths.device.type == DEVICE
+        assert lets.two_sample_test(X[Z == 0], X[Z == 1], test="energy", device=DEVICE).reject
+        for design in (lets.ThreeStage(60, classifier="network"), lets.Adaptive(40)):
+            assert lets.label_efficient_test(X, Z.__getitem__, design, device=DEVICE).reject

@@ -1,0 +1,165 @@
+import io
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from references import most_rejections
+from scipy.optimize import linprog
+
+import lets_torch as lets
+from lets_torch.data.synthetic import DigitMixture, Gaussians
+from lets_torch.experiments import planning, power
+from lets_torch.experiments.sweep import Effort
+
+SMALL = Gaussians(0.4, size=150)
+DESIGN = lets.Adaptive(30, rounds=2, permutations=199)
+QUICKLY = "--quick --trials 1 --jobs 1"
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return lets.estimate_power(SMALL, DESIGN, trials=20)
+
+
+def test_the_interval_is_wilsons(serial):
+    z, share = 1.959964, (serial.pvalues <= 0.05).mean()
+    margin = z * np.sqrt(share * (1 - share) / 20 + z**2 / 1600)
+    assert serial.interval == pytest.approx((share + z**2 / 40 + np.array([-margin, margin])) / (1 + z**2 / 20))
+    assert (serial.power, serial.mean_labels) == (share, 30) and len(set(serial.pvalues)) > 5
+
+
+def test_processes_give_the_serial_numbers(serial):
+    assert lets.estimate_power(lambda rng: SMALL(rng), DESIGN, trials=20, n_jobs=2) == serial
+
+
+def test_a_cluster_gives_the_serial_numbers_though_a_worker_dies(serial, tmp_path):
+    from distributed import LocalCluster
+
+    problem, marker = SMALL, tmp_path / "died"
+
+    def deadly(rng):
+        if not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return problem(rng)
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        assert lets.estimate_power(deadly, DESIGN, trials=20, scheduler=cluster.scheduler_address) == serial
+    assert marker.exists()
+
+
+def test_an_interrupted_run_resumes(serial, tmp_path):
+    def interrupt(done, total):
+        if done == 8:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        power.simulate(SMALL, [(DESIGN, 20)], power.Run(store=tmp_path, progress=interrupt))
+    (log,), totals = tmp_path.iterdir(), []
+    log.write_text(log.read_text()[:-5])
+    run = power.Run(store=tmp_path, progress=lambda done, total: totals.append(total))
+    assert power.simulate(SMALL, [(DESIGN, 20)], run) == [serial] and set(totals) == {13}
+    assert power.simulate(replace(SMALL, mean=0), [(DESIGN, 20)], run) != [serial]
+
+
+def test_sharing_fits_and_graphs_changes_no_pvalue():
+    features, labels = SMALL(np.random.default_rng(0))
+    designs = [DESIGN, lets.Sequential(40)] + [
+        lets.ThreeStage(budget, initial=20, query=query, test=test, pvalue=pvalue, classifier=classifier)
+        for classifier in ("logistic", "kernel")
+        for budget in (41, 150)
+        for query in ("bimodal", "passive")
+        for test, pvalue in [("cross-match", "exact"), ("weighted", "exact"), ("weighted", "asymptotic")]
+    ]
+    alone = [lets.label_efficient_test(features, labels.__getitem__, design, seed=5) for design in designs]
+    shared = list(power.run_designs(features, labels.tolist(), designs, 5, None))
+    assert shared == [(result.pvalue, result.labels_used) for result in alone]
+
+
+def test_one_sequential_run_gives_the_power_of_smaller_budgets():
+    curves = planning.power_curves("p", SMALL, {"s": lets.Sequential}, [30, 60], Effort(15))
+    direct = lets.estimate_power(SMALL, lets.Sequential(30), trials=15)
+    assert (curves["rate"][0], curves["mean_labels"][0]) == (direct.power, direct.mean_labels)
+
+
+def test_labels_needed_are_interpolated_in_log_budget():
+    curves = pd.DataFrame({"budget": [10, 100, 400], "rate": [0.1, 0.7, 0.9], "low": 0.5, "high": 0.95})
+    needed = planning.labels_needed(curves.assign(problem="p", method="m"), 0.8).iloc[0]
+    assert (needed["labels"], needed["low"]) == (200, 10) and np.isnan(needed["high"])
+
+
+def test_pilot_data_without_a_difference_gives_no_power():
+    rng, design, rejected = np.random.default_rng(0), lets.ThreeStage(60, query="passive", permutations=199), 0
+    for seed in range(100):
+        draw = planning.pilot_problem(*Gaussians(size=90)(rng), None)
+        assert len(np.unique(draw(rng)[0], axis=0)) == 60
+        rejected += lets.estimate_power(draw, design, trials=1, seed=seed).power
+    assert rejected <= most_rejections(100)
+    with pytest.raises(ValueError, match="fake power"):
+        planning.pilot_problem(*Gaussians(size=90)(rng), 91)
+
+
+def test_a_digit_mixture_has_the_stated_make_up():
+    digits = np.arange(30_000) % 10
+    rows, labels = DigitMixture(digits, digits, 0.3).rows(np.random.default_rng(0))
+    counts = [sorted(np.unique(digits[rows[labels == group]], return_counts=True)[1]) for group in (0, 1)]
+    assert counts == [[1000], [300, 700]] and len(set(rows)) == 2000
+
+
+@given(st.lists(st.integers(0, 100), min_size=1, max_size=20), st.integers(0, 10))
+def test_theorem_2_solves_its_linear_programme(percents, tenths):
+    posterior = np.array(percents) / 100
+    prior = min(posterior.min() + np.ptp(posterior) * tenths / 10, posterior.max())
+    masses = lets.optimal_query_distribution(posterior, prior)
+    best = linprog(-(posterior**2), A_eq=[posterior, np.ones_like(posterior)], b_eq=[prior, 1])
+    assert (masses @ posterior**2, masses @ posterior, masses.sum()) == pytest.approx((-best.fun, prior, 1))
+
+
+def test_plan_prints_a_rising_curve(command):
+    output = command("plan --shift 0.6 --pool-size 200 --design adaptive --budgets 12,80 --trials 20 --jobs 1 -o p.png")
+    low, high = pd.read_csv(io.StringIO(output.out))["power"]
+    assert low < 0.8 < high and "adaptive: about" in output.err and Path("p.png").exists()
+    features, labels = SMALL(np.random.default_rng(0))
+    pd.DataFrame(features, columns=["a", "b"]).assign(group=labels).to_csv("pilot.csv", index=False)
+    assert "Pools of 100 rows" in command("plan --pilot pilot.csv --group-column group --trials 2 --jobs 1").err
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "rows"),
+    [
+        ("synthetic", "synthetic", 3 * 2 * 4 * 3 * 3 * 2),
+        ("mnist", "mnist", 2 * 3 * 4 * 3 * 3 * 2),
+        ("adni", "breast-cancer", 2 * 2 * 4 * 3 * 3 * 2),
+        ("dimension", "dimension", 9 * 2 * 2),
+        ("validity", "validity", 4 * 4 * 4 * 19),
+        ("labels", "labels", 7 * 6),
+    ],
+)
+def test_reproduce_writes_a_table_and_a_figure(name, table, rows, command):
+    command(f"reproduce {name} {QUICKLY}")
+    assert len(pd.read_csv(f"results/{table}.csv")) == rows and Path(f"results/{table}.png").exists()
+
+
+def test_reproduce_theory_meets_the_limits(command):
+    command("reproduce theory --quick --trials 10 --appendix-trials 1 --jobs 1")
+    limits = pd.read_csv("results/theory-limits.csv").query("rows == 800")
+    np.testing.assert_allclose(limits["value"], limits["limit"], atol=0.05)
+    masses = pd.read_csv("results/theory-theorem-2.csv")
+    np.testing.assert_allclose(masses["closed_form"], masses["linprog"], atol=1e-6)
+
+
+def test_reproduce_adni_on_an_invented_file(command):
+    rng, names = np.random.default_rng(0), ["CDRSB", "ADAS11", "ADAS13", "MMSE", "RAVLT_immediate"]
+    visits = pd.DataFrame(rng.integers(30, size=(1100, 5)), columns=names)
+    visits = visits.assign(RID=range(1100), EXAMDATE="2012-01-01", AV45=np.where(np.arange(1100) < 800, 1.4, 1.0))
+    visits.to_csv("enough.csv", index=False)
+    visits[:900].to_csv("few.csv", index=False)
+    assert "has 800 and 100" in command(f"reproduce adni --adnimerge few.csv {QUICKLY}", fails=True).err
+    command(f"reproduce adni --adnimerge enough.csv {QUICKLY}")
+    assert set(pd.read_csv("results/adni.csv")["budget"]) == {100, 200, 400}
