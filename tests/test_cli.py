@@ -81,7 +81,7 @@ def test_ask_never_overwrites_labels_that_were_not_told(command, pool):
     assert "not a sheet of this study" in command("ask study -o pool.csv", fails=True).err
     command("tell study batch.xlsx")
     command("ask study -o batch.xlsx")
-    assert pd.read_excel("batch.xlsx")["label"].isna().all()
+    assert pd.read_excel("batch.xlsx", engine="openpyxl")["label"].isna().all()
 
 
 @pytest.mark.parametrize(

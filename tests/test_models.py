@@ -114,7 +114,7 @@ def test_the_callers_torch_mode_changes_nothing(mode, classifier):
 
 
 def test_the_autoencoder_beats_the_mean_image():
-    model = lets.train_autoencoder(DIGITS[:500], epochs=15)
+    model = lets.train_autoencoder(DIGITS[:500], epochs=50)
     assert reconstruction_error(model, DIGITS[500:]) < 0.4 * (DIGITS[500:] / 255).var(0).mean()
     assert lets.embed(DIGITS, model).shape == (600, 28)
 

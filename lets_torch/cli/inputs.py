@@ -15,7 +15,7 @@ from ..data.worksheets import label_from_text
 from ..options import listing
 from .console import progress_bar, say
 
-_FEWEST_STEPS = 400
+_FEWEST_STEPS = 600
 
 
 def read_features(paths: Sequence[Path], columns: ColumnOptions, reading: ReadOptions) -> Features:

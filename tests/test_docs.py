@@ -1,0 +1,59 @@
+"""The examples in the manual and the notebooks run, and say what the text says they do."""
+
+import re
+import runpy
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def follow(page, command):
+    names = {}
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S):
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" else []:
+            program, _, arguments = line.partition("#")[0].partition(" ")
+            if program == "lets-torch":
+                command(arguments)
+            elif program == "python":
+                runpy.run_path(arguments)
+    return names
+
+
+def test_the_readme(command):
+    assert follow("README.md", command)["result"].reject
+
+
+def test_the_reference(command):
+    assert follow("docs/reference.md", command)["result"].reject and Path("power.png").exists()
+
+
+def test_the_walk_through(command):
+    follow("docs/studies.md", command)
+    assert all("The two groups differ." in Path(name).read_text() for name in ("biopsies.html", "sites.html"))
+    assert "Example images" in Path("sites.html").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("name", ["quick_start", "mnist", "synthetic"])
+def test_a_notebook_runs_and_shows_its_plots(name, tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
+    for cell in notebook.cells:
+        cell.source = re.sub(r"^(TRIALS|EPOCHS) = \d+", r"\1 = 1", cell.source, flags=re.M)
+    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
