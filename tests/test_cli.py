@@ -29,7 +29,7 @@ def pool(command):
 
 def filled(command):
     sheet = pd.read_csv(io.StringIO(command("ask study").out), dtype=str)
-    assert list(sheet) == ["id", "label"]
+    assert list(sheet) == ["id", "label"] and sheet["id"].is_monotonic_increasing
     return sheet.assign(label=sheet["id"].map(TRUTH))
 
 

@@ -96,6 +96,7 @@ def test_one_column_with_decimal_commas(read):
     [
         ("", "empty"),
         ("a,b\n", "no rows"),
+        ("id,a\nx,1\ny,2\nTotal,3\n", "line 4: 'Total' looks like a summary"),
         ("a,A\n1,2\n", "two columns named"),
         ("id,a\nx,1\nx,2\n", "line 3: duplicate id 'x'"),
         ("id,a\nx,1\n,2\n", "line 3: column 'id' has no value"),
@@ -211,3 +212,24 @@ def test_adnimerge(ravlt, tmp_path):
     scores, is_high = load_adni(tmp_path / "invented.csv")
     assert (scores.tolist(), is_high.tolist()) == ([[1, 2, 3, 29, 4], [1, 2, 3, 27, 4]], [0, 1])
     assert load_adni(tmp_path / "invented.csv", cutoff=1.2, all_visits=True)[1].tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("later", "earlier", "fault"),
+    [
+        ("41276", "40684", None),
+        ("21/05/2013", "02/06/2011", None),
+        ("5/21/13", "6/2/11", None),
+        ("02/01/2012", "01/02/2012", "day or the month"),
+        ("2013-05-21", "soon", "line 3: EXAMDATE is 'soon'"),
+    ],
+)
+def test_adnimerge_dates(later, earlier, fault, tmp_path):
+    path = tmp_path / "invented.csv"
+    header = "RID,EXAMDATE,AV45,MMSE,CDRSB,ADAS11,ADAS13,RAVLT_immediate"
+    path.write_text(f"{header}\n1,{later},1.5,20,1,2,3,4\n1,{earlier},1.0,29,1,2,3,4\n")
+    if fault:
+        with pytest.raises(ValueError, match=fault):
+            load_adni(path)
+    else:
+        assert load_adni(path)[1].tolist() == [0]

@@ -111,7 +111,8 @@ def ask(
     if output:
         check_output(output, ".xlsx", ".csv", ".tsv")
         _check_holds_nothing_new(output, opened)
-    ids = opened.ask().tolist()
+    # In the order asked, the sheet would tell whoever fills it in which end of the score a row came from.
+    ids = sorted(opened.ask().tolist())
     if output:
         write_worksheet(output, ids)
     else:

@@ -9,6 +9,7 @@ from .sheets import Sheet, name_key, read_sheet
 
 FEATURES = ["CDRSB", "ADAS11", "ADAS13", "MMSE", "RAVLT_immediate"]
 _MISSING_CODES = [-1, -4]
+_DATE_LAYOUTS = ("%Y-%m-%d", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%d-%b-%Y", "%d-%b-%y")
 
 
 def load_adni(path: str | Path, *, cutoff: float = 1.11, all_visits: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -22,9 +23,7 @@ def load_adni(path: str | Path, *, cutoff: float = 1.11, all_visits: bool = Fals
     values = pd.concat([_scores(sheet, name) for name in [*FEATURES[:-1], *(dotted or FEATURES[-1:]), "AV45"]], axis=1)
     values = values.dropna()
     if not all_visits:
-        people, dates = (sheet.text(sheet.find(name))[values.index] for name in ("RID", "EXAMDATE"))
-        by_date = pd.to_datetime(dates, errors="coerce", format="mixed").sort_values(kind="stable").index
-        values = values.loc[people[by_date].drop_duplicates().index.sort_values()]
+        values = values.loc[_first_visits(sheet, values.index)]
     return values.iloc[:, :-1].to_numpy(float), (values.iloc[:, -1] > cutoff).to_numpy(np.int64)
 
 
@@ -33,3 +32,19 @@ def _scores(sheet: Sheet, name: str) -> pd.Series:
     if len(text):
         raise ValueError(f"{sheet.where(text.index[0])}: {name} is {text.iloc[0]!r}, which is not a number.")
     return numbers.mask(numbers.isin(_MISSING_CODES))
+
+
+def _first_visits(sheet: Sheet, lines: pd.Index) -> pd.Index:
+    """The dates must all fit one format. If several fit, they must agree on each person's first visit."""
+    people, dates = (sheet.text(sheet.find(name))[lines] for name in ("RID", "EXAMDATE"))
+    days = dates.str.replace(r"[ T]\d+:.*", "", regex=True).str.replace(r"[/. ]+", "-", regex=True)
+    readings = [pd.to_datetime(days, format=layout, errors="coerce") for layout in _DATE_LAYOUTS]
+    readings.append(pd.to_numeric(days, errors="coerce"))  # a spreadsheet's day numbers
+    orders = [reading.sort_values(kind="stable").index for reading in readings if reading.notna().all()]
+    if not orders:
+        line = max(readings, key=lambda reading: reading.count()).isna().idxmax()
+        raise ValueError(f"{sheet.where(line)}: EXAMDATE is {dates[line]!r}. Write dates as 2011-05-31.")
+    first, *others = (people[order].drop_duplicates().index.sort_values() for order in orders)
+    if not all(map(first.equals, others)):
+        raise ValueError(f"In {sheet.path}, EXAMDATE may start with the day or the month. Write dates as 2011-05-31.")
+    return first

@@ -13,6 +13,7 @@ from .sheets import MISSING_WORDS, Sheet, name_key
 MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
 TEXT_POLICIES = ("error", "drop", "one-hot")
 _MOST_CATEGORIES = 1000
+_SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ def table_features(sheets: Sequence[Sheet], options: ColumnOptions) -> Features:
         id_column = sheets[0].keys["id"]
         notes.append(f"Column {id_column!r} was taken as the ids.")
     ids = np.concatenate([_ids(sheet, id_column) for sheet in sheets]) if id_column else None
+    if ids is not None and (totals := [name for name in ids if name_key(name).rstrip(":") in _SUMMARY_WORDS]):
+        raise ValueError(
+            f"{_where(sheets, ids.tolist().index(totals[0]))}: {totals[0]!r} looks like a summary. Remove it."
+        )
     groups = np.repeat(np.arange(len(sheets)), [len(sheet.lines) for sheet in sheets])
     if options.group_column:
         groups = np.concatenate([_filled(sheet, options.group_column, MISSING_WORDS) for sheet in sheets])
