@@ -15,8 +15,20 @@ INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 # On CUDA these wait for the device, to return a number or to learn a shape.
 READERS = {
     getattr(aten, name)
-    for name in "_local_scalar_dense _linalg_check_errors _unique _unique2 allclose bincount equal masked_select "
-    "nonzero repeat_interleave unique_consecutive unique_dim".split()
+    for name in [
+        "_local_scalar_dense",
+        "_linalg_check_errors",
+        "_unique",
+        "_unique2",
+        "allclose",
+        "bincount",
+        "equal",
+        "masked_select",
+        "nonzero",
+        "repeat_interleave",
+        "unique_consecutive",
+        "unique_dim",
+    ]
 }
 
 

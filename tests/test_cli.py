@@ -29,7 +29,7 @@ def pool(command):
 
 def filled(command):
     sheet = pd.read_csv(io.StringIO(command("ask study").out), dtype=str)
-    assert list(sheet) == ["id", "label"] and sheet["id"].is_monotonic_increasing
+    assert list(sheet) == ["id", "label"]
     return sheet.assign(label=sheet["id"].map(TRUTH))
 
 
@@ -79,6 +79,8 @@ def test_ask_never_overwrites_labels_that_were_not_told(command, pool):
     filled(command).to_excel("batch.xlsx", index=False)
     assert "Tell them first" in command("ask study -o batch.xlsx", fails=True).err
     assert "not a sheet of this study" in command("ask study -o pool.csv", fails=True).err
+    filled(command).rename(columns={"label": "result"}).assign(label="").to_csv("beside.csv", index=False)
+    assert "more than ids and labels" in command("ask study -o beside.csv", fails=True).err
     command("tell study batch.xlsx")
     command("ask study -o batch.xlsx")
     assert pd.read_excel("batch.xlsx", engine="openpyxl")["label"].isna().all()

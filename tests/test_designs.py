@@ -1,5 +1,7 @@
 """One contract for all designs, and what each promises besides."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,7 +138,7 @@ def test_queries_follow_an_independently_fitted_score():
 
 @pytest.mark.parametrize("design", [lets.ThreeStage(60, query="passive"), lets.ThreeStage(300)])
 def test_exact_permutes_everything_when_no_label_chose_a_row(design):
-    assert "Fisher" not in run(design).method and run(design).pvalue == 1e-4
+    assert run(design) == run(replace(design, pvalue="permutation"))
 
 
 def test_batches_have_the_promised_sizes():
@@ -195,10 +197,12 @@ def test_bad_options_are_refused_before_any_label_is_bought(make, message):
         lets.label_efficient_test(X, never, make())
 
 
-@pytest.mark.parametrize("make", [lets.Adaptive, lets.Sequential])
+@pytest.mark.parametrize(
+    "make", [lambda: lets.Adaptive(6), lambda: lets.Sequential(14), lambda: lets.Sequential(17, batch=4)]
+)
 def test_a_budget_that_cannot_reach_alpha_warns(make):
     with pytest.warns(UserWarning, match="cannot reach"):
-        make(6)
+        make()
 
 
 @every_design
@@ -239,6 +243,19 @@ def test_a_failing_oracle_loses_no_label_and_the_test_resumes(fault, kind, messa
         X, lambda rows: bought.extend(rows) or Z[rows], design, seed=error.seed, known=error.known
     )
     assert len(bought) == 60 - kept and resumed == run(design, seed=error.seed)
+
+
+def test_a_failure_while_resuming_keeps_what_was_known(monkeypatch):
+    known = dict(enumerate(Z[:60].tolist()))
+    monkeypatch.setattr(lets.Adaptive, "choose", lambda *arguments: interrupt(None))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(lets.Adaptive(100), known=known)
+    assert caught.value.known == known
+
+
+def test_the_order_of_a_batch_hides_its_ends():
+    ends = run(lets.ThreeStage(250, initial=50)).ends[50:]
+    assert 0.35 < (ends[1:] == ends[:-1]).mean() < 0.65
 
 
 def test_a_reply_of_the_wrong_length_is_handed_back():

@@ -58,7 +58,7 @@ def test_wealth_is_fair_and_its_pvalue_valid_over_every_path():
 
 def test_sequential_bets_on_high_minus_low():
     features, labels = Gaussians(0.5, size=300)(np.random.default_rng(0))
-    result = lets.label_efficient_test(features, labels.__getitem__, lets.Sequential(60, batch=6))
+    result = lets.label_efficient_test(features, labels.__getitem__, lets.Sequential(60))
     coded = (result.labels != result.labels[0]).astype(int)
     differences = coded[result.ends == 1] - coded[result.ends == -1]
     assert result.statistic == pytest.approx(np.log(np.mean([np.prod(1 + stake * differences) for stake in STAKES])))
@@ -83,6 +83,14 @@ def test_every_design_holds_its_level(draw):
         lets.Sequential(40, batch=4),
     ]
     assert max(rejections(draw, designs, 150)) <= most_rejections(150)
+
+
+def test_the_default_seed_holds_the_level_on_a_sorted_pool():
+    rng, labels, design = np.random.default_rng(0), np.repeat([0, 1], 250), lets.ThreeStage(40, permutations=199)
+    rejected = [
+        lets.label_efficient_test(rng.normal(size=(500, 2)), labels.__getitem__, design).reject for _ in range(200)
+    ]
+    assert sum(rejected) <= most_rejections(200)
 
 
 def test_exact_holds_where_the_papers_procedure_does_not():

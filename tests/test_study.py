@@ -77,7 +77,7 @@ def test_a_refused_tell_records_nothing(study):
     ]:
         with pytest.raises(ValueError, match=message):
             study.tell(ids, labels)
-    with pytest.raises(ValueError, match="cannot be skipped"):
+    with pytest.raises(ValueError, match="a skip, which conflicts"):
         study.tell([c], ["x"], skipped=[a])
     assert study.labels().equals(before)
 
@@ -112,18 +112,31 @@ def test_a_skipped_row_is_replaced_at_its_own_end(study):
     rows = study.ask()
     study.skip(rows[1])
     assert len(again := study.ask()) == len(rows) and len(set(again) - set(rows)) == 1
-    assert study.labels()["end"].iloc[-1] == -1
-    with pytest.raises(ValueError, match="has been replaced"):
-        study.tell(rows[1], 0)
-    assert finish(study).labels_used == 30 and study.status()["skipped"] == 1
+    assert not study.labels()["end"].any()
+    study.tell(rows, Z[rows])
+    result, table = finish(study), study.labels().set_index("row")
+    assert result.labels_used == 30 and result.ends.sum() == 0 and study.status()["skipped"] == 1
+    assert table["label"][rows[1]] == Z[rows[1]] and rows[1] not in result.queried
+
+
+@pytest.mark.parametrize("skip", [False, True])
+def test_a_stray_class_makes_way_for_the_real_one(skip, study):
+    names, (stray, *others) = np.array(["control", "case"]), study.ask().tolist()
+    study.tell([stray, *others], ["failed"] + ["control"] * len(others))
+    rows = study.ask().tolist()
+    with pytest.raises(ValueError, match="third class"):
+        study.tell(rows, ["case"] * len(rows))
+    told = rows if skip else [stray, *rows]
+    study.tell(told, ["case"] * len(told), skipped=[stray] * skip, correct=True)
+    assert finish(study, names[Z]).labels_used == 30 - skip and study.corrections()[0]["old"] == "failed"
 
 
 def with_skips(design, features, labels, lost, seed=0):
     selector = Selector(Pool(features, seed), design.classifier)
     ledger = Ledger(design, len(features))
     while len(rows := ledger.ask(lambda: selector)):
-        ledger.skip(rows[lost[rows]].tolist())
-        ledger.tell(rows[~lost[rows]].tolist(), labels[rows[~lost[rows]]].tolist())
+        had = rows[~lost[rows]]
+        ledger.tell(had.tolist(), labels[had].tolist(), skipped=rows[lost[rows]].tolist())
     assert ledger.done
     return ledger.result(ledger.outcome(selector.pool), seed)
 
@@ -138,6 +151,11 @@ def test_skips_may_exhaust_the_pool(design, lost):
     result = with_skips(design, X[: len(lost)], Z, lost)
     assert result.labels_used == min(20, (~lost).sum()) or (design.stops_early and result.reject)
     assert len(set(result.queried)) == result.labels_used and 0 < result.pvalue <= 1
+
+
+def test_adaptive_leaves_out_a_round_that_the_pool_could_not_fill():
+    result = with_skips(lets.Adaptive(30, rounds=2), X[:30], Z, np.arange(30) < 3)
+    assert (result.labels_used, result.trace[-1, 0]) == (27, 18) and "emptied the pool" in result.reason
 
 
 def test_skips_that_depend_on_features_keep_the_level():

@@ -111,8 +111,7 @@ def ask(
     if output:
         check_output(output, ".xlsx", ".csv", ".tsv")
         _check_holds_nothing_new(output, opened)
-    # In the order asked, the sheet would tell whoever fills it in which end of the score a row came from.
-    ids = sorted(opened.ask().tolist())
+    ids = opened.ask().tolist()
     if output:
         write_worksheet(output, ids)
     else:
@@ -143,9 +142,12 @@ def _check_holds_nothing_new(path: Path, study: Any) -> None:
         if study.done and "no rows" in str(error):
             return
         raise FileExistsError(f"{path} exists and is not a sheet of this study; choose another name.") from error
-    on_record = set(zip(recorded["id"].astype(str), recorded["label"], strict=True))
-    if set(zip(answers.ids, answers.labels, strict=True)) - on_record:
+    names = recorded["id"].astype(str)
+    untold = set(zip(answers.ids, answers.labels, strict=True)) - set(zip(names, recorded["label"], strict=True))
+    if untold or set(answers.skipped) - set(names[recorded["skipped"]]):
         raise FileExistsError(f"{path} holds labels that the study lacks. Tell them first, or choose another name.")
+    if answers.has_more:
+        raise FileExistsError(f"{path} holds more than ids and labels; choose another name.")
 
 
 def tell(
@@ -173,6 +175,8 @@ def tell(
     tally = ", ".join(f"{count} {label!r}" for label, count in counts.items()) or "none"
     new = counts.total() - before["label"].count()
     say(*answers.notes, f"Recorded {new} new labels. In all: {tally}; {after['skipped'].sum()} skipped.")
+    if late := (after["label"].notna() & after["skipped"]).sum():
+        say(f"{late} labels came after their rows were replaced. They are kept on record, and not used in the test.")
     if opened.done:
         say(f"All labels are in. The verdict is final once drawn. Next: {_command('report', study, '-o report.html')}")
     elif waiting := (after["label"].isna() & ~after["skipped"]).sum():

@@ -21,6 +21,7 @@ MOST_ROWS, MOST_COLUMNS, MOST_BYTES = 10_000_000, 200_000, 2**32
 MISSING_WORDS = ("", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "?", "-")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPACES = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
+_TITLE_NOTE, _SHEETS_NOTE = "what stands above it was taken as a title", "has several sheets"
 _ANY_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -58,6 +59,11 @@ class Sheet:
     @property
     def names(self) -> list[str]:
         return list(self.columns)
+
+    @property
+    def has_more(self) -> bool:
+        """Whether the file holds a title or other sheets besides the table."""
+        return any(_TITLE_NOTE in note or _SHEETS_NOTE in note for note in self.notes)
 
     @cached_property
     def keys(self) -> dict[str, str]:
@@ -183,7 +189,7 @@ def _workbook_grid(path: Path, wanted: str | None, notes: list[str]) -> list[pa.
         )
     sheet = max(filled, key=lambda sheet: sheet.height * sheet.width)
     if len(filled) > 1:
-        notes.append(f"{path} has several sheets. The largest, {sheet.name!r}, was read; --sheet picks another.")
+        notes.append(f"{path} {_SHEETS_NOTE}. The largest, {sheet.name!r}, was read; --sheet picks another.")
     rows = sheet.to_python(skip_empty_area=False)
     return [pa.chunked_array([list(map(_as_text, column))], pa.string()) for column in zip(*rows, strict=True)]
 
@@ -218,7 +224,7 @@ def _under_header(
     if not len(body):
         raise ValueError(f"{path} has a header and no rows.")
     if top:
-        notes.append(f"{path}: the table starts at line {used[top] + 1}; what stands above it was taken as a title.")
+        notes.append(f"{path}: the table starts at line {used[top] + 1}; {_TITLE_NOTE}.")
     if not has_names:
         notes.append(f"{path} has no header: its first row holds numbers, and counts as data.")
     for number, (name, cells, filled) in enumerate(zip(head[top], grid, is_filled, strict=True), 1):

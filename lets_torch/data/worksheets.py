@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .sheets import ReadOptions, name_key, read_sheet
+from .sheets import MISSING_WORDS, ReadOptions, name_key, read_sheet
 
 SKIP_WORDS = ("skip", "skipped")
-_NOT_LABELS = ("na", "n/a", "nan", "#n/a", "null", "?")
+# "-" is missing in a column of numbers, but as a label it is the opposite of "+".
+_NOT_LABELS = {*MISSING_WORDS, "pending", "tbd", "failed", "unknown", "missing"} - {"-"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
 
 
@@ -72,12 +73,14 @@ class Answers:
     skipped: list[str] = field(default_factory=list)
     lines: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    has_more: bool = False
 
 
 def read_worksheet(path: Path, options: ReadOptions, asked: Collection[str], classes: Sequence[Any]) -> Answers:
     """Rows with a blank label are left for later, and "skip" gives one up."""
     sheet, classes = read_sheet(path, options, expect=["id", "label"]), list(classes)
-    answers = Answers(notes=sheet.notes)
+    has_other_cells = any(any(sheet.text(name)) for name in sheet.names if name_key(name) not in ("id", "label"))
+    answers = Answers(notes=sheet.notes, has_more=has_other_cells or sheet.has_more)
     spellings = {name.strip(): name for name in asked} | {name: name for name in asked}
     spellings |= {_escaped(name): name for name in asked if sheet.delimiter or _escaped(name) not in spellings}
     for line, cell, text in zip(
@@ -87,7 +90,7 @@ def read_worksheet(path: Path, options: ReadOptions, asked: Collection[str], cla
             continue
         if cell not in spellings:
             raise ValueError(f"{sheet.where(line)}: the id {cell!r} was never asked for.{_hint(cell, asked)}")
-        if name_key(text) in _NOT_LABELS or text.startswith("#"):
+        if (name_key(text) in _NOT_LABELS or text.startswith("#")) and _label_key(text) not in map(_label_key, classes):
             raise ValueError(f"{sheet.where(line)}: {text!r} is no label. Leave it blank to wait, or write 'skip'.")
         name = spellings[cell]
         answers.lines[name] = sheet.where(line)

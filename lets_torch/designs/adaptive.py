@@ -42,18 +42,23 @@ class Adaptive(Design):
     def _pairs(self) -> int:
         return (self.budget - max(2, self.budget // 5)) // 2
 
-    def next_weights(self, history: History) -> np.ndarray:
-        first, rounds, finished = self.budget - 2 * self._pairs, min(self.rounds, self._pairs), history.batch_count - 1
-        if finished < 0:
-            return np.zeros(first)
-        if finished >= rounds:
-            return np.zeros(0)
-        before, after = (2 * (self._pairs * count // rounds) for count in (finished, finished + 1))
+    def _weights(self, batch: int) -> np.ndarray:
+        first, rounds = self.budget - 2 * self._pairs, min(self.rounds, self._pairs)
+        if not 0 < batch <= rounds:
+            return np.zeros(0 if batch else first)
+        before, after = (2 * (self._pairs * count // rounds) for count in (batch - 1, batch))
         return alternating(after - before) * np.sqrt(first + before)
+
+    def next_weights(self, history: History) -> np.ndarray:
+        return self._weights(history.batch_count)
 
     def verdict(self, history: History, pool: Pool) -> Outcome:
         ends, weights, labels = history.batch_ends, history.weights, history.labels
-        held = ends[0]
-        outcome = contrast_outcome(weights[held:], labels[held:], self.permutations, pool.seed, pool.exact_device)
-        trace = [(end, contrast_score(weights[held:end], labels[held:end])) for end in ends]
-        return replace(outcome, trace=np.array(trace))
+        # If the pool ran out, which of the last slots were filled depends on earlier labels.
+        cut_short = len(ends) > 1 and ends[-1] - ends[-2] < len(self._weights(len(ends) - 1))
+        ends = ends[:-1] if cut_short else ends
+        tested = slice(ends[0], ends[-1])
+        outcome = contrast_outcome(weights[tested], labels[tested], self.permutations, pool.seed, pool.exact_device)
+        trace = [(end, contrast_score(weights[ends[0] : end], labels[ends[0] : end])) for end in ends]
+        reason = "Skips emptied the pool, so the unfinished last round was not tested." if cut_short else outcome.reason
+        return replace(outcome, trace=np.array(trace), reason=reason)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..devices import without_autocast
 from ..models.classifiers import fitted_scores
@@ -52,7 +53,9 @@ class Selector:
             seed = child_seed(self.pool.seed, "classifier", len(history.rows))
             try:
                 return np.nan_to_num(fitted_scores(self.classifier, self.pool, history.rows, history.labels, seed))
-            except (ValueError, ArithmeticError) as error:
+            except (MemoryError, torch.OutOfMemoryError):
+                raise
+            except Exception as error:
                 # Cross-validation, say, fails on a single minority label. Any choice of rows keeps the test valid.
                 warnings.warn(f"The classifier failed, so this batch was picked at random: {error}", stacklevel=1)
                 return None

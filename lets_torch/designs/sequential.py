@@ -32,7 +32,8 @@ class Sequential(Design):
         check_count("batch", self.batch, minimum=2)
         if self.batch % 2:
             raise ValueError(f"batch must be even, since rows are labelled in pairs; got {self.batch}.")
-        pairs = min(max(0, self.budget - max(self._first_batch, _EXPLORING_LABELS)) // 2, 2000)
+        exploring = _EXPLORING_LABELS + (self._first_batch - _EXPLORING_LABELS) % self.batch
+        pairs = min(max(0, self.budget - exploring) // 2, 2000)
         if anytime_pvalues(log_wealth(np.ones(pairs)))[-1] > self.alpha:
             message = f"A budget of {self.budget} labels in batches of {self.batch} cannot reach alpha={self.alpha}."
             warnings.warn(message, stacklevel=3)

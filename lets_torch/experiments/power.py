@@ -139,10 +139,11 @@ def _trial(
 def run_designs(
     features: Any, labels: list[Any], designs: Sequence[Design], seed: int, device: Device
 ) -> Iterator[tuple[float, int]]:
-    """Each design's p-value and labels used, as `label_efficient_test` gives them, with fits and graphs shared."""
+    """Each design's p-value and labels used, with fits and graphs shared."""
     if len(labels) != len(features):
         raise ValueError(f"draw returned {len(features)} rows of features and {len(labels)} labels.")
-    pools = {flag: Pool(features, seed, standardize=flag, device=device) for flag in {d.standardize for d in designs}}
+    flags = {design.standardize for design in designs}
+    pools = {flag: Pool(features, seed, standardize=flag, device=device, fresh_seed=True) for flag in flags}
     selectors: dict[tuple, Selector] = {}
     ledgers: dict[tuple, Ledger] = {}
     comparisons: dict[tuple, Comparison] = {}

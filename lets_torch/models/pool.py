@@ -2,29 +2,36 @@
 
 from collections.abc import Iterator
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import torch
 
 from ..arrays import as_rows, chunks, numeric, to_tensor
 from ..devices import Device, float64_device, resolve_device
-from ..seeds import stream
+from ..seeds import child_seed, stream
+
+_FINGERPRINT_ROWS = 48
 
 
 class Pool:
     """With `standardize`, each column of a table gets mean 0 and variance 1. The pixels of images share one scale.
 
     Models see the rows shuffled: position p holds the caller's row `order[p]`. A file may be sorted by group, and
-    neither a tie nor the rounding of a matrix product may depend on where in it a row stands.
+    neither a tie nor the rounding of a matrix product may depend on where in it a row stands. Nor may everyone
+    who keeps the default seed get the same shuffle, so the features salt it, unless it is a `fresh_seed` already.
     """
 
-    def __init__(self, features: Any, seed: int, *, standardize: bool = True, device: Device = None) -> None:
+    def __init__(
+        self, features: Any, seed: int, *, standardize: bool = True, device: Device = None, fresh_seed: bool = False
+    ) -> None:
         self.device = resolve_device(device, features)
         self.exact_device = float64_device(self.device)
         self.rows = as_rows(features, "features")
         self.size, self.width = len(self.rows), int(self.rows.shape[1])
-        self.seed, self.standardize = seed, standardize
-        self.order = stream(seed, "pool").permutation(self.size)
+        self.seed = seed if fresh_seed else child_seed(seed, "features", self._fingerprint())
+        self.standardize = standardize
+        self.order = stream(self.seed, "pool").permutation(self.size)
         self.positions = np.empty_like(self.order)
         self.positions[self.order] = np.arange(self.size)
         is_table = hasattr(features, "columns") or numeric(features, "features").ndim <= 2
@@ -36,6 +43,11 @@ class Pool:
 
     def _read(self, rows: slice | np.ndarray) -> torch.Tensor:
         return to_tensor(self.rows[rows], self.exact_device)
+
+    def _fingerprint(self) -> int:
+        """Where each column rises over a few rows: the same in any units, dtype and order of columns."""
+        some = self._read(np.linspace(0, self.size - 1, _FINGERPRINT_ROWS).astype(np.int64)).cpu().numpy()
+        return sum({crc32(rises.tobytes()) for rises in (some[1:] > some[:-1]).T if rises.any()})
 
     def _moments(self) -> tuple[torch.Tensor, torch.Tensor]:
         # Measured from the first row and in units of the range, a constant is exactly zero and no square overflows.

@@ -29,9 +29,9 @@ def evidence_figure(result: Result) -> Picture:
 
 def _null_distribution(axes: Axes, permuted: np.ndarray, observed: float) -> None:
     values, counts = np.unique(permuted.round(9), return_counts=True)
-    if 1 < len(values) <= 150:
+    if 1 < len(values) <= 150 and np.diff(values).min() > np.ptp(values) / 200:
         # Even bins would fall unevenly on the few values that a count can take.
-        axes.bar(values, counts, 0.9 * np.median(np.diff(values)), color=FAINT, label="labels shuffled")
+        axes.bar(values, counts, 0.9 * np.diff(values).min(), color=FAINT, label="labels shuffled")
     else:
         axes.hist(permuted.round(9), 35, color=FAINT, label="labels shuffled")
     axes.axvline(observed, color=COLOURS[1], linewidth=2, label="observed")

@@ -13,6 +13,7 @@ from ..inference.comparison import Outcome
 from ..models.pool import Pool
 from ..options import listing
 from ..results import LabelEfficientResult
+from ..seeds import stream
 from .labels import Label, label_array, label_fault
 
 
@@ -26,7 +27,10 @@ class RowError(ValueError):
 
 @dataclass
 class Query:
-    """One row that was asked for. A skipped row's replacement takes over its batch, slot and weight."""
+    """One row that was asked for. A skipped row's replacement takes over its batch, slot and weight.
+
+    A label that comes after its row was replaced is kept, and the row stays skipped.
+    """
 
     batch: int
     slot: int
@@ -48,7 +52,7 @@ class Ledger:
 
     @property
     def labelled(self) -> list[Query]:
-        return [query for query in self.queries if query.label is not None]
+        return [query for query in self.queries if query.label is not None and not query.skipped]
 
     @property
     def pending(self) -> list[Query]:
@@ -108,7 +112,11 @@ class Ledger:
     def _issue(self, selector: Selector, history: History, places: list[tuple[int, int, float]]) -> None:
         issued = np.array([query.row for query in self.queries], np.int64)
         rows = self.design.choose(selector, history, np.array([weight for *_, weight in places]), issued)
-        self.queries += [Query(*place, row) for place, row in zip(places, rows.tolist(), strict=True)]
+        batch = [Query(*place, row) for place, row in zip(places, rows.tolist(), strict=True)]
+        if any(query.weight for query in batch):
+            # The order must not tell whoever labels the rows which end of the score each came from.
+            batch = [batch[at] for at in stream(selector.pool.seed, "asking", len(issued)).permutation(len(batch))]
+        self.queries += batch
 
     def _find(self, rows: Sequence[int]) -> list[Query]:
         by_row = {query.row: query for query in self.queries}
@@ -120,46 +128,52 @@ class Ledger:
     def _refusal(self, row: int, fault: str) -> RowError:
         return RowError(f"The label of {self.describe(row)} {fault}.", row)
 
-    def tell(self, rows: Sequence[int], labels: Sequence[Any], *, correct: bool = False) -> None:
+    def tell(
+        self, rows: Sequence[int], labels: Sequence[Any], *, skipped: Sequence[int] = (), correct: bool = False
+    ) -> None:
         if len(rows) != len(labels):
             raise ValueError(f"{len(rows)} rows need {len(rows)} labels; got {len(labels)}.")
-        queries, told = self._find(rows), dict[int, Label]()
-        for query, label in zip(queries, labels, strict=True):
-            if fault := label_fault(label) or self._conflict(query, label, correct):
-                raise self._refusal(query.row, fault)
-            if told.setdefault(query.row, label) != label:
-                raise self._refusal(query.row, f"is given twice, as {told[query.row]!r} and the conflicting {label!r}")
-        classes = self.likeliest_classes(told)
-        for row, label in told.items():
-            if label not in classes:
-                raise self._refusal(row, f"is {label!r}, a third class; the two are {listing(classes)}")
+        # None stands for a skip.
+        told: dict[int, Label | None] = dict.fromkeys(skipped)
+        for row, label in zip(rows, labels, strict=True):
+            if fault := label_fault(label):
+                raise self._refusal(row, fault)
+            if told.setdefault(row, label) != label:
+                raise self._refusal(row, f"is given twice, as {_shown(told[row])} and the conflicting {label!r}")
+        queries, classes = self._find(list(told)), self.likeliest_classes(told)
         for query in queries:
-            if query.label != told[query.row]:
-                query.label, query.skipped = told[query.row], False
+            label = told[query.row]
+            if query.label is not None and query.label != label:
+                self._check_correction(query, label, classes, correct)
+            if label is not None and label not in classes:
+                raise self._refusal(query.row, f"is {label!r}, a third class; the two are {listing(classes)}")
+        for query in queries:
+            if (label := told[query.row]) is None or label != query.label:
+                query.label, query.skipped = label, label is None or (query.skipped and self._is_given_up(query))
 
-    def _conflict(self, query: Query, label: Label, correct: bool) -> str | None:
-        closed = query.batch < self.batch_count - 1
-        if query.skipped:
-            holders = [other for other in self.queries if (other.batch, other.slot) == (query.batch, query.slot)]
-            return None if holders[-1] is query else "cannot be used: the row was skipped, and has been replaced"
-        if query.label is None or query.label == label or (correct and not closed):
-            return None
-        advice = "The next batch was chosen with it, so it stays" if closed else "For a slip, use the option 'correct'"
-        return f"is {label!r}, which conflicts with the recorded {query.label!r}. {advice}"
+    def _check_correction(self, query: Query, label: Label | None, classes: list[Label], correct: bool) -> None:
+        # A stray word that took the place of a class would block the study for good, so it may always make way.
+        makes_way = query.label not in classes and len(classes) == 2
+        if query.batch < self.batch_count - 1 and not makes_way:
+            advice = "The next batch was chosen with it, so it stays"
+        elif not correct:
+            advice = "For a slip, use the option 'correct'"
+        else:
+            return
+        raise self._refusal(
+            query.row, f"is {_shown(label)}, which conflicts with the recorded {query.label!r}. {advice}"
+        )
 
-    def likeliest_classes(self, told: Mapping[int, Label]) -> list[Label]:
+    def _is_given_up(self, skipped: Query) -> bool:
+        """Whether the study has gone on without this row."""
+        holders = [query for query in self.queries if (query.batch, query.slot) == (skipped.batch, skipped.slot)]
+        return holders[-1] is not skipped or skipped.batch < self.batch_count - 1
+
+    def likeliest_classes(self, told: Mapping[int, Label | None]) -> list[Label]:
         """The classes on record, then the commonest of `told`: the blame for a third should fall on the stray value."""
-        standing = (query.label for query in self.queries if query.label is not None and query.row not in told)
+        standing = (query.label for query in self.queries if told.get(query.row, query.label) == query.label)
         new = (label for label, _ in Counter(told.values()).most_common())
-        return list(dict.fromkeys([*self.fixed_classes, *standing, *new]))[:2]
-
-    def skip(self, rows: Sequence[int]) -> None:
-        queries = self._find(rows)
-        for query in queries:
-            if query.label is not None:
-                raise self._refusal(query.row, f"is recorded as {query.label!r}, so the row cannot be skipped")
-        for query in queries:
-            query.skipped = True
+        return [label for label in dict.fromkeys([*self.fixed_classes, *standing, *new]) if label is not None][:2]
 
     def outcome(self, pool: Pool) -> Outcome:
         history = self.history()
@@ -180,3 +194,7 @@ class Ledger:
             labels=label_array([query.label for query in told if query.label is not None]),
             ends=np.sign([query.weight for query in told]).astype(np.int64),
         )
+
+
+def _shown(label: Label | None) -> str:
+    return "a skip" if label is None else repr(label)

@@ -56,14 +56,15 @@ def label_efficient_test(
     check_design(design)
     if not callable(oracle):
         raise ValueError("oracle must be a function of row positions, such as `lambda rows: labels[rows]`.")
-    pool = Pool(features, resolve_seed(seed), standardize=design.standardize, device=device)
+    seed = resolve_seed(seed)
+    pool = Pool(features, seed, standardize=design.standardize, device=device)
     design.check_pool(pool.size)
     ledger, buyer = Ledger(design, pool.size), _Buyer(oracle, known or {})
     try:
         ledger.run(Selector(pool, design.classifier), buyer.buy)
-        return ledger.result(ledger.outcome(pool), pool.seed)
+        return ledger.result(ledger.outcome(pool), seed)
     except BaseException as cause:
-        salvage: dict[str, Any] = buyer.salvage(ledger) | {"seed": pool.seed}
+        salvage: dict[str, Any] = buyer.salvage(ledger) | {"seed": seed}
         note = f"The {len(salvage['known'])} labels bought so far are in this error's .queried and .labels."
         if not isinstance(cause, Exception):
             vars(cause).update(salvage)
@@ -80,6 +81,9 @@ class _Buyer:
     def __init__(self, oracle: Oracle, known: Mapping[int, Label]) -> None:
         self.oracle = oracle
         self.bought: dict[int, Any] = dict(zip(map(int, known), as_list(list(known.values())), strict=True))
+        for row, label in self.bought.items():
+            if fault := label_fault(label):
+                raise ValueError(f"In known, the label of row {row} {fault}.")
         self.asked = np.zeros(0, np.int64)
         self.answer: Any = None
 
@@ -94,8 +98,10 @@ class _Buyer:
         return [self.bought[row] for row in rows.tolist()]
 
     def salvage(self, ledger: Ledger) -> dict[str, Any]:
-        usable = {row: label for row, label in self.bought.items() if not label_fault(label)}
-        classes = ledger.likeliest_classes({row: usable[row] for row in self.asked.tolist() if row in usable})
-        known = {row: label for row, label in usable.items() if label in classes}
+        """Every label, but for faulty ones in the latest reply: those have to be asked for again."""
+        reply = {row: self.bought[row] for row in self.asked.tolist() if not label_fault(self.bought.get(row))}
+        classes = ledger.likeliest_classes(reply)
+        faulty = {row for row in self.asked.tolist() if row not in reply or reply[row] not in classes}
+        known = {row: label for row, label in self.bought.items() if row not in faulty}
         queried, labels = np.array(list(known), np.int64), label_array(list(known.values()))
         return {"queried": queried, "labels": labels, "known": known, "asked": self.asked, "answer": self.answer}

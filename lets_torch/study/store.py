@@ -149,7 +149,9 @@ class Records:
                 continue
             *place, label, skipped = astuple(query)
             self._run("REPLACE INTO queries VALUES (?, ?, ?, ?, ?, ?, ?)", (number, *place, json.dumps(label), skipped))
-            event = "ask" if old is None else "skip" if skipped else "tell" if old.label is None else "correct"
+            event = (
+                "ask" if old is None else "correct" if old.label is not None else "skip" if label is None else "tell"
+            )
             labels = json.dumps(old and old.label), json.dumps(label)
             self._run("INSERT INTO log VALUES (?, ?, ?, ?, ?)", (now(), event, query.row, *labels))
 

@@ -153,8 +153,7 @@ class Study:
         With `correct`, a label may replace a different one, until the next batch is issued or the verdict is drawn.
         """
         with self._ledger(write=True) as (ledger, records):
-            ledger.tell(_rows(ids, records), as_list(labels), correct=correct)
-            ledger.skip(_rows(skipped, records))
+            ledger.tell(_rows(ids, records), as_list(labels), skipped=_rows(skipped, records), correct=correct)
             if records.get("verdict") is not None and ledger.queries != records.queries():
                 raise ValueError("The verdict has been drawn, so the labels can no longer change.")
 
@@ -213,10 +212,21 @@ class Study:
         }
 
     def labels(self) -> pd.DataFrame:
-        """Every row asked for, in order: id, row, batch (from 1), end (as in results), label (or None), skipped."""
+        """Every row asked for, in order: id, row, batch (from 1), end (as in results), label (or None), skipped.
+
+        While the latest batch can still be corrected, its ends are hidden as zeros.
+        """
         with self._ledger() as (ledger, records):
+            shown = ledger.batch_count - (records.get("verdict") is None)
             table = [
-                (records.id_of(q.row), q.row, q.batch + 1, int(np.sign(q.weight)), q.label, q.skipped)
+                (
+                    records.id_of(q.row),
+                    q.row,
+                    q.batch + 1,
+                    int(np.sign(q.weight)) * (q.batch < shown),
+                    q.label,
+                    q.skipped,
+                )
                 for q in ledger.queries
             ]
         frame = pd.DataFrame(table, columns=["id", "row", "batch", "end", "label", "skipped"], dtype=object)
