@@ -80,7 +80,7 @@ def trees(pixels: np.ndarray, codes: np.ndarray, device: str) -> None:
 
 
 def whole_test(codes: np.ndarray, device: str) -> None:
-    from hyppo.independence import FriedmanRafsky
+    from hyppo.ksample import FriedmanRafsky
 
     x, labels = codes[:2000], np.repeat([0, 1], 1000)
 
@@ -106,9 +106,12 @@ def whole_test(codes: np.ndarray, device: str) -> None:
         np.testing.assert_allclose(pvalue, peer[1][1], atol=0.03, err_msg="beyond Monte Carlo error")
         compare(name + suffix, "quitefastmst + SciPy", (peer[0], peer[1][0]), (seconds, cuts))
     FriedmanRafsky().statistic(x[:20].astype(float), labels[::100])
-    # hyppo counts runs, which are cut edges plus one.
-    runs = timed(lambda: FriedmanRafsky().test(x.astype(float), labels, reps=9999).uncor_stat - 1)
-    compare(name, "hyppo", runs, timed(lambda: ours()[0]))
+    # hyppo builds its tree anew for every permutation, which at the full size would take hours. It counts runs,
+    # which are cut edges plus one.
+    few = x[:200].astype(float)
+    runs = timed(lambda: FriedmanRafsky().test(few, labels[::10], reps=999).uncor_stat - 1)
+    cuts = timed(lambda: lets.two_sample_test(few[:100], few[100:], permutations=999, device=device).cross_edges)
+    compare("Whole test, 200 x 28, 999 permutations", "hyppo", runs, cuts)
 
 
 def matching(codes: np.ndarray, device: str) -> None:

@@ -13,23 +13,9 @@ aten = torch.ops.aten
 COPIES = {aten.copy_, aten._to_copy}
 INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 # On CUDA these wait for the device, to return a number or to learn a shape.
-READERS = {
-    getattr(aten, name)
-    for name in [
-        "_local_scalar_dense",
-        "_linalg_check_errors",
-        "_unique",
-        "_unique2",
-        "allclose",
-        "bincount",
-        "equal",
-        "masked_select",
-        "nonzero",
-        "repeat_interleave",
-        "unique_consecutive",
-        "unique_dim",
-    ]
-}
+READERS = {aten._local_scalar_dense, aten._linalg_check_errors, aten.allclose, aten.equal}
+READERS |= {aten.bincount, aten.masked_select, aten.nonzero, aten.repeat_interleave}
+READERS |= {aten._unique, aten._unique2, aten.unique_consecutive, aten.unique_dim}
 
 
 class Remote(torch.Tensor):
