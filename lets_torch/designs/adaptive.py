@@ -52,7 +52,7 @@ class Adaptive(Design):
     def next_weights(self, history: History) -> np.ndarray:
         return self._weights(history.batch_count)
 
-    def verdict(self, history: History, pool: Pool) -> Outcome:
+    def _test(self, history: History, pool: Pool) -> Outcome:
         ends, weights, labels = history.batch_ends, history.weights, history.labels
         # If the pool ran out, which of the last slots were filled depends on earlier labels.
         cut_short = len(ends) > 1 and ends[-1] - ends[-2] < len(self._weights(len(ends) - 1))

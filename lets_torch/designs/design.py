@@ -76,5 +76,10 @@ class Design:
         return selector.explore(len(weights), issued) if scores is None else selector.ends(scores, weights, issued)
 
     def verdict(self, history: History, pool: Pool) -> Outcome:
-        """Called only when both classes were seen."""
+        if history.has_both_classes:
+            return self._test(history, pool)
+        reason = f"All {len(history.labels)} labels agree, so there is no second group to compare with."
+        return Outcome(0.0, 1.0, "no test", reason)
+
+    def _test(self, history: History, pool: Pool) -> Outcome:
         raise NotImplementedError

@@ -50,7 +50,7 @@ class Sequential(Design):
             return np.zeros(0)
         return alternating(min(self.batch, self.budget - len(history.rows))) * (len(history.rows) >= _EXPLORING_LABELS)
 
-    def verdict(self, history: History, pool: Pool) -> Outcome:
+    def _test(self, history: History, pool: Pool) -> Outcome:
         log_wealths, ends = _log_wealths(history), history.batch_ends
         pvalues = anytime_pvalues(log_wealths)
         trace = np.column_stack([ends, pvalues[ends]])

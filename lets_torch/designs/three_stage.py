@@ -66,7 +66,7 @@ class ThreeStage(Design):
             return selector.ends(scores, weights, issued)
         return selector.highest(abs(scores) if self.query == "certainty" else -abs(scores), len(weights), issued)
 
-    def verdict(self, history: History, pool: Pool) -> Outcome:
+    def _test(self, history: History, pool: Pool) -> Outcome:
         return self.outcome(self.comparison(history, pool), history, pool)
 
     def comparison(self, history: History, pool: Pool) -> Comparison:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import binomtest
 
 from .. import __version__
-from ..designs.design import Design
+from ..designs.design import Design, History
 from ..designs.selection import Selector
 from ..designs.three_stage import ThreeStage
 from ..devices import Device
@@ -145,7 +145,7 @@ def run_designs(
     flags = {design.standardize for design in designs}
     pools = {flag: Pool(features, seed, standardize=flag, device=device, fresh_seed=True) for flag in flags}
     selectors: dict[tuple, Selector] = {}
-    ledgers: dict[tuple, Ledger] = {}
+    histories: dict[tuple, History] = {}
     comparisons: dict[tuple, Comparison] = {}
     for design in designs:
         pool, model = pools[design.standardize], (design.standardize, repr(design.classifier))
@@ -154,14 +154,15 @@ def run_designs(
         course = (
             (model, design.budget, design.first_stage, design.query) if isinstance(design, ThreeStage) else (design,)
         )
-        if course not in ledgers:
-            ledgers[course] = Ledger(design, pool.size)
-            ledgers[course].run(selector, lambda rows: [labels[row] for row in rows])
-        history = ledgers[course].history()
+        if course not in histories:
+            ledger = Ledger(design, pool.size)
+            ledger.run(selector, lambda rows: [labels[row] for row in rows.tolist()])
+            histories[course] = ledger.history()
+        history = histories[course]
         if isinstance(design, ThreeStage) and history.has_both_classes:
             rows = design.standardize, design.k, design.permutations, history.rows.tobytes()
             if rows not in comparisons:
                 comparisons[rows] = design.comparison(history, pool)
             yield design.outcome(comparisons[rows], history, pool).pvalue, len(history.rows)
         else:
-            yield ledgers[course].outcome(pool).pvalue, len(history.rows)
+            yield design.verdict(history, pool).pvalue, len(history.rows)

@@ -25,7 +25,7 @@ class RowError(ValueError):
         self.row = row
 
 
-@dataclass
+@dataclass(slots=True)
 class Query:
     """One row that was asked for. A skipped row's replacement takes over its batch, slot and weight.
 
@@ -176,11 +176,7 @@ class Ledger:
         return [label for label in dict.fromkeys([*self.fixed_classes, *standing, *new]) if label is not None][:2]
 
     def outcome(self, pool: Pool) -> Outcome:
-        history = self.history()
-        if history.has_both_classes:
-            return self.design.verdict(history, pool)
-        reason = f"All {len(history.labels)} labels agree, so there is no second group to compare with."
-        return Outcome(0.0, 1.0, "no test", reason)
+        return self.design.verdict(self.history(), pool)
 
     def result(self, outcome: Outcome, seed: int) -> LabelEfficientResult:
         told = self.labelled
