@@ -1,5 +1,6 @@
 import io
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -125,7 +126,7 @@ def test_theorem_2_solves_its_linear_programme(percents, tenths):
 def test_plan_prints_a_rising_curve(command):
     output = command("plan --shift 0.6 --pool-size 200 --design adaptive --budgets 12,80 --trials 20 --jobs 1 -o p.png")
     low, high = pd.read_csv(io.StringIO(output.out))["power"]
-    assert low < 0.8 < high and "adaptive: about" in output.err and Path("p.png").exists()
+    assert low < 0.8 < high and re.search(r"adaptive: \d+ labels", output.err) and Path("p.png").exists()
     features, labels = SMALL(np.random.default_rng(0))
     pd.DataFrame(features, columns=["a", "b"]).assign(group=labels).to_csv("pilot.csv", index=False)
     assert "Pools of 100 rows" in command("plan --pilot pilot.csv --group-column group --trials 2 --jobs 1").err
@@ -139,7 +140,7 @@ def test_plan_prints_a_rising_curve(command):
         ("adni", "breast-cancer", 2 * 2 * 4 * 3 * 3 * 2),
         ("dimension", "dimension", 9 * 2 * 2),
         ("validity", "validity", 4 * 4 * 4 * 19),
-        ("labels", "labels", 7 * 6),
+        ("labels", "labels", 8 * 6),
     ],
 )
 def test_reproduce_writes_a_table_and_a_figure(name, table, rows, command):

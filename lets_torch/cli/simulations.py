@@ -91,12 +91,16 @@ def reproduce(
     say(f"Wrote {', '.join([*(f'{stem}.csv' for stem in tables), *(f'{stem}.png' for stem in pictures)])} in {output}.")
 
 
+def _amount(needed: Any) -> str:
+    """A row of `labels_needed`, which may lie outside the budgets tried."""
+    if needed.labels > needed.fewest_tried:
+        return f"{needed.labels:.0f}"
+    return f"<= {needed.fewest_tried}" if needed.labels > 0 else f"> {needed.most_tried}"
+
+
 def _print_needed(needed: Any, power: float) -> None:
     print(f"Labels needed for {power:.0%} power:")
-    rows = [
-        [problem, *(f"{row.labels:.0f}" if row.labels > 0 else f"> {row.most_tried}" for row in group.itertuples())]
-        for problem, group in needed.groupby("problem", sort=False)
-    ]
+    rows = [[problem, *map(_amount, group.itertuples())] for problem, group in needed.groupby("problem", sort=False)]
     print_table(["problem", *needed["method"].unique()], rows)
 
 
@@ -167,10 +171,7 @@ def plan(
         curves = planning.power_curves(name, draw, methods, grid, effort, enough=1.0 if budgets else power)
     print(curves.drop(columns="problem").rename(columns={"rate": "power"}).round(3).to_csv(index=False), end="")
     for row in planning.labels_needed(curves, power).itertuples():
-        amount = f"about {row.labels:.0f}" if row.labels > grid[0] else f"at most {grid[0]}"
-        say(
-            f"{row.method}: {amount if row.labels > 0 else f'more than {row.most_tried}'} labels for {power:.0%} power."
-        )
+        say(f"{row.method}: {_amount(row)} labels for {power:.0%} power.")
     if output:
         power_figure(curves, power).savefig(output)
 

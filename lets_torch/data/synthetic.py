@@ -45,6 +45,19 @@ class Checkerboard:
         return features, (rng.random(self.size) < chance).astype(np.int64)
 
 
+@dataclass(frozen=True)
+class HiddenCore:
+    """A standard normal plane. Within `radius` of the centre the quadrant decides the group; elsewhere a coin does."""
+
+    radius: float = 0.8
+    size: int = 2000
+
+    def __call__(self, rng: np.random.Generator) -> Sample:
+        features = rng.normal(size=(self.size, 2))
+        inside = np.linalg.norm(features, axis=1) < self.radius
+        return features, np.where(inside, features.prod(1) > 0, rng.random(self.size) < 0.5).astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class DigitMixture:
     """Both groups show one random digit, but a share `foreign` of group 1 shows another. No row is used twice."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
-from ..data.synthetic import SCALE, Checkerboard, DigitMixture, Gaussians, Subsample
+from ..data.synthetic import SCALE, Checkerboard, DigitMixture, Gaussians, HiddenCore, Subsample
 from ..designs.adaptive import Adaptive
 from ..designs.design import Design
 from ..designs.sequential import Sequential
@@ -67,7 +67,12 @@ def power_curves(
 def labels_needed(curves: pd.DataFrame, power: float) -> pd.DataFrame:
     """Where each curve and its interval first reach `power`, interpolated in log budget; NaN if they never do."""
     return pd.DataFrame(
-        {"problem": problem, "method": method, "most_tried": curve["budget"].max()}
+        {
+            "problem": problem,
+            "method": method,
+            "fewest_tried": curve["budget"].min(),
+            "most_tried": curve["budget"].max(),
+        }
         | {
             name: _crossing(curve["budget"].to_numpy(), curve[column].to_numpy(), power)
             for name, column in [("labels", "rate"), ("low", "high"), ("high", "low")]
@@ -87,6 +92,7 @@ def _crossing(budgets: np.ndarray, rates: np.ndarray, power: float) -> float:
 def labels(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.DataFrame:
     """The curves behind the labels that each method needs for 80% power."""
     cancer, size = load_breast_cancer(), digit_pool_size(digits)
+    # Each with the largest budget to try.
     problems: dict[str, tuple[Draw, int]] = {
         "mnist(30%)": (DigitMixture(codes, digits, 0.3, size), size),
         "mnist(10%)": (DigitMixture(codes, digits, 0.1, size), size),
@@ -95,11 +101,12 @@ def labels(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.DataFram
         "scale": (SCALE, 2000),
         "breast cancer": (Subsample(cancer.data, cancer.target, (150, 250)), 400),
         "checkerboard": (Checkerboard(), 2000),
+        "hidden core": (HiddenCore(), 450),
     }
     most = 80 if effort.quick else 1280
     return pd.concat(
-        power_curves(name, draw, METHODS, default_budgets(min(rows, most)), effort, enough=0.8)
-        for name, (draw, rows) in problems.items()
+        power_curves(name, draw, METHODS, default_budgets(min(largest, most)), effort, enough=0.8)
+        for name, (draw, largest) in problems.items()
     )
 
 
