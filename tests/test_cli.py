@@ -67,8 +67,8 @@ def test_tell_names_the_line_and_takes_skips_corrections_and_any_case(command, p
         return command(f"tell study labels.csv {options}", fails).err
 
     assert "line 3" in tell(["yes", "maybe"], fails=True) and "'N/A' is no label" in tell(["N/A"], fails=True)
-    assert "1 'Yes', 1 'No'; 1 skipped" in tell(["YES", " no", "Skip", ""])
-    assert "line 2" in tell(["no"], fails=True) and "2 'No'" in tell(["no"], "--correct")
+    assert "1 x 'Yes', 1 x 'No'; 1 skipped" in tell(["YES", " no", "Skip", ""])
+    assert "line 2" in tell(["no"], fails=True) and "2 x 'No'" in tell(["no"], "--correct")
     assert "no result yet" in command("report study", fails=True).err
     status = json.loads(command("status study --json").out)
     assert (status["labels_used"], status["skipped"], status["corrections"]) == (2, 1, 1)

@@ -96,6 +96,7 @@ def test_one_column_with_decimal_commas(read):
     [
         ("", "empty"),
         ("a,b\n", "no rows"),
+        ('"a","b"\n"1",0.5,2\n"2",0.7,3\n', "row names too"),
         ("id,a\nx,1\ny,2\nTotal,3\n", "line 4: 'Total' looks like a summary"),
         ("a,A\n1,2\n", "two columns named"),
         ("id,a\nx,1\nx,2\n", "line 3: duplicate id 'x'"),
@@ -124,6 +125,28 @@ def test_options_for_gaps_and_text(read):
     assert dropped.names == ["a"] and "'c'" in dropped.notes[0] and "'b'" in dropped.notes[1]
     hot = read(table, exclude=["B"], text="one-hot")
     assert hot.names == ["a", "c=blue", "c=red"] and hot.values[:, 2].tolist() == [1, 0, 1, 1]
+
+
+@pytest.mark.parametrize("table", ["a,b\n1,-9.0\n2,4\n", "a;b\n1;-9,00\n2;4\n", "a,b\n1,-9.0\n2,4\n3,NA\n"])
+def test_a_missing_code_is_compared_as_a_number(table, read):
+    assert set(read(table, reading=ReadOptions(missing_codes=["-9"]), missing="impute").values[:, 1]) == {4}
+
+
+def test_a_footnote_is_not_imputed_into_a_row(read):
+    with pytest.raises(ValueError, match="line 4 has no value to impute"):
+        read("id,a,b\nx,1,2\ny,3,4\n* fasting\n", missing="impute")
+
+
+def test_percentages_and_a_stated_header_line(read):
+    features = read("Project:,Biopsy\n400,410\n31%,2\n7.5 %,3\n", reading=ReadOptions(header_line=2))
+    assert (features.names, features.values.tolist()) == (["400", "410"], [[31, 2], [7.5, 3]])
+
+
+@pytest.mark.parametrize(
+    ("table", "warning"), [("patient_id,a\n70,1\n12,2\n", "named like an id"), ("a,b\n1,2\n1,2\n", "same features")]
+)
+def test_doubtful_features_draw_a_warning(table, warning, read):
+    assert warning in read(table).notes[0]
 
 
 def test_files_are_aligned_by_name(read):

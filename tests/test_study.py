@@ -4,6 +4,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -74,12 +75,22 @@ def test_a_refused_tell_records_nothing(study):
         ([c, 999], ["x", "x"], "999 is unknown"),
         ([c, d], ["x", np.nan], "missing"),
         ([c, d], ["x"], "got 1"),
+        ([c], ["Skip"], "no class"),
     ]:
         with pytest.raises(ValueError, match=message):
             study.tell(ids, labels)
     with pytest.raises(ValueError, match="a skip, which conflicts"):
         study.tell([c], ["x"], skipped=[a])
     assert study.labels().equals(before)
+
+
+@pytest.mark.parametrize("keyed", [lambda labels: labels, pd.Series.to_dict])
+def test_labels_keyed_by_id_are_looked_up(keyed, study):
+    rows, truth = study.ask(), pd.Series(Z)
+    study.tell(rows, keyed(truth[truth.index.isin(rows)]))
+    assert study.labels()["label"].tolist() == Z[rows].tolist()
+    result = lets.label_efficient_test(X, lambda rows: keyed(truth[truth.index.isin(rows)]), study.design)
+    assert result == finish(study)
 
 
 def test_named_classes_catch_a_slip_in_the_first_batch(tmp_path):
@@ -124,7 +135,7 @@ def test_a_stray_class_makes_way_for_the_real_one(skip, study):
     names, (stray, *others) = np.array(["control", "case"]), study.ask().tolist()
     study.tell([stray, *others], ["failed"] + ["control"] * len(others))
     rows = study.ask().tolist()
-    with pytest.raises(ValueError, match="third class"):
+    with pytest.raises(ValueError, match=f"third class.*'failed' for id {stray} was a slip"):
         study.tell(rows, ["case"] * len(rows))
     told = rows if skip else [stray, *rows]
     study.tell(told, ["case"] * len(told), skipped=[stray] * skip, correct=True)

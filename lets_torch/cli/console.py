@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import typer
@@ -53,7 +54,8 @@ def check_output(path: Path, *suffixes: str) -> None:
 def run_app(app: typer.Typer) -> None:
     """An error is one message and exit status 1. LETS_TORCH_DEBUG=1 shows the traceback."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        say_once = cache(say)
+        warnings.showwarning = lambda message, *_, **__: say_once(f"Warning: {message}")
         try:
             app()
         except Exception as error:

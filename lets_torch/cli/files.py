@@ -33,6 +33,7 @@ def compare(
     text: shared.Text = "error",
     encoding: shared.Encoding = None,
     decimal: shared.Decimal = None,
+    header_line: shared.HeaderLine = None,
     sheet: shared.SheetName = None,
     device: shared.Device = None,
 ) -> None:
@@ -51,7 +52,7 @@ def compare(
     if metric == "precomputed" and group_column:
         raise ValueError("Precomputed distances come as two files: the top and the bottom rows of the matrix.")
     choice = ColumnOptions(id_column, group_column, columns or (), exclude or (), missing, text)
-    features = read_features(files, choice, ReadOptions(encoding, decimal, sheet, missing_code or ()))
+    features = read_features(files, choice, ReadOptions(encoding, decimal, sheet, missing_code or (), header_line))
     groups, names = two_groups(features, group_column) if group_column else (np.asarray(features.groups), files)
     pool = Pool(features.values, seed, standardize=standardize and metric != "precomputed", device=device)
     x, y = (pool.points(np.flatnonzero(groups == group)) for group in (0, 1))
@@ -114,4 +115,4 @@ def embed(
     )
     with output.open("wb") as file:
         np.savez(file, features=features.values, ids=np.array(features.ids), thumbnails=np.asarray(features.thumbnails))
-    say(f"Wrote {output}. Next: lets-torch start STUDY --features {output} --budget 100")
+    say(f"Wrote {output}. Next: lets-torch start STUDY --features {output} --budget {min(100, len(features.values))}")

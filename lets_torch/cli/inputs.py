@@ -1,6 +1,6 @@
 """From the paths and options on a command line to features."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ..data.features import ARRAY_SUFFIXES, Features, read_array
+from ..data.headers import name_key
 from ..data.images import read_image_folder, thumbnails
-from ..data.sheets import ReadOptions, name_key, read_sheet
+from ..data.sheets import ReadOptions, read_sheet
 from ..data.tables import ColumnOptions, table_features
 from ..data.worksheets import label_from_text
 from ..options import listing
@@ -26,6 +27,8 @@ def read_features(paths: Sequence[Path], columns: ColumnOptions, reading: ReadOp
             raise ValueError("Give two tables or two arrays: an array has no column names to match.")
         if columns.named:
             raise ValueError(f"{paths[0]} is an array and has no column {columns.named[0]!r}.")
+        if reading.missing_codes or columns.missing != "error":
+            raise ValueError(f"{paths[0]} is an array; the options for missing values apply to tables only.")
         return _stacked([read_array(path) for path in paths], paths)
     sheets = [read_sheet(path, reading, expect=columns.named[:1]) for path in paths]
     known = {key for sheet in sheets for key in sheet.keys}
@@ -76,6 +79,7 @@ def embed_folder(
     code_size: int = 28,
     backbone: tuple[str, Path] | None = None,
     save_checkpoint: Path | None = None,
+    check_pool: Callable[[int], None] | None = None,
 ) -> Features:
     from ..models.backbone import BACKBONE_SIDE, load_backbone
     from ..models.embedding import embed, load_autoencoder, train_autoencoder
@@ -93,6 +97,8 @@ def embed_folder(
         )
     count, colours, height, width = images.pixels.shape
     say(*images.notes, f"{count:,} {'grey' if colours == 1 else 'colour'} images, at {height} x {width} pixels.")
+    if check_pool:
+        check_pool(count)
     if model is None:
         epochs = max(10, _FEWEST_STEPS // -(-count // 64)) if epochs is None else epochs
         say(f"Training the autoencoder for {epochs} epochs.")

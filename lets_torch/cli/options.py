@@ -28,6 +28,7 @@ MissingCode = Annotated[
 Text = Annotated[str, Option(help="Text columns: error, one-hot or drop.", rich_help_panel=_TABLES)]
 Encoding = Annotated[str | None, Option(help="Such as cp1250. Default: detected.", rich_help_panel=_TABLES)]
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or , Default: detected.", rich_help_panel=_TABLES)]
+HeaderLine = Annotated[int | None, Option(help="0 for none. Default: detected.", rich_help_panel=_TABLES)]
 SheetName = Annotated[str | None, Option(help="The workbook's sheet. Default: the largest.", rich_help_panel=_TABLES)]
 
 Epochs = Annotated[int | None, Option(help="For the autoencoder. Default: 10, or more for few images.")]

@@ -124,6 +124,7 @@ def plan(
     text: shared.Text = "error",
     encoding: shared.Encoding = None,
     decimal: shared.Decimal = None,
+    header_line: shared.HeaderLine = None,
     sheet: shared.SheetName = None,
     trials: shared.Trials = None,
     seed: shared.Seed = 0,
@@ -150,7 +151,9 @@ def plan(
     draw: Draw
     if pilot and group_column and shift is None:
         choice = ColumnOptions(id_column, group_column, columns or (), exclude or (), missing, text)
-        features = read_features([pilot], choice, ReadOptions(encoding, decimal, sheet, missing_code or ()))
+        features = read_features(
+            [pilot], choice, ReadOptions(encoding, decimal, sheet, missing_code or (), header_line)
+        )
         draw = planning.pilot_problem(features.values, two_groups(features, group_column)[0], pool_size)
         name, size = "pilot data", sum(draw.sizes)
         say(f"Pools of {size:,} rows are drawn without replacement. They share the pilot's luck, so allow a margin.")

@@ -55,6 +55,7 @@ def start(
     text: shared.Text = "error",
     encoding: shared.Encoding = None,
     decimal: shared.Decimal = None,
+    header_line: shared.HeaderLine = None,
     sheet: shared.SheetName = None,
     epochs: shared.Epochs = None,
     checkpoint: shared.Checkpoint = None,
@@ -74,11 +75,17 @@ def start(
     plan = make_design(design, budget, rounds=rounds, batch=batch, initial=initial, query=query, test=test, **common)
     if features.is_dir():
         pool = embed_folder(
-            features, seed=seed, device=device, epochs=epochs, checkpoint=checkpoint, skip_unreadable=skip_unreadable
+            features,
+            seed=seed,
+            device=device,
+            epochs=epochs,
+            checkpoint=checkpoint,
+            skip_unreadable=skip_unreadable,
+            check_pool=plan.check_pool,
         )
     else:
         choice = ColumnOptions(id_column, None, columns or (), exclude or (), missing, text)
-        pool = read_features([features], choice, ReadOptions(encoding, decimal, sheet, missing_code or ()))
+        pool = read_features([features], choice, ReadOptions(encoding, decimal, sheet, missing_code or (), header_line))
     seen: list[Any] = []
     Study.create(
         study,
@@ -93,8 +100,10 @@ def start(
         device=device,
     )
     if pool.ids is None:
-        say("There are no ids, so rows are numbered from 0, in the order kept.")
-    say(f"Started {study}: {design} design, at most {budget:,} labels from {len(pool.values):,} rows.")
+        say("There are no ids, so the rows that were kept are numbered from 0. --id-column names a column of ids.")
+    batches = {"adaptive": f"up to {getattr(plan, 'rounds', 0) + 1} batches", "three-stage": "two batches"}
+    pace = batches.get(design) or f"batches of {plan.batch}"
+    say(f"Started {study}: {design} design in {pace}, at most {budget:,} labels from {len(pool.values):,} rows.")
     say(f"Next: {_command('ask', study, '-o batch.xlsx')}")
 
 
@@ -172,7 +181,7 @@ def tell(
         raise ValueError(f"{answers.lines[name]}: {error} Nothing was recorded.") from error
     after = opened.labels()
     counts = Counter(after["label"].dropna())
-    tally = ", ".join(f"{count} {label!r}" for label, count in counts.items()) or "none"
+    tally = ", ".join(f"{count} x {label!r}" for label, count in counts.items()) or "none"
     new = counts.total() - before["label"].count()
     say(*answers.notes, f"Recorded {new} new labels. In all: {tally}; {after['skipped'].sum()} skipped.")
     if late := (after["label"].notna() & after["skipped"]).sum():

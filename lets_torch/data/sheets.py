@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,19 +16,16 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..options import listing
-from .delimited import SAMPLE_LINES, decode, read_grid
+from .delimited import decode, read_grid
+from .headers import TITLE_NOTE, name_key, under_header
 
 MOST_ROWS, MOST_COLUMNS, MOST_BYTES = 10_000_000, 200_000, 2**32
 MISSING_WORDS = ("", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "?", "-")
+# As a label, "-" is the opposite of "+".
+MISSING_LABELS = tuple(word for word in MISSING_WORDS if word != "-")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPACES = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
-_TITLE_NOTE, _SHEETS_NOTE = "what stands above it was taken as a title", "has several sheets"
-_ANY_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-
-
-def name_key(text: str) -> str:
-    """The same for spellings that differ only in letter case, spacing or Unicode form."""
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+_SHEETS_NOTE = "has several sheets"
 
 
 def _number_pattern(decimal: str) -> str:
@@ -37,12 +35,16 @@ def _number_pattern(decimal: str) -> str:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each is worked out from the file unless it is given. `missing_codes` adds to the usual ones."""
+    """Each is worked out from the file unless it is given. `missing_codes` adds to the usual ones.
+
+    A `header_line` of 0 means that there is no header.
+    """
 
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
     missing_codes: Sequence[str] = ()
+    header_line: int | None = None
 
 
 @dataclass
@@ -63,7 +65,7 @@ class Sheet:
     @property
     def has_more(self) -> bool:
         """Whether the file holds a title or other sheets besides the table."""
-        return any(_TITLE_NOTE in note or _SHEETS_NOTE in note for note in self.notes)
+        return any(TITLE_NOTE in note or _SHEETS_NOTE in note for note in self.notes)
 
     @cached_property
     def keys(self) -> dict[str, str]:
@@ -84,17 +86,23 @@ class Sheet:
 
     def numbers(self, name: str) -> tuple[pd.Series, pd.Series]:
         """The column, NaN where it holds no number; and its cells that are neither numbers nor missing."""
+        values, words = self._parsed(name)
+        if self.options.missing_codes:
+            codes = [code.replace(",", ".") for code in self.options.missing_codes]
+            values = values.mask(values.isin(pd.to_numeric(codes, errors="coerce")))
+        return values, words
+
+    def _parsed(self, name: str) -> tuple[pd.Series, pd.Series]:
         cells = self.columns[name]
-        if cells.type != pa.string() or (self._decimal != "," and not self.options.missing_codes):
-            try:
+        if cells.type != pa.string() or self._decimal != ",":
+            with suppress(pa.ArrowInvalid):
                 values = pd.Series(pc.cast(cells, pa.float64(), safe=False).to_numpy(), self.lines)
-                codes = pd.to_numeric(list(self.options.missing_codes), errors="coerce")
-                return values.mask(values.isin(codes)) if len(codes) else values, values.iloc[:0]
-            except pa.ArrowInvalid:
-                pass
+                return values, values.iloc[:0]
         text = self.text(name)
         cleaned = text.str.lower().str.replace("\u2212", "-").replace({"true": "1", "false": "0"})
         is_missing = cleaned.isin([*MISSING_WORDS, *(code.lower() for code in self.options.missing_codes)])
+        if cleaned[~is_missing].str.endswith("%").all():
+            cleaned = cleaned.str.rstrip("%" + _SPACES)
         decimal = self._decimal_of(name, cleaned[~is_missing])
         is_number = cleaned.str.match(_number_pattern(decimal)) & ~is_missing
         digits = cleaned[is_number].str.replace(rf"[^-+\de{decimal}]", "", regex=True).str.replace(",", ".")
@@ -132,7 +140,9 @@ def read_sheet(path: str | Path, options: ReadOptions | None = None, *, expect: 
     path, options, notes = Path(path), options or ReadOptions(), list[str]()
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ','; got {options.decimal!r}.")
-    if not path.exists() or path.is_dir():
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder, not a table. 'lets-torch embed' turns images into features.")
+    if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"{path} is larger than the limit of 4 GiB for a table. Save the features as .npy instead.")
@@ -143,7 +153,9 @@ def read_sheet(path: str | Path, options: ReadOptions | None = None, *, expect: 
     else:
         grid, delimiter = read_grid(decode(path, options.encoding, notes), path, MOST_COLUMNS)
     check_size(path, len(grid[0]), len(grid))
-    columns, lines = _under_header([pc.utf8_trim(cells, _SPACES) for cells in grid], expect, path, notes)
+    columns, lines = under_header(
+        [pc.utf8_trim(cells, _SPACES) for cells in grid], options.header_line, expect, path, notes
+    )
     return Sheet(path, columns, lines, options, delimiter, notes)
 
 
@@ -192,50 +204,3 @@ def _workbook_grid(path: Path, wanted: str | None, notes: list[str]) -> list[pa.
         notes.append(f"{path} {_SHEETS_NOTE}. The largest, {sheet.name!r}, was read; --sheet picks another.")
     rows = sheet.to_python(skip_empty_area=False)
     return [pa.chunked_array([list(map(_as_text, column))], pa.string()) for column in zip(*rows, strict=True)]
-
-
-def _header_row(rows: list[tuple[str, ...]], expect: Sequence[str]) -> tuple[int, bool]:
-    """The first row of the table proper, and whether it holds names."""
-    wanted = set(map(name_key, expect))
-    for number, row in enumerate(rows):
-        if wanted and wanted <= set(map(name_key, row)):
-            return number, True
-    filled = [sum(map(bool, row)) for row in rows]
-    usual = np.median([count for count in filled if count])
-    # A header may leave its first cell blank, above the row names.
-    wide = [at for at, row in enumerate(rows) if filled[at] + (filled[at] > 0 and not row[0]) > usual / 2]
-    numbers = {at: [cell for cell in rows[at] if _ANY_NUMBER.fullmatch(cell)] for at in wide}
-    first_data = next((at for at in wide if 2 * len(numbers[at]) >= filled[at]), len(rows))
-    if above := [at for at in wide if at < first_data]:
-        return max(above, key=lambda at: (min(filled[at], usual), not rows[at][0].startswith("#"))), True
-    return first_data, numbers[first_data] == [str(count) for count in range(len(numbers[first_data]))]
-
-
-def _under_header(
-    grid: list[pa.ChunkedArray], expect: Sequence[str], path: Path, notes: list[str]
-) -> tuple[dict[str, pa.ChunkedArray], pd.Index]:
-    is_filled = [pc.not_equal(cells, "").to_numpy() for cells in grid]
-    used = np.flatnonzero(np.any(is_filled, axis=0))
-    if not len(used):
-        raise ValueError(f"{path} is empty.")
-    head = list(zip(*(cells.take(used[:SAMPLE_LINES]).to_pylist() for cells in grid), strict=True))
-    top, has_names = _header_row(head, expect)
-    body, columns, seen = used[top + has_names :], {}, set()
-    if not len(body):
-        raise ValueError(f"{path} has a header and no rows.")
-    if top:
-        notes.append(f"{path}: the table starts at line {used[top] + 1}; {_TITLE_NOTE}.")
-    if not has_names:
-        notes.append(f"{path} has no header: its first row holds numbers, and counts as data.")
-    for number, (name, cells, filled) in enumerate(zip(head[top], grid, is_filled, strict=True), 1):
-        if not (name and has_names):
-            if not filled[body].any():
-                continue
-            if has_names and number > 1 and not filled[body].all():
-                raise ValueError(f"{path}, line {body[filled[body]][0] + 1}: column {number} has a value and no name.")
-            name = f"column {number}"
-        if name_key(name) in seen:
-            raise ValueError(f"{path} has two columns named {name!r}. Rename one.")
-        seen.add(name_key(name))
-        columns[name] = cells.take(body)
-    return columns, pd.Index(body + 1)

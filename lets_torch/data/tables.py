@@ -1,5 +1,6 @@
 """Turn the columns of one or more sheets into features. Nothing is dropped or filled in unasked."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,12 +9,14 @@ import pandas as pd
 
 from ..options import check_choice, listing
 from .features import Features, repeated
-from .sheets import MISSING_WORDS, Sheet, name_key
+from .headers import name_key
+from .sheets import MISSING_LABELS, MISSING_WORDS, Sheet
 
 MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
 TEXT_POLICIES = ("error", "drop", "one-hot")
 _MOST_CATEGORIES = 1000
-_SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "mean", "average")
+_TELLING_NAME = re.compile(r"(^|[ _.-])id$|^(label|group|class|target)$")
+_SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "summe", "mean", "average", "median", "sd", "std")
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,11 @@ def table_features(sheets: Sequence[Sheet], options: ColumnOptions) -> Features:
     ids = np.concatenate([_ids(sheet, id_column) for sheet in sheets]) if id_column else None
     if ids is not None and (totals := [name for name in ids if name_key(name).rstrip(":") in _SUMMARY_WORDS]):
         raise ValueError(
-            f"{_where(sheets, ids.tolist().index(totals[0]))}: {totals[0]!r} looks like a summary. Remove it."
+            f"{_where(sheets, ids.tolist().index(totals[0]))}: {totals[0]!r} looks like a summary. Remove or rename it."
         )
     groups = np.repeat(np.arange(len(sheets)), [len(sheet.lines) for sheet in sheets])
     if options.group_column:
-        groups = np.concatenate([_filled(sheet, options.group_column, MISSING_WORDS) for sheet in sheets])
+        groups = np.concatenate([_filled(sheet, options.group_column, MISSING_LABELS) for sheet in sheets])
     names = _chosen_names(sheets, options, [name for name in (id_column, options.group_column) if name])
     columns = _numeric_columns(sheets, names, options.text, notes)
     if not columns:
@@ -59,6 +62,8 @@ def table_features(sheets: Sequence[Sheet], options: ColumnOptions) -> Features:
         raise ValueError(f"{_where(sheets, row)}: column {names[column]!r} is infinite.")
     rows, kept = _complete(sheets, names, values, options.missing, notes)
     names, values = [names[column] for column in kept], values[np.ix_(rows, kept)]
+    if len(values) > 1 and (values == values[0]).all():
+        notes.append("Warning: all rows have the same features, so no difference can be found.")
     return Features(values, None if ids is None else ids[rows].tolist(), names, groups[rows], notes=notes)
 
 
@@ -110,13 +115,15 @@ def _numeric_columns(sheets: Sequence[Sheet], names: list[str], policy: str, not
             columns[name] = values
             if all(_counts_rows(part.to_numpy()) for part in numbers):
                 notes.append(f"Warning: column {name!r} looks like a row number. If it is, --exclude it.")
+            elif _TELLING_NAME.search(name_key(name)):
+                notes.append(f"Warning: column {name!r} is named like an id or a label. If it is one, --exclude it.")
             continue
         sheet, found = next((sheet, found) for sheet, found in zip(sheets, words, strict=True) if len(found))
         example = f"{found.iloc[0]!r} at {sheet.where(found.index[0])}"
         if word_count < np.isfinite(values).sum() and policy != "drop":
             raise ValueError(
                 f"Column {name!r} holds numbers, but also {example}. Mend the cell, count it as missing with "
-                f"--missing-code, or --exclude the column."
+                f"--missing-code, or --exclude the column. If that line is the header, give its --header-line."
             )
         text_columns[name] = example
         if policy == "one-hot":
@@ -172,6 +179,8 @@ def _complete(
         return rows[~gaps.any(1)], columns
     if policy != "impute":
         raise ValueError(f"--missing {policy} would leave nothing. Use --missing impute.")
+    if len(names) > 1 and gaps.all(1).any():
+        raise ValueError(f"{_where(sheets, int(gaps.all(1).argmax()))} has no value to impute from. Remove the row.")
     values[:, holed] = np.where(gaps[:, holed], np.nanmedian(values[:, holed], axis=0), values[:, holed])
     notes.append(f"{gaps.sum():,} missing values in {named} were filled with the column's median.")
     return rows, columns

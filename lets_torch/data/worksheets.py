@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .sheets import MISSING_WORDS, ReadOptions, name_key, read_sheet
+from ..study.labels import SKIP_WORDS
+from .headers import name_key
+from .sheets import MISSING_LABELS, ReadOptions, read_sheet
 
-SKIP_WORDS = ("skip", "skipped")
-# "-" is missing in a column of numbers, but as a label it is the opposite of "+".
-_NOT_LABELS = {*MISSING_WORDS, "pending", "tbd", "failed", "unknown", "missing"} - {"-"}
+_NOT_LABELS = (*MISSING_LABELS, "pending", "tbd", "failed", "unknown", "missing")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
 
 

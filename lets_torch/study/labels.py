@@ -1,6 +1,7 @@
 """What may stand as a label."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import torch
 
 Label = bool | int | float | str
+SKIP_WORDS = ("skip", "skipped")
 
 
 def as_list(values: Any) -> list[Any]:
@@ -25,10 +27,20 @@ def as_list(values: Any) -> list[Any]:
     ]
 
 
+def labels_for(keys: list[Any], labels: Any) -> list[Any]:
+    """Labels in the order of `keys`. A dictionary, or a Series indexed by just these keys, is looked up."""
+    if isinstance(labels, pd.Series) and not labels.index.equals(pd.RangeIndex(len(labels))):
+        is_keyed = labels.index.is_unique and set(labels.index) == set(keys)
+        labels = labels.loc[keys] if is_keyed else labels
+    return as_list([labels.get(key) for key in keys] if isinstance(labels, Mapping) else labels)
+
+
 def label_fault(value: Any) -> str | None:
     """Why `value` is no label, if it is none."""
     if value is None or value is pd.NA or (isinstance(value, str) and not value.strip()):
         return "is missing"
+    if isinstance(value, str) and value.strip().lower() in SKIP_WORDS:
+        return f"is {value!r}, which is no class; a study's `skip` gives a row up"
     if isinstance(value, float) and not math.isfinite(value):
         return "is missing (NaN)" if math.isnan(value) else "is infinite"
     return None if isinstance(value, Label) else f"is {value!r}, which is neither text, a number nor a boolean"

@@ -146,7 +146,9 @@ class Ledger:
             if query.label is not None and query.label != label:
                 self._check_correction(query, label, classes, correct)
             if label is not None and label not in classes:
-                raise self._refusal(query.row, f"is {label!r}, a third class; the two are {listing(classes)}")
+                raise self._refusal(
+                    query.row, f"is {label!r}, a third class; the two are {listing(classes)}{self._stray()}"
+                )
         for query in queries:
             if (label := told[query.row]) is None or label != query.label:
                 query.label, query.skipped = label, label is None or (query.skipped and self._is_given_up(query))
@@ -163,6 +165,15 @@ class Ledger:
         raise self._refusal(
             query.row, f"is {_shown(label)}, which conflicts with the recorded {query.label!r}. {advice}"
         )
+
+    def _stray(self) -> str:
+        """Advice, if one of the classes on record rests on a single row."""
+        counts = Counter(query.label for query in self.queries)
+        lone = [query for query in self.labelled if counts[query.label] == 1]
+        if self.fixed_classes or len(lone) != 1:
+            return ""
+        slip = f"{lone[0].label!r} for {self.describe(lone[0].row)}"
+        return f". If {slip} was a slip, give its right label along with these, and use the option 'correct'"
 
     def _is_given_up(self, skipped: Query) -> bool:
         """Whether the study has gone on without this row."""

@@ -11,7 +11,7 @@ from ..devices import Device
 from ..models.pool import Pool
 from ..results import LabelEfficientResult
 from ..seeds import resolve_seed
-from .labels import Label, as_list, label_array, label_fault
+from .labels import Label, as_list, label_array, label_fault, labels_for
 from .ledger import Ledger
 
 Oracle = Callable[[np.ndarray], Any]
@@ -35,7 +35,7 @@ class OracleError(ValueError):
 
 def check_design(design: object) -> None:
     if not isinstance(design, Design):
-        raise ValueError(f"design must be a ThreeStage, Adaptive or Sequential object; got {design!r}.")
+        raise ValueError(f"design must be ThreeStage(...), Adaptive(...) or Sequential(...); got {design!r}.")
 
 
 def label_efficient_test(
@@ -91,7 +91,7 @@ class _Buyer:
         self.asked, self.answer = rows[[row not in self.bought for row in rows.tolist()]], None
         if len(self.asked):
             self.answer = self.oracle(self.asked.copy())
-            labels = as_list(self.answer)
+            labels = labels_for(self.asked.tolist(), self.answer)
             if len(labels) != len(self.asked):
                 raise ValueError(f"The oracle was asked for {len(self.asked)} labels and returned {len(labels)}.")
             self.bought.update(zip(self.asked.tolist(), labels, strict=True))

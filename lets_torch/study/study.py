@@ -22,7 +22,7 @@ from ..results import LabelEfficientResult
 from ..seeds import resolve_seed
 from . import store
 from .encoding import decode_design, decode_outcome, encode_design, encode_outcome
-from .labels import Label, as_list, label_array, label_fault
+from .labels import Label, as_list, label_array, label_fault, labels_for
 from .ledger import Ledger
 from .oracle import check_design
 
@@ -153,7 +153,10 @@ class Study:
         With `correct`, a label may replace a different one, until the next batch is issued or the verdict is drawn.
         """
         with self._ledger(write=True) as (ledger, records):
-            ledger.tell(_rows(ids, records), as_list(labels), skipped=_rows(skipped, records), correct=correct)
+            names = as_list(ids)
+            ledger.tell(
+                _rows(names, records), labels_for(names, labels), skipped=_rows(skipped, records), correct=correct
+            )
             if records.get("verdict") is not None and ledger.queries != records.queries():
                 raise ValueError("The verdict has been drawn, so the labels can no longer change.")
 
