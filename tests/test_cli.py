@@ -137,9 +137,11 @@ def test_embed_by_training_checkpoint_or_backbone(command):
 
 
 def test_the_demo_reports_every_design_on_both_pools(command):
-    lines = re.findall(r"^(mixed|null) .* (\d+) +([\d.e-]+) +(The two|No diff)", command("demo --epochs 1").out, re.M)
+    lines = re.findall(
+        r"^(mixed|null) .* (\d+) +([\d.e-]+) +(The two|False|No diff)", command("demo --epochs 1").out, re.M
+    )
     assert [line[0] for line in lines] == ["mixed"] * 4 + ["null"] * 4 and Path("demo.png").stat().st_size > 50_000
-    assert all((float(pvalue) <= 0.05) == (verdict == "The two") for *_, pvalue, verdict in lines)
+    assert all((float(pvalue) <= 0.05) == (verdict != "No diff") for *_, pvalue, verdict in lines)
 
 
 def test_results_plot_and_show_in_a_notebook():

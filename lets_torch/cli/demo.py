@@ -9,6 +9,8 @@ from typer import Option
 from . import options as shared
 from .console import check_output, print_table, say
 
+_REPEATS = 10
+
 
 def demo(
     output: Annotated[Path, Option("--output", "-o", help="The picture.")] = Path("demo.png"),
@@ -25,6 +27,7 @@ def demo(
     from ..data.mnist import mnist_or_bundled
     from ..data.synthetic import DigitMixture
     from ..experiments.paper import digit_pool_size
+    from ..experiments.power import Run, simulate
     from ..report.words import headline
     from ..seeds import stream
 
@@ -33,7 +36,8 @@ def demo(
     model = lets.train_autoencoder(images, epochs=epochs, seed=seed, device=device, progress=True)
     mixture = DigitMixture(lets.embed(images, model, device=device), digits, 0.3, digit_pool_size(digits))
     rows, groups = mixture.rows(stream(seed, "demo"))
-    pools = {"mixed": (mixture.features[rows], groups), "null": replace(mixture, foreign=0)(stream(seed, "demo"))}
+    null = replace(mixture, foreign=0)
+    pools = {"mixed": (mixture.features[rows], groups), "null": null(stream(seed, "demo"))}
     usual = digits[rows[groups == 0][0]]
     (foreign,) = set(digits[rows]) - {usual}
     print(f"Two groups of {len(rows) // 2} images of the digit {usual}. Each label tells the group of one image.")
@@ -49,11 +53,19 @@ def demo(
         for pool, (features, labels) in pools.items()
         for name, design in designs.items()
     }
-    print_table(
-        ["pool", "design", "labels spent", "p-value", "verdict"],
-        ([*names, result.labels_used, f"{result.pvalue:.2g}", headline(result)] for names, result in results.items()),
+    lines = []
+    for pool, draw in {"mixed": mixture, "null": null}.items():
+        repeats = simulate(draw, [(design, _REPEATS) for design in designs.values()], Run(seed, device=device))
+        for name, repeated in zip(designs, repeats, strict=True):
+            result = results[pool, name]
+            verdict = "False alarm." if pool == "null" and result.reject else headline(result)
+            tally = f"{round(repeated.power * _REPEATS)} of {_REPEATS}"
+            lines.append([pool, name, result.labels_used, f"{result.pvalue:.2g}", verdict, tally])
+    print_table(["pool", "design", "labels", "p-value", "verdict", "other pools"], lines)
+    print(
+        "\nOne pool is one draw of luck, so the last column counts the differences found in other pools of that kind."
     )
-    print("\nThis is one draw. At the level 0.05, a test raises a false alarm on up to 1 null pool in 20.")
+    print("At the level 0.05, a test raises a false alarm on up to 1 null pool in 20.")
     _draw(pools["mixed"][0], images[rows], {name: results["mixed", name] for name in designs}, seed).savefig(output)
     say(f"Saved the pool, the rows queried and the tree in {output}.")
 
