@@ -9,13 +9,13 @@ from typer import Option
 from . import options as shared
 from .console import check_output, print_table, say
 
-_REPEATS = 10
+_REPEATS = 5
 
 
 def demo(
     output: Annotated[Path, Option("--output", "-o", help="The picture.")] = Path("demo.png"),
     data_dir: shared.DataDir = None,
-    epochs: Annotated[int | None, Option(help="For the autoencoder. Default: 3, or 1 on full MNIST.")] = None,
+    epochs: Annotated[int | None, Option(help="For the autoencoder. Default: 2, or 1 on full MNIST.")] = None,
     seed: shared.Seed = 0,
     device: shared.Device = None,
 ) -> None:
@@ -32,7 +32,7 @@ def demo(
     from ..seeds import stream
 
     images, digits = mnist_or_bundled(data_dir)
-    epochs = (1 if data_dir else 3) if epochs is None else epochs
+    epochs = (1 if data_dir else 2) if epochs is None else epochs
     model = lets.train_autoencoder(images, epochs=epochs, seed=seed, device=device, progress=True)
     mixture = DigitMixture(lets.embed(images, model, device=device), digits, 0.3, digit_pool_size(digits))
     rows, groups = mixture.rows(stream(seed, "demo"))
