@@ -52,7 +52,7 @@ def under_header(
     top, has_names = (
         _header_row(head, expect) if header_line is None else (int((used < header_line - 1).sum()), header_line > 0)
     )
-    body, columns, seen = used[top + has_names :], {}, set()
+    body, columns, seen = used[top + has_names :], dict[str, pa.ChunkedArray](), set()
     if not len(body):
         raise ValueError(f"{path} has a header and no rows.")
     if top:
