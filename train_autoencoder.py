@@ -28,10 +28,10 @@ def train(
     strategy: str = "auto",
     precision: str = "32-true",
 ) -> None:
-    from lets_torch.data.images import read_image_folder
-    from lets_torch.data.mnist import MNISTDataModule, bundled_digits
-    from lets_torch.models.embedding import ImageDataModule, reconstruction_error
+    from lets_torch.experiments.mnist import MNISTDataModule, bundled_digits
+    from lets_torch.inputs.images.folders import read_image_folder
     from lets_torch.report.pictures import reconstruction_figure
+    from lets_torch.vision.embedding import ImageDataModule, reconstruction_error
 
     columns: dict[str, Any]
     data: ImageDataModule

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import lets_torch as lets
-from lets_torch.data.mnist import load_mnist
+from lets_torch.experiments.mnist import load_mnist
 
 
 def gaussian(rows, columns):

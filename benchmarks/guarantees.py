@@ -10,10 +10,10 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.tree import DecisionTreeClassifier
 
 from lets_torch import Adaptive, Sequential, ThreeStage
-from lets_torch.data.mnist import load_mnist
-from lets_torch.data.synthetic import SCALE, DigitMixture, Gaussians, Subsample
+from lets_torch.experiments.mnist import load_mnist
 from lets_torch.experiments.planning import METHODS
 from lets_torch.experiments.power import Run, simulate
+from lets_torch.experiments.synthetic import SCALE, DigitMixture, Gaussians, Subsample
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from .graphs.graph import Graph
     from .graphs.matching import perfect_matching
     from .graphs.spanning import spanning_tree
-    from .inference.two_sample import two_sample_test
-    from .models.autoencoder import Autoencoder
-    from .models.embedding import embed, load_autoencoder, train_autoencoder
     from .results import LabelEfficientResult, TwoSampleResult
     from .study.oracle import OracleError, label_efficient_test
     from .study.study import Study
+    from .two_sample import two_sample_test
+    from .vision.autoencoder import Autoencoder
+    from .vision.embedding import embed, load_autoencoder, train_autoencoder
 
 __all__ = [
     "Adaptive",
@@ -53,9 +53,9 @@ _MODULES = {
     "graphs.graph": ["Graph"],
     "graphs.matching": ["perfect_matching"],
     "graphs.spanning": ["spanning_tree"],
-    "inference.two_sample": ["two_sample_test"],
-    "models.autoencoder": ["Autoencoder"],
-    "models.embedding": ["embed", "load_autoencoder", "train_autoencoder"],
+    "two_sample": ["two_sample_test"],
+    "vision.autoencoder": ["Autoencoder"],
+    "vision.embedding": ["embed", "load_autoencoder", "train_autoencoder"],
     "results": ["LabelEfficientResult", "TwoSampleResult"],
     "study.oracle": ["OracleError", "label_efficient_test"],
     "study.study": ["Study"],

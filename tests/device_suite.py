@@ -9,7 +9,7 @@ import torch
 
 import lets_torch as lets
 from lets_torch import devices
-from lets_torch.data.synthetic import Gaussians
+from lets_torch.experiments.synthetic import Gaussians
 from lets_torch.graphs.tensor_forest import _Forest
 from lets_torch.inference.statistics import TESTS
 

@@ -13,7 +13,7 @@ from PIL import Image
 from torchvision.models import resnet18
 
 import lets_torch as lets
-from lets_torch.data.synthetic import Gaussians
+from lets_torch.experiments.synthetic import Gaussians
 
 X, Z = Gaussians(1.0, 3, size=150)(np.random.default_rng(0))
 IDS = [f"<b>{row:03}" for row in range(150)]

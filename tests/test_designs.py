@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import lets_torch as lets
-from lets_torch.data.synthetic import Gaussians
+from lets_torch.experiments.synthetic import Gaussians
 
 DESIGNS = [lets.ThreeStage(60), lets.Adaptive(40), lets.Sequential(60)]
 every_design = pytest.mark.parametrize("design", DESIGNS, ids=lambda design: design.name)

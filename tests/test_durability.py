@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import lets_torch as lets
-from lets_torch.data.synthetic import Gaussians
+from lets_torch.experiments.synthetic import Gaussians
 
 resource = pytest.importorskip("resource")
 # A fork starts with everything imported, so that a kill lands in the work and not in the start-up.

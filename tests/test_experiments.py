@@ -13,9 +13,9 @@ from references import most_rejections
 from scipy.optimize import linprog
 
 import lets_torch as lets
-from lets_torch.data.synthetic import DigitMixture, Gaussians
 from lets_torch.experiments import planning, power
 from lets_torch.experiments.sweep import Effort
+from lets_torch.experiments.synthetic import DigitMixture, Gaussians
 from lets_torch.models.pool import Pool
 
 SMALL = Gaussians(0.4, size=150)

@@ -7,12 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from lets_torch.data import images, sheets
-from lets_torch.data.adni import load_adni
-from lets_torch.data.features import read_array
-from lets_torch.data.sheets import ReadOptions, read_sheet
-from lets_torch.data.tables import ColumnOptions, table_features
-from lets_torch.data.worksheets import read_worksheet, write_worksheet
+from lets_torch.experiments.adni import load_adni
+from lets_torch.inputs.features import read_array
+from lets_torch.inputs.images import folders as images
+from lets_torch.inputs.tables import sheets
+from lets_torch.inputs.tables.columns import ColumnOptions, table_features
+from lets_torch.inputs.tables.sheets import ReadOptions, read_sheet
+from lets_torch.inputs.tables.worksheets import read_worksheet, write_worksheet
 
 CLEAN = "id,größe,score\n00042,1.5,1200\nJosé,-0.25,7\n7,3.125,12\n"
 VALUES, IDS = [[1.5, 1200], [-0.25, 7], [3.125, 12]], ["00042", "José", "7"]

@@ -13,8 +13,8 @@ from sklearn.datasets import load_digits
 from sklearn.tree import DecisionTreeClassifier
 
 import lets_torch as lets
-from lets_torch.data.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.experiments.power import Run, simulate
+from lets_torch.experiments.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.inference.betting import STAKES, anytime_pvalues, log_wealth
 from lets_torch.inference.comparison import Comparison
 from lets_torch.inference.contrast import contrast_outcome

@@ -13,12 +13,12 @@ import torch
 from sklearn.datasets import load_digits
 
 import lets_torch as lets
-from lets_torch.data.mnist import load_mnist
-from lets_torch.data.synthetic import Gaussians
-from lets_torch.models.embedding import reconstruction_error
+from lets_torch.experiments.mnist import load_mnist
+from lets_torch.experiments.synthetic import Gaussians
 from lets_torch.models.kernel import _regression, _single_column_regression
 from lets_torch.models.network import PosteriorNetwork, fit_network, platt_scaling
 from lets_torch.models.pool import Pool
+from lets_torch.vision.embedding import reconstruction_error
 
 DIGITS = (load_digits().images[:600] * 255 / 16).astype(np.uint8)
 SCRIPT = Path(__file__).parents[1] / "train_autoencoder.py"

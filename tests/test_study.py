@@ -14,8 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import lets_torch as lets
-from lets_torch.data.synthetic import Gaussians
 from lets_torch.designs.selection import Selector
+from lets_torch.experiments.synthetic import Gaussians
 from lets_torch.models.pool import Pool
 from lets_torch.study.encoding import decode_design
 from lets_torch.study.ledger import Ledger

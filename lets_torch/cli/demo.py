@@ -24,10 +24,10 @@ def demo(
     say("Training an autoencoder on MNIST images. It sees no labels.")
     import lets_torch as lets
 
-    from ..data.mnist import mnist_or_bundled
-    from ..data.synthetic import DigitMixture
+    from ..experiments.mnist import mnist_or_bundled
     from ..experiments.paper import digit_pool_size
     from ..experiments.power import Run, simulate
+    from ..experiments.synthetic import DigitMixture
     from ..report.words import headline
     from ..seeds import stream
 

@@ -40,11 +40,11 @@ def compare(
     """Test whether two groups differ, when every label is known."""
     import numpy as np
 
-    from ..data.sheets import ReadOptions
-    from ..data.tables import ColumnOptions
-    from ..inference.two_sample import two_sample_test
+    from ..inputs.tables.columns import ColumnOptions
+    from ..inputs.tables.sheets import ReadOptions
     from ..models.pool import Pool
     from ..report.words import explanation, headline
+    from ..two_sample import two_sample_test
     from .inputs import read_features, two_groups
 
     if len(files) != (1 if group_column else 2):

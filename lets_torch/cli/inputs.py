@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.features import ARRAY_SUFFIXES, Features, read_array
-from ..data.headers import name_key
-from ..data.images import read_image_folder, thumbnails
-from ..data.sheets import ReadOptions, read_sheet
-from ..data.tables import ColumnOptions, table_features
-from ..data.worksheets import label_from_text
+from ..inputs.features import ARRAY_SUFFIXES, Features, read_array
+from ..inputs.images.folders import read_image_folder, thumbnails
+from ..inputs.tables.columns import ColumnOptions, table_features
+from ..inputs.tables.headers import name_key
+from ..inputs.tables.sheets import ReadOptions, read_sheet
+from ..inputs.tables.worksheets import label_from_text
 from ..options import listing
 from .console import progress_bar, say
 
@@ -81,8 +81,8 @@ def embed_folder(
     save_checkpoint: Path | None = None,
     check_pool: Callable[[int], None] | None = None,
 ) -> Features:
-    from ..models.backbone import BACKBONE_SIDE, load_backbone
-    from ..models.embedding import embed, load_autoencoder, train_autoencoder
+    from ..vision.backbone import BACKBONE_SIDE, load_backbone
+    from ..vision.embedding import embed, load_autoencoder, train_autoencoder
 
     shape, channels, model = None if size is None else (size, size), None, None
     if backbone:

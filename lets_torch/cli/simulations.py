@@ -42,8 +42,8 @@ def reproduce(
 ) -> None:
     """Run an experiment and write its table and figure. Run it again to resume."""
     check_choice("The experiment", name, QUICK_TRIALS)
-    from ..data.adni import load_adni
     from ..experiments import paper, planning, theory
+    from ..experiments.adni import load_adni
     from ..experiments.digits import digit_codes
     from ..experiments.power import Run
     from ..experiments.sweep import Effort
@@ -133,12 +133,12 @@ def plan(
     device: shared.Device = None,
 ) -> None:
     """How many labels do I need? Prints the power curve as CSV."""
-    from ..data.sheets import ReadOptions
-    from ..data.synthetic import Gaussians
-    from ..data.tables import ColumnOptions
     from ..experiments import planning
     from ..experiments.power import Draw, Run
     from ..experiments.sweep import Effort
+    from ..experiments.synthetic import Gaussians
+    from ..inputs.tables.columns import ColumnOptions
+    from ..inputs.tables.sheets import ReadOptions
     from ..report.experiments import power_figure
     from .inputs import read_features, two_groups
     from .studies import make_design

@@ -63,9 +63,9 @@ def start(
     device: shared.Device = None,
 ) -> None:
     """Start a study. Its design, level and seed are fixed from here on."""
-    from ..data.sheets import ReadOptions
-    from ..data.tables import ColumnOptions
-    from ..data.worksheets import label_from_text
+    from ..inputs.tables.columns import ColumnOptions
+    from ..inputs.tables.sheets import ReadOptions
+    from ..inputs.tables.worksheets import label_from_text
     from ..study.store import check_vacant
     from ..study.study import Study
     from .inputs import embed_folder, read_features
@@ -113,7 +113,7 @@ def ask(
     device: shared.Device = None,
 ) -> None:
     """List the rows to label now, as a sheet with the columns id and label."""
-    from ..data.worksheets import worksheet_text, write_worksheet
+    from ..inputs.tables.worksheets import worksheet_text, write_worksheet
     from ..study.study import Study
 
     opened = Study.open(study, device=device)
@@ -133,8 +133,8 @@ def ask(
 
 
 def _answers(path: Path, study: Any, encoding: str | None = None, sheet: str | None = None) -> Any:
-    from ..data.sheets import ReadOptions
-    from ..data.worksheets import read_worksheet
+    from ..inputs.tables.sheets import ReadOptions
+    from ..inputs.tables.worksheets import read_worksheet
 
     asked = [str(name) for name in study.labels()["id"]]
     return read_worksheet(path, ReadOptions(encoding, sheet=sheet), asked, study.classes)

@@ -1,1 +1,1 @@
-"""Power studies and the paper's experiments. Knows nothing of the command line."""
+"""Simulated pools, named data sets, power studies and the paper's experiments."""

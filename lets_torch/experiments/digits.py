@@ -22,8 +22,8 @@ def digit_codes(
         if not {"features", "digits"} <= set(getattr(stored, "files", ())):
             raise ValueError(f"{codes} must be a .npz file with the arrays 'features' and 'digits'.")
         return stored["features"], stored["digits"]
-    from ..data.mnist import mnist_or_bundled
-    from ..models.embedding import embed, load_autoencoder, train_autoencoder
+    from ..vision.embedding import embed, load_autoencoder, train_autoencoder
+    from .mnist import mnist_or_bundled
 
     images, digits = mnist_or_bundled(data_dir)
     if checkpoint:

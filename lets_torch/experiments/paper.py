@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
-from ..data.synthetic import SCALE, DigitMixture, Gaussians, Subsample
 from ..designs.three_stage import QUERIES, ThreeStage
 from ..inference.comparison import PVALUES
 from ..inference.statistics import TESTS
 from ..models.classifiers import CLASSIFIERS
 from .sweep import Cells, Effort, sweep
+from .synthetic import SCALE, DigitMixture, Gaussians, Subsample
 
 PAPER_TESTS = ("friedman-rafsky", "chen-friedman", "cross-match")
 _PERMUTATIONS = 999

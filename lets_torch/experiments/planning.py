@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
-from ..data.synthetic import SCALE, Checkerboard, DigitMixture, Gaussians, HiddenCore, Subsample
 from ..designs.adaptive import Adaptive
 from ..designs.design import Design
 from ..designs.sequential import Sequential
@@ -16,6 +15,7 @@ from ..designs.three_stage import ThreeStage
 from .paper import digit_pool_size
 from .power import Draw, PowerEstimate
 from .sweep import Effort, rate_columns
+from .synthetic import SCALE, Checkerboard, DigitMixture, Gaussians, HiddenCore, Subsample
 
 Method = Callable[[int], Design]
 _BUDGETS = (14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 450, 640, 900, 1280, 2000, 2800, 4000)

@@ -17,10 +17,10 @@ from ..designs.selection import Selector
 from ..designs.three_stage import ThreeStage
 from ..devices import Device
 from ..inference.comparison import Comparison
+from ..inputs.labels import as_list
 from ..models.pool import Pool
 from ..options import Progress, check_count
 from ..seeds import child_seed, resolve_seed, stream
-from ..study.labels import as_list
 from ..study.ledger import Ledger
 from ..study.oracle import check_design
 from .runner import run_tasks

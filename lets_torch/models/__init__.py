@@ -1,1 +1,1 @@
-"""Classifiers, calibration and the Lightning modules. Knows nothing of tests."""
+"""The standardised pool, and the models that score its rows from labels. Knows nothing of tests."""

@@ -10,11 +10,11 @@ import numpy as np
 from ..designs.design import Design, History
 from ..designs.selection import Selector
 from ..inference.comparison import Outcome
+from ..inputs.labels import Label, label_array, label_fault
 from ..models.pool import Pool
 from ..options import listing
 from ..results import LabelEfficientResult
 from ..seeds import stream
-from .labels import Label, label_array, label_fault
 
 
 class RowError(ValueError):

@@ -8,10 +8,10 @@ import numpy as np
 from ..designs.design import Design
 from ..designs.selection import Selector
 from ..devices import Device
+from ..inputs.labels import Label, as_list, label_array, label_fault, labels_for
 from ..models.pool import Pool
 from ..results import LabelEfficientResult
 from ..seeds import resolve_seed
-from .labels import Label, as_list, label_array, label_fault, labels_for
 from .ledger import Ledger
 
 Oracle = Callable[[np.ndarray], Any]

@@ -16,13 +16,13 @@ from ..arrays import as_rows, column_names, numeric, to_tensor
 from ..designs.design import Design
 from ..designs.selection import Selector
 from ..devices import CPU, Device, resolve_device
+from ..inputs.labels import Label, as_list, label_array, label_fault, labels_for
 from ..models.pool import Pool
 from ..options import listing
 from ..results import LabelEfficientResult
 from ..seeds import resolve_seed
 from . import store
 from .encoding import decode_design, decode_outcome, encode_design, encode_outcome
-from .labels import Label, as_list, label_array, label_fault, labels_for
 from .ledger import Ledger
 from .oracle import check_design
 

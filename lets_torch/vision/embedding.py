@@ -13,10 +13,10 @@ from torch.utils.data import DataLoader
 
 from ..arrays import chunks, numeric, to_tensor
 from ..devices import CPU, Device, resolve_device
+from ..models.lightning import contained, on_device
 from ..options import check_count
 from ..seeds import child_seed, resolve_seed
 from .autoencoder import CHECKPOINT_FORMAT, Autoencoder, unit_pixels
-from .lightning import contained, on_device
 
 _PIXELS_AT_ONCE = 2**18
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..options import check_choice, listing
-from .features import Features, repeated
+from ...options import check_choice, listing
+from ..features import Features, repeated
 from .headers import name_key
 from .sheets import MISSING_LABELS, MISSING_WORDS, Sheet
 

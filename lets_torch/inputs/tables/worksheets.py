@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..study.labels import SKIP_WORDS
+from ..labels import SKIP_WORDS
 from .headers import name_key
 from .sheets import MISSING_LABELS, ReadOptions, read_sheet
 

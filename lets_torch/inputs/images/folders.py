@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from ..options import Progress, check_count, listing
+from ...options import Progress, check_count, listing
 
 MOST_PIXELS, MOST_BYTES = 170_000_000, 2**33
 _USUAL_SIDE = 64

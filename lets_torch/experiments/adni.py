@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .headers import name_key
-from .sheets import Sheet, read_sheet
+from ..inputs.tables.headers import name_key
+from ..inputs.tables.sheets import Sheet, read_sheet
 
 FEATURES = ["CDRSB", "ADAS11", "ADAS13", "MMSE", "RAVLT_immediate"]
 _MISSING_CODES = [-1, -4]

@@ -6,7 +6,7 @@ from sys import stderr
 
 import numpy as np
 
-from ..models.embedding import ImageDataModule
+from ..vision.embedding import ImageDataModule
 
 _FILE_BYTES = {
     "train-images-idx3-ubyte": 47_040_016,

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ..options import listing
+from ...options import listing
 from .delimited import decode, read_grid
 from .headers import TITLE_NOTE, name_key, under_header
 

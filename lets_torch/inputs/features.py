@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..options import listing
-from .sheets import check_size
+from .tables.sheets import check_size
 
 ARRAY_SUFFIXES = (".npy", ".npz")
 

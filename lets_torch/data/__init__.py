@@ -1,1 +1,0 @@
-"""Tables, images, MNIST, ADNI and synthetic pools. Knows nothing of designs."""

@@ -1,0 +1,1 @@
+"""Images, from folders, arrays, data sets and loaders."""
