@@ -1,8 +1,10 @@
 """Checks of options, with errors that say what would have been accepted."""
 
 from collections.abc import Callable, Collection, Iterable
+from dataclasses import field
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
 Progress = Callable[[int, int], None]
 """Called with the work done so far and the total."""
@@ -30,3 +32,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     names = [repr(item) for item in items]
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def option(default: Any, help: str, **command: Any) -> Any:
+    """A field of a group of options, with the help that the command shows for it."""
+    return field(default=default, metadata={"help": help, **command})

@@ -10,9 +10,10 @@ from PIL import Image
 from lets_torch.experiments.adni import load_adni
 from lets_torch.inputs.features import read_array
 from lets_torch.inputs.images import folders as images
+from lets_torch.inputs.options import ReadOptions
 from lets_torch.inputs.tables import sheets
-from lets_torch.inputs.tables.columns import ColumnOptions, table_features
-from lets_torch.inputs.tables.sheets import ReadOptions, read_sheet
+from lets_torch.inputs.tables.columns import table_features
+from lets_torch.inputs.tables.sheets import read_sheet
 from lets_torch.inputs.tables.worksheets import read_worksheet, write_worksheet
 
 CLEAN = "id,größe,score\n00042,1.5,1200\nJosé,-0.25,7\n7,3.125,12\n"
@@ -26,7 +27,7 @@ def read(tmp_path):
         paths = [tmp_path / f"{number}.csv" for number in range(len(contents))]
         for path, content in zip(paths, contents, strict=True):
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return table_features([read_sheet(path, reading) for path in paths], ColumnOptions(**options))
+        return table_features([read_sheet(path, reading) for path in paths], ReadOptions(**options))
 
     return features
 
@@ -68,7 +69,7 @@ def test_excel_and_parquet(tmp_path):
     frame.to_parquet(tmp_path / "t.parquet")
     frame.to_excel(tmp_path / "t.xlsx", index=False, startrow=2, startcol=1)
     for name in ("t.parquet", "t.xlsx"):
-        features = table_features([read_sheet(tmp_path / name)], ColumnOptions())
+        features = table_features([read_sheet(tmp_path / name)], ReadOptions())
         assert (features.values.tolist(), features.ids) == (VALUES, IDS)
 
 
@@ -80,7 +81,7 @@ def test_excel_and_parquet(tmp_path):
 def test_every_digit_survives(tmp_path_factory, rows, german):
     path = tmp_path_factory.mktemp("table") / "t.csv"
     pd.DataFrame(rows, columns=["a", "b"]).to_csv(path, index=False, sep=",;"[german], decimal=".,"[german])
-    assert table_features([read_sheet(path)], ColumnOptions()).values.tolist() == rows
+    assert table_features([read_sheet(path)], ReadOptions()).values.tolist() == rows
 
 
 @pytest.mark.parametrize("content", ["1.5,2\n3,4\n", "0,1\n1.5,2\n3,4\n", "a,b\n1.5,2\n3,4"])
@@ -119,7 +120,7 @@ def test_faults_are_named(content, message, read):
 
 def test_options_for_gaps_and_text(read):
     table = "a,b,c\n1,10,Red\n2,,blue\n3,30,red\n4,-9,red\n"
-    coded = {"reading": ReadOptions(missing_codes=["-9"]), "text": "drop"}
+    coded = {"reading": ReadOptions(missing_code=["-9"]), "text": "drop"}
     assert read(table, missing="impute", **coded).values[:, 1].tolist() == [10, 20, 30, 20]
     assert read(table, missing="drop-rows", **coded).values.tolist() == [[1, 10], [3, 30]]
     dropped = read(table, missing="drop-columns", **coded)
@@ -130,7 +131,7 @@ def test_options_for_gaps_and_text(read):
 
 @pytest.mark.parametrize("table", ["a,b\n1,-9.0\n2,4\n", "a;b\n1;-9,00\n2;4\n", "a,b\n1,-9.0\n2,4\n3,NA\n"])
 def test_a_missing_code_is_compared_as_a_number(table, read):
-    assert set(read(table, reading=ReadOptions(missing_codes=["-9"]), missing="impute").values[:, 1]) == {4}
+    assert set(read(table, reading=ReadOptions(missing_code=["-9"]), missing="impute").values[:, 1]) == {4}
 
 
 def test_a_footnote_is_not_imputed_into_a_row(read):

@@ -7,12 +7,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..inputs.options import ReadOptions
 from . import options as shared
 from .console import check_output, progress_bar, say
 
 
 def compare(
     files: Annotated[list[Path], Argument(help="A file for each group, or one file with --group-column.")],
+    *,
     group_column: Annotated[str | None, Option(help="The column that holds the two groups.")] = None,
     test: Annotated[
         str, Option(help="friedman-rafsky, chen-friedman, cross-match, weighted, max-type, energy or mmd.")
@@ -25,23 +27,12 @@ def compare(
     seed: shared.Seed = 0,
     standardize: shared.Standardize = True,
     as_json: shared.Json = False,
-    id_column: shared.IdColumn = None,
-    columns: shared.Columns = None,
-    exclude: shared.Exclude = None,
-    missing: shared.Missing = "error",
-    missing_code: shared.MissingCode = None,
-    text: shared.Text = "error",
-    encoding: shared.Encoding = None,
-    decimal: shared.Decimal = None,
-    header_line: shared.HeaderLine = None,
-    sheet: shared.SheetName = None,
+    reading: ReadOptions,
     device: shared.Device = None,
 ) -> None:
     """Test whether two groups differ, when every label is known."""
     import numpy as np
 
-    from ..inputs.tables.columns import ColumnOptions
-    from ..inputs.tables.sheets import ReadOptions
     from ..models.pool import Pool
     from ..report.words import explanation, headline
     from ..two_sample import two_sample_test
@@ -51,8 +42,7 @@ def compare(
         raise ValueError("Give two files, or one file and --group-column.")
     if metric == "precomputed" and group_column:
         raise ValueError("Precomputed distances come as two files: the top and the bottom rows of the matrix.")
-    choice = ColumnOptions(id_column, group_column, columns or (), exclude or (), missing, text)
-    features = read_features(files, choice, ReadOptions(encoding, decimal, sheet, missing_code or (), header_line))
+    features = read_features(files, reading, group_column)
     groups, names = two_groups(features, group_column) if group_column else (np.asarray(features.groups), files)
     pool = Pool(features.values, seed, standardize=standardize and metric != "precomputed", device=device)
     x, y = (pool.points(np.flatnonzero(groups == group)) for group in (0, 1))

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..inputs.features import ARRAY_SUFFIXES, Features, read_array
 from ..inputs.images.folders import read_image_folder, thumbnails
-from ..inputs.tables.columns import ColumnOptions, table_features
+from ..inputs.options import ReadOptions
+from ..inputs.tables.columns import named_columns, table_features
 from ..inputs.tables.headers import name_key
-from ..inputs.tables.sheets import ReadOptions, read_sheet
+from ..inputs.tables.sheets import read_sheet
 from ..inputs.tables.worksheets import label_from_text
 from ..options import listing
 from .console import progress_bar, say
@@ -19,21 +20,22 @@ from .console import progress_bar, say
 _FEWEST_STEPS = 600
 
 
-def read_features(paths: Sequence[Path], columns: ColumnOptions, reading: ReadOptions) -> Features:
+def read_features(paths: Sequence[Path], reading: ReadOptions, group_column: str | None = None) -> Features:
     """Several files are stacked, and each is a group."""
+    named = named_columns(reading, group_column)
     is_array = [path.suffix.lower() in ARRAY_SUFFIXES for path in paths]
     if any(is_array):
         if not all(is_array):
             raise ValueError("Give two tables or two arrays: an array has no column names to match.")
-        if columns.named:
-            raise ValueError(f"{paths[0]} is an array and has no column {columns.named[0]!r}.")
-        if reading.missing_codes or columns.missing != "error":
+        if named:
+            raise ValueError(f"{paths[0]} is an array and has no column {named[0]!r}.")
+        if reading.missing_code or reading.missing != "error":
             raise ValueError(f"{paths[0]} is an array; the options for missing values apply to tables only.")
         return _stacked([read_array(path) for path in paths], paths)
-    sheets = [read_sheet(path, reading, expect=columns.named[:1]) for path in paths]
+    sheets = [read_sheet(path, reading, expect=named[:1]) for path in paths]
     known = {key for sheet in sheets for key in sheet.keys}
-    columns = replace(columns, columns=_split(columns.columns, known), exclude=_split(columns.exclude, known))
-    features = table_features(sheets, columns)
+    reading = replace(reading, columns=_split(reading.columns, known), exclude=_split(reading.exclude, known))
+    features = table_features(sheets, reading, group_column)
     say(*features.notes, f"{len(features.values):,} rows. Features: {listing(features.names or [], 40)}.")
     return features
 

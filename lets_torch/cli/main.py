@@ -8,6 +8,7 @@ import typer
 from .. import __version__
 from . import demo, files, simulations, studies
 from .console import run_app
+from .groups import with_groups
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _PANELS: dict[str, list[Callable[..., None]]] = {
@@ -17,7 +18,7 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
 }
 for panel, commands in _PANELS.items():
     for command in commands:
-        app.command(rich_help_panel=panel)(command)
+        app.command(rich_help_panel=panel)(with_groups(command))
 
 
 def _print_version(wanted: bool) -> None:

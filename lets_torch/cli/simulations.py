@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..inputs.options import ReadOptions
 from ..options import check_choice, check_count, check_fraction
 from . import options as shared
 from .console import check_output, print_table, progress_bar, say
@@ -105,6 +106,7 @@ def _print_needed(needed: Any, power: float) -> None:
 
 
 def plan(
+    *,
     pilot: Annotated[Path | None, Option(help="A table of labelled pilot data, with --group-column.")] = None,
     group_column: Annotated[str | None, Option(help="The pilot's column of labels.")] = None,
     shift: Annotated[float | None, Option(help="Or: the means are +- this many standard deviations.")] = None,
@@ -116,16 +118,7 @@ def plan(
     power: Annotated[float, Option(help="The chance of finding the difference that you want.")] = 0.8,
     alpha: shared.Alpha = 0.05,
     output: Annotated[Path | None, Option("--output", "-o", help="Draw the power curve in this .png file.")] = None,
-    id_column: shared.IdColumn = None,
-    columns: shared.Columns = None,
-    exclude: shared.Exclude = None,
-    missing: shared.Missing = "error",
-    missing_code: shared.MissingCode = None,
-    text: shared.Text = "error",
-    encoding: shared.Encoding = None,
-    decimal: shared.Decimal = None,
-    header_line: shared.HeaderLine = None,
-    sheet: shared.SheetName = None,
+    reading: ReadOptions,
     trials: shared.Trials = None,
     seed: shared.Seed = 0,
     jobs: shared.Jobs = -1,
@@ -137,8 +130,6 @@ def plan(
     from ..experiments.power import Draw, Run
     from ..experiments.sweep import Effort
     from ..experiments.synthetic import Gaussians
-    from ..inputs.tables.columns import ColumnOptions
-    from ..inputs.tables.sheets import ReadOptions
     from ..report.experiments import power_figure
     from .inputs import read_features, two_groups
     from .studies import make_design
@@ -150,10 +141,7 @@ def plan(
         check_output(output, ".png", ".pdf", ".svg")
     draw: Draw
     if pilot and group_column and shift is None:
-        choice = ColumnOptions(id_column, group_column, columns or (), exclude or (), missing, text)
-        features = read_features(
-            [pilot], choice, ReadOptions(encoding, decimal, sheet, missing_code or (), header_line)
-        )
+        features = read_features([pilot], reading, group_column)
         draw = planning.pilot_problem(features.values, two_groups(features, group_column)[0], pool_size)
         name, size = "pilot data", sum(draw.sizes)
         say(f"Pools of {size:,} rows are drawn without replacement. They share the pilot's luck, so allow a margin.")

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..inputs.options import ReadOptions
 from ..options import check_choice
 from . import options as shared
 from .console import check_output, say
@@ -33,6 +34,7 @@ def make_design(name: str, budget: int, **options: Any) -> Any:
 
 def start(
     study: shared.StudyFolder,
+    *,
     features: Annotated[Path, Option(help="A table, a .npy or .npz file, or a folder of images.")],
     budget: Annotated[int, Option(help="The most labels to buy.", rich_help_panel=_DESIGN)],
     design: Annotated[str, Option(help="adaptive, sequential or three-stage.", rich_help_panel=_DESIGN)] = "adaptive",
@@ -47,24 +49,13 @@ def start(
     test: Annotated[str | None, Option(help="three-stage: as in compare.", rich_help_panel=_DESIGN)] = None,
     permutations: Annotated[int | None, Option(help="Default: 9999.", rich_help_panel=_DESIGN)] = None,
     standardize: shared.Standardize = True,
-    id_column: shared.IdColumn = None,
-    columns: shared.Columns = None,
-    exclude: shared.Exclude = None,
-    missing: shared.Missing = "error",
-    missing_code: shared.MissingCode = None,
-    text: shared.Text = "error",
-    encoding: shared.Encoding = None,
-    decimal: shared.Decimal = None,
-    header_line: shared.HeaderLine = None,
-    sheet: shared.SheetName = None,
+    reading: ReadOptions,
     epochs: shared.Epochs = None,
     checkpoint: shared.Checkpoint = None,
     skip_unreadable: shared.SkipUnreadable = False,
     device: shared.Device = None,
 ) -> None:
     """Start a study. Its design, level and seed are fixed from here on."""
-    from ..inputs.tables.columns import ColumnOptions
-    from ..inputs.tables.sheets import ReadOptions
     from ..inputs.tables.worksheets import label_from_text
     from ..study.store import check_vacant
     from ..study.study import Study
@@ -84,8 +75,7 @@ def start(
             check_pool=plan.check_pool,
         )
     else:
-        choice = ColumnOptions(id_column, None, columns or (), exclude or (), missing, text)
-        pool = read_features([features], choice, ReadOptions(encoding, decimal, sheet, missing_code or (), header_line))
+        pool = read_features([features], reading)
     seen: list[Any] = []
     Study.create(
         study,
@@ -133,11 +123,10 @@ def ask(
 
 
 def _answers(path: Path, study: Any, encoding: str | None = None, sheet: str | None = None) -> Any:
-    from ..inputs.tables.sheets import ReadOptions
     from ..inputs.tables.worksheets import read_worksheet
 
     asked = [str(name) for name in study.labels()["id"]]
-    return read_worksheet(path, ReadOptions(encoding, sheet=sheet), asked, study.classes)
+    return read_worksheet(path, ReadOptions(encoding=encoding, sheet=sheet), asked, study.classes)
 
 
 def _check_holds_nothing_new(path: Path, study: Any) -> None:

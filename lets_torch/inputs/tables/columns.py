@@ -2,46 +2,30 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ...options import check_choice, listing
+from ...options import listing
 from ..features import Features, repeated
+from ..options import ReadOptions
 from .headers import name_key
 from .sheets import MISSING_LABELS, MISSING_WORDS, Sheet
 
-MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
-TEXT_POLICIES = ("error", "drop", "one-hot")
 _MOST_CATEGORIES = 1000
 _TELLING_NAME = re.compile(r"(^|[ _.-])id$|^(label|group|class|target)$")
 _SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "summe", "mean", "average", "median", "sd", "std")
 
 
-@dataclass(frozen=True)
-class ColumnOptions:
-    id_column: str | None = None
-    group_column: str | None = None
-    columns: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    missing: str = "error"
-    text: str = "error"
-
-    def __post_init__(self) -> None:
-        check_choice("--missing", self.missing, MISSING_POLICIES)
-        check_choice("--text", self.text, TEXT_POLICIES)
-
-    @property
-    def named(self) -> list[str]:
-        return [name for name in (self.id_column, self.group_column, *self.columns, *self.exclude) if name]
+def named_columns(options: ReadOptions, group_column: str | None) -> list[str]:
+    return [name for name in (options.id_column, group_column, *options.columns, *options.exclude) if name]
 
 
-def table_features(sheets: Sequence[Sheet], options: ColumnOptions) -> Features:
+def table_features(sheets: Sequence[Sheet], options: ReadOptions, group_column: str | None = None) -> Features:
     """Sheets are stacked with their columns matched by name, and treated alike. Each is a group, unless a column is."""
     notes = [note for sheet in sheets for note in sheet.notes]
     id_column = options.id_column
-    if id_column is None and "id" in sheets[0].keys and "id" not in map(name_key, options.named):
+    if id_column is None and "id" in sheets[0].keys and "id" not in map(name_key, named_columns(options, group_column)):
         id_column = sheets[0].keys["id"]
         notes.append(f"Column {id_column!r} was taken as the ids.")
     ids = np.concatenate([_ids(sheet, id_column) for sheet in sheets]) if id_column else None
@@ -50,9 +34,9 @@ def table_features(sheets: Sequence[Sheet], options: ColumnOptions) -> Features:
             f"{_where(sheets, ids.tolist().index(totals[0]))}: {totals[0]!r} looks like a summary. Remove or rename it."
         )
     groups = np.repeat(np.arange(len(sheets)), [len(sheet.lines) for sheet in sheets])
-    if options.group_column:
-        groups = np.concatenate([_filled(sheet, options.group_column, MISSING_LABELS) for sheet in sheets])
-    names = _chosen_names(sheets, options, [name for name in (id_column, options.group_column) if name])
+    if group_column:
+        groups = np.concatenate([_filled(sheet, group_column, MISSING_LABELS) for sheet in sheets])
+    names = _chosen_names(sheets, options, [name for name in (id_column, group_column) if name])
     columns = _numeric_columns(sheets, names, options.text, notes)
     if not columns:
         raise ValueError(f"{sheets[0].path} has no column left to use as a feature.")
@@ -92,7 +76,7 @@ def _ids(sheet: Sheet, name: str) -> pd.Series:
     return ids
 
 
-def _chosen_names(sheets: Sequence[Sheet], options: ColumnOptions, reserved: list[str]) -> list[str]:
+def _chosen_names(sheets: Sequence[Sheet], options: ReadOptions, reserved: list[str]) -> list[str]:
     for name in options.exclude:
         if not any(name_key(name) in sheet.keys for sheet in sheets):
             sheets[0].find(name)
@@ -148,7 +132,7 @@ def _counts_rows(values: np.ndarray) -> bool:
 
 def _one_hot(sheets: Sequence[Sheet], name: str) -> dict[str, np.ndarray]:
     cells = pd.concat(sheet.text(sheet.find(name)) for sheet in sheets).map(name_key)
-    is_missing = cells.isin([*MISSING_WORDS, *map(name_key, sheets[0].options.missing_codes)]).to_numpy()
+    is_missing = cells.isin([*MISSING_WORDS, *map(name_key, sheets[0].options.missing_code)]).to_numpy()
     levels = sorted(set(cells[~is_missing]))
     if len(levels) > _MOST_CATEGORIES:
         raise ValueError(f"Column {name!r} has {len(levels):,} different values, too many to one-hot; --exclude it.")

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ...options import listing
+from ..options import ReadOptions
 from .delimited import decode, read_grid
 from .headers import TITLE_NOTE, name_key, under_header
 
@@ -31,20 +32,6 @@ _SHEETS_NOTE = "has several sheets"
 def _number_pattern(decimal: str) -> str:
     mark, grouping = re.escape(decimal), "[{} '\u2019\u00a0\u202f]".format("," if decimal == "." else ".")
     return rf"^[-+]?((\d+|[1-9]\d?\d?({grouping}\d\d\d)+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?$"
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """Each is worked out from the file unless it is given. `missing_codes` adds to the usual ones.
-
-    A `header_line` of 0 means that there is no header.
-    """
-
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    missing_codes: Sequence[str] = ()
-    header_line: int | None = None
 
 
 @dataclass
@@ -87,8 +74,8 @@ class Sheet:
     def numbers(self, name: str) -> tuple[pd.Series, pd.Series]:
         """The column, NaN where it holds no number; and its cells that are neither numbers nor missing."""
         values, words = self._parsed(name)
-        if self.options.missing_codes:
-            codes = [code.replace(",", ".") for code in self.options.missing_codes]
+        if self.options.missing_code:
+            codes = [code.replace(",", ".") for code in self.options.missing_code]
             values = values.mask(values.isin(pd.to_numeric(codes, errors="coerce")))
         return values, words
 
@@ -100,7 +87,7 @@ class Sheet:
                 return values, values.iloc[:0]
         text = self.text(name)
         cleaned = text.str.lower().str.replace("\u2212", "-").replace({"true": "1", "false": "0"})
-        is_missing = cleaned.isin([*MISSING_WORDS, *(code.lower() for code in self.options.missing_codes)])
+        is_missing = cleaned.isin([*MISSING_WORDS, *(code.lower() for code in self.options.missing_code)])
         if cleaned[~is_missing].str.endswith("%").all():
             cleaned = cleaned.str.rstrip("%" + _SPACES)
         decimal = self._decimal_of(name, cleaned[~is_missing])

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ..labels import SKIP_WORDS
+from ..options import ReadOptions
 from .headers import name_key
-from .sheets import MISSING_LABELS, ReadOptions, read_sheet
+from .sheets import MISSING_LABELS, read_sheet
 
 _NOT_LABELS = (*MISSING_LABELS, "pending", "tbd", "failed", "unknown", "missing")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
