@@ -1,6 +1,6 @@
 """The unlabelled rows, standardised as they are read, so that a memory map is never copied whole."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 from zlib import crc32
 
@@ -10,12 +10,17 @@ import torch
 from ..arrays import as_rows, chunks, numeric, to_tensor
 from ..devices import Device, float64_device, resolve_device
 from ..seeds import child_seed, stream
+from .wild import RowName, WildColumn, wild_columns, wild_notes
 
 _FINGERPRINT_ROWS = 48
+_MARK_HEIGHT, _MARK_SPREAD = 4.0, 0.5
 
 
 class Pool:
     """With `standardize`, each column of a table gets mean 0 and variance 1. The pixels of images share one scale.
+
+    A wild cell counts as its column's median, and an extra column marks it. It then neither flattens its column nor
+    fills one end of every score, and yet its row can still be the finding.
 
     Models see the rows shuffled: position p holds the caller's row `order[p]`. A file may be sorted by group, and
     neither a tie nor the rounding of a matrix product may depend on where in it a row stands. Nor may everyone
@@ -23,12 +28,20 @@ class Pool:
     """
 
     def __init__(
-        self, features: Any, seed: int, *, standardize: bool = True, device: Device = None, fresh_seed: bool = False
+        self,
+        features: Any,
+        seed: int,
+        *,
+        standardize: bool = True,
+        device: Device = None,
+        fresh_seed: bool = False,
+        tame: bool = True,
     ) -> None:
         self.device = resolve_device(device, features)
         self.exact_device = float64_device(self.device)
         self.rows = as_rows(features, "features")
         self.size, self.width = len(self.rows), int(self.rows.shape[1])
+        self.wild: list[WildColumn] = []
         self.seed = seed if fresh_seed else child_seed(seed, "features", self._fingerprint())
         self.standardize = standardize
         self.order = stream(self.seed, "pool").permutation(self.size)
@@ -36,32 +49,70 @@ class Pool:
         self.positions[self.order] = np.arange(self.size)
         is_table = hasattr(features, "columns") or numeric(features, "features").ndim <= 2
         self.scales_each_column = standardize and is_table
-        self.centre, spread = self._moments()
+        self.centre, spread, extremes = self._moments()
+        if tame and is_table:
+            self.wild = wild_columns(self.rows, *extremes.cpu().numpy())
+        if self.wild:
+            self.centre, spread, _ = self._moments()
         common = _root_mean_square(spread).expand_as(spread)
         scale = spread if self.scales_each_column else common
         self.scale = scale.masked_fill(scale == 0, 1)
+        if self.wild:
+            self._add_marks(spread)
+
+    def _add_marks(self, spread: torch.Tensor) -> None:
+        """A mark is four of its column's standard deviations high, or lower if it is common."""
+        columns = [wild.column for wild in self.wild]
+        shares = spread.new_tensor([len(wild.rows) / self.size for wild in self.wild])
+        heights = (_MARK_SPREAD * (shares * (1 - shares)).rsqrt()).clamp_max(_MARK_HEIGHT)
+        self._mark_heights = heights * spread[columns]
+        self.centre = torch.cat([self.centre, shares * self._mark_heights])
+        self.scale = torch.cat([self.scale, self.scale[columns]])
+        self.width += len(columns)
+
+    def _cells(self, rows: slice | np.ndarray) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The values with wild ones replaced, and which those were."""
+        values = to_tensor(self.rows[rows], self.exact_device)
+        if not self.wild:
+            return values, None
+        columns = [wild.column for wild in self.wild]
+        low, high, median = values.new_tensor([(wild.low, wild.high, wild.median) for wild in self.wild]).T
+        suspect = values[:, columns]
+        is_wild = (suspect < low) | (suspect > high)
+        values = values.clone()
+        values[:, columns] = torch.where(is_wild, median, suspect)
+        return values, is_wild
 
     def _read(self, rows: slice | np.ndarray) -> torch.Tensor:
-        return to_tensor(self.rows[rows], self.exact_device)
+        values, is_wild = self._cells(rows)
+        return values if is_wild is None else torch.cat([values.double(), is_wild * self._mark_heights], 1)
 
     def _fingerprint(self) -> int:
         """Where each column rises over a few rows: the same in any units, dtype and order of columns."""
         some = self._read(np.linspace(0, self.size - 1, _FINGERPRINT_ROWS).astype(np.int64)).cpu().numpy()
         return sum({crc32(rises.tobytes()) for rises in (some[1:] > some[:-1]).T if rises.any()})
 
-    def _moments(self) -> tuple[torch.Tensor, torch.Tensor]:
+    def _moments(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Each column's mean and standard deviation, and its least and greatest value (2, d)."""
         # Measured from the first row and in units of the range, a constant is exactly zero and no square overflows.
-        origin = self._read(slice(0, 1))[0].double()
+        origin = self._cells(slice(0, 1))[0][0].double()
+        least, most = origin, origin
         reach, total, squares = (torch.zeros_like(origin) for _ in range(3))
         for part in chunks(self.size, self.width):
-            gaps = self._read(part) - origin
-            wider = torch.maximum(reach, gaps.abs().amax(0)).clamp_min(1e-300)
+            values = self._cells(part)[0]
+            least, most = torch.minimum(least, values.amin(0)), torch.maximum(most, values.amax(0))
+            gaps = values - origin
+            wider = torch.maximum(most - origin, origin - least).clamp_min(1e-300)
             gaps /= wider
             total = total * (reach / wider) + gaps.sum(0)
             squares = squares * (reach / wider) ** 2 + gaps.square_().sum(0)
             reach = wider
         mean = total / self.size
-        return origin + mean * reach, (squares / self.size - mean**2).clamp_min(0).sqrt() * reach
+        spread = (squares / self.size - mean**2).clamp_min(0).sqrt() * reach
+        return origin + mean * reach, spread, torch.stack([least, most])
+
+    def notes(self, names: Sequence[str] | None, row_name: RowName) -> list[str]:
+        return wild_notes(self.wild, self.rows, names, row_name)
 
     def take(self, rows: np.ndarray) -> torch.Tensor:
         """Centred and scaled float32 rows on the device, for models."""
