@@ -14,7 +14,8 @@ class Result:
     """`method` says in words how `pvalue` was reached, and `reason` why it needs care, if it does.
 
     Graph tests give the raw `cross_edges` and `within_edges`. Where labels were permuted, `null_distribution` holds
-    the permuted values against which `observed` was ranked.
+    the permuted values against which `observed` was ranked. `notes` says what was assumed or changed in reading the
+    features.
     """
 
     statistic: float
@@ -27,6 +28,7 @@ class Result:
     within_edges: tuple[int, int] | None = None
     observed: float | None = None
     null_distribution: np.ndarray | None = None
+    notes: tuple[str, ...] = field(default=(), compare=False)
     reject: bool = field(init=False)
 
     def __post_init__(self) -> None:
@@ -34,7 +36,7 @@ class Result:
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(
-            np.array_equal(getattr(self, item.name), getattr(other, item.name)) for item in fields(self)
+            np.array_equal(getattr(self, item.name), getattr(other, item.name)) for item in fields(self) if item.compare
         )
 
     def __repr__(self) -> str:

@@ -33,18 +33,20 @@ def compare(
     """Test whether two groups differ, when every label is known."""
     import numpy as np
 
+    from ..inputs.reading import two_groups
     from ..models.pool import Pool
     from ..report.words import explanation, headline
     from ..two_sample import two_sample_test
-    from .inputs import read_features, two_groups
+    from .inputs import read_aloud
 
     if len(files) != (1 if group_column else 2):
         raise ValueError("Give two files, or one file and --group-column.")
     if metric == "precomputed" and group_column:
         raise ValueError("Precomputed distances come as two files: the top and the bottom rows of the matrix.")
-    features = read_features(files, reading, group_column)
+    features = read_aloud(files, reading, group_column=group_column)
     groups, names = two_groups(features, group_column) if group_column else (np.asarray(features.groups), files)
     pool = Pool(features.values, seed, standardize=standardize and metric != "precomputed", device=device)
+    say(*pool.notes(features.names, features.row_name))
     x, y = (pool.points(np.flatnonzero(groups == group)) for group in (0, 1))
     with progress_bar() as show:
         result = two_sample_test(
@@ -84,7 +86,7 @@ def embed(
     """Turn a folder of images into features."""
     import numpy as np
 
-    from .inputs import embed_folder
+    from .images import embed_folder
 
     check_output(output, ".npz")
     if (backbone is None) != (weights is None):

@@ -130,8 +130,9 @@ def plan(
     from ..experiments.power import Draw, Run
     from ..experiments.sweep import Effort
     from ..experiments.synthetic import Gaussians
+    from ..inputs.reading import two_groups
     from ..report.experiments import power_figure
-    from .inputs import read_features, two_groups
+    from .inputs import read_aloud
     from .studies import make_design
 
     trials = 200 if trials is None else trials
@@ -141,7 +142,7 @@ def plan(
         check_output(output, ".png", ".pdf", ".svg")
     draw: Draw
     if pilot and group_column and shift is None:
-        features = read_features([pilot], reading, group_column)
+        features = read_aloud([pilot], reading, group_column=group_column)
         draw = planning.pilot_problem(features.values, two_groups(features, group_column)[0], pool_size)
         name, size = "pilot data", sum(draw.sizes)
         say(f"Pools of {size:,} rows are drawn without replacement. They share the pilot's luck, so allow a margin.")

@@ -59,7 +59,8 @@ def start(
     from ..inputs.tables.worksheets import label_from_text
     from ..study.store import check_vacant
     from ..study.study import Study
-    from .inputs import embed_folder, read_features
+    from .images import embed_folder
+    from .inputs import read_aloud
 
     check_vacant(study)
     common = {"alpha": alpha, "classifier": classifier, "standardize": standardize, "permutations": permutations}
@@ -75,7 +76,7 @@ def start(
             check_pool=plan.check_pool,
         )
     else:
-        pool = read_features([features], reading)
+        pool = read_aloud([features], reading)
     seen: list[Any] = []
     Study.create(
         study,

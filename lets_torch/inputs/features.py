@@ -4,10 +4,12 @@ import zipfile
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..options import listing
+from .facts import Facts
 from .tables.sheets import check_size
 
 ARRAY_SUFFIXES = (".npy", ".npz")
@@ -15,14 +17,27 @@ ARRAY_SUFFIXES = (".npy", ".npz")
 
 @dataclass
 class Features:
-    """`groups` is the group of each row, where that is known. `notes` says what was assumed or changed in reading."""
+    """Whatever the user had, as one value.
 
-    values: np.ndarray
+    `values` is an array or tensor with rows on its first axis. `groups` is the group of each row, where that is known.
+    If rows were dropped, `kept` holds the positions in the source of those that remain. `notes` says what was assumed
+    or changed in reading.
+    """
+
+    values: Any
     ids: list[str] | None = None
     names: list[str] | None = None
     groups: np.ndarray | None = None
     thumbnails: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    kept: np.ndarray | None = None
+    facts: Facts = field(default_factory=Facts)
+
+    def row_name(self, row: int) -> str:
+        """For messages: a row as its owner would find it."""
+        if self.ids is not None:
+            return f"id {self.ids[row]!r}"
+        return f"row {row if self.kept is None else self.kept[row]}"
 
 
 def read_array(path: Path) -> Features:
