@@ -9,8 +9,9 @@ import torch
 from .arrays import as_rows, column_names, to_tensor
 from .devices import Device, float64_device, resolve_device
 from .graphs.space import METRICS
-from .inference.comparison import Comparison, check_test_options
-from .inference.permutations import too_few_permutations
+from .inference.checks import check_test_options
+from .inference.comparison import Comparison
+from .inference.ranks import too_few_permutations
 from .options import Progress, check_choice, listing
 from .results import TwoSampleResult
 from .seeds import resolve_seed

@@ -6,9 +6,9 @@ from math import comb
 
 import numpy as np
 
-from ..inference.comparison import Outcome
 from ..inference.contrast import contrast_outcome, contrast_score
-from ..inference.permutations import too_few_permutations
+from ..inference.outcome import Outcome
+from ..inference.ranks import too_few_permutations
 from ..models.pool import Pool
 from ..options import check_count
 from .design import Design, History, alternating

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..inference.comparison import Outcome
+from ..inference.outcome import Outcome
 from ..models.classifiers import check_classifier
 from ..models.pool import Pool
 from ..options import check_count, check_fraction

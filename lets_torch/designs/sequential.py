@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..inference.betting import anytime_pvalues, log_wealth
-from ..inference.comparison import Outcome
+from ..inference.outcome import Outcome
 from ..models.pool import Pool
 from ..options import check_count
 from .design import Design, History, alternating

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inference.comparison import Comparison, Outcome, check_test_options
-from ..inference.permutations import too_few_permutations
+from ..inference.checks import check_test_options
+from ..inference.comparison import Comparison
+from ..inference.outcome import Outcome
+from ..inference.ranks import too_few_permutations
 from ..inference.stages import two_stage_outcome
 from ..models.pool import Pool
 from ..options import check_choice, check_count

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
 from ..designs.three_stage import QUERIES, ThreeStage
-from ..inference.comparison import PVALUES
+from ..inference.checks import PVALUES
 from ..inference.statistics import TESTS
 from ..models.classifiers import CLASSIFIERS
 from .sweep import Cells, Effort, sweep

@@ -9,17 +9,10 @@ from ..arrays import as_rows, numeric, to_tensor
 from ..devices import Device, float64_device, move, resolve_device
 from . import blossom
 from .graph import Graph
+from .limits import check_matching_size
 from .spanning import shuffled_space
 
-MATCHING_LIMIT = 6_000
 _HALF_WEIGHT_RANGE = 2**52
-
-
-def check_matching_size(rows: int) -> None:
-    if rows > MATCHING_LIMIT:
-        raise ValueError(
-            f"An optimal matching takes at most {MATCHING_LIMIT:,} rows; got {rows:,}. Tests on trees have no limit."
-        )
 
 
 def perfect_matching(x: Any, *, metric: str = "euclidean", seed: int | None = None, device: Device = None) -> Graph:

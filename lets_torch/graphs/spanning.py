@@ -16,10 +16,11 @@ from ..devices import (
     without_autocast,
     workspace_bytes,
 )
-from ..options import Progress, check_count
+from ..options import Progress
 from ..seeds import resolve_seed, stream
 from .compiled_forest import compiled_trees
 from .graph import Graph
+from .limits import check_tree_count
 from .space import Space
 from .tensor_forest import edge_ends, tensor_trees
 
@@ -27,12 +28,6 @@ from .tensor_forest import edge_ends, tensor_trees
 def shuffled_space(points: torch.Tensor, metric: str, seed: int | None) -> Space:
     rows = stream(resolve_seed(seed), "ties").permutation(points.shape[1])
     return Space.of(points, metric, torch.from_numpy(rows).to(points.device))
-
-
-def check_tree_count(k: int, rows: int) -> None:
-    check_count("k", k)
-    if k > max(1, rows // 2):
-        raise ValueError(f"{rows} rows hold at most {max(1, rows // 2)} edge-disjoint trees; got k={k}.")
 
 
 def spanning_tree(

@@ -6,48 +6,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..graphs.matching import check_matching_size, perfect_matching
+from ..graphs.matching import perfect_matching
 from ..graphs.space import Space
-from ..graphs.spanning import check_tree_count, spanning_tree
-from ..options import Progress, check_choice, check_count, check_fraction
+from ..graphs.spanning import spanning_tree
+from ..options import Progress
 from ..seeds import child_seed
 from .arrangements import Arrangements
-from .permutations import rank_counts, within_groups
-from .statistics import TESTS, Sums
-from .structures import ALL_PAIRS_LIMIT, AllPairs, Edges, Moments, gaussian_kernel
-
-PVALUES = ("exact", "permutation", "asymptotic")
-SMALLEST_PVALUE = float(np.finfo(float).tiny)
-
-
-def check_test_options(test: str, k: int, pvalue: str, permutations: int, alpha: float, rows: int) -> None:
-    check_choice("test", test, TESTS)
-    check_choice("pvalue", pvalue, PVALUES)
-    check_count("permutations", permutations)
-    check_fraction("alpha", alpha)
-    check_tree_count(k, rows)
-    statistic = TESTS[test]
-    if pvalue == "asymptotic" and not statistic.has_law:
-        raise ValueError(f"The {test} test has no asymptotic p-value; use pvalue='exact'.")
-    if statistic.structure == "matching":
-        check_matching_size(rows)
-    elif statistic.structure != "tree" and rows > ALL_PAIRS_LIMIT:
-        raise ValueError(f"The {test} test holds all pairs and takes at most {ALL_PAIRS_LIMIT:,} rows; got {rows:,}.")
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The fields of a result that a test decides."""
-
-    statistic: float
-    pvalue: float
-    method: str
-    reason: str | None = None
-    cross_edges: int | None = None
-    within_edges: tuple[int, int] | None = None
-    observed: float | None = None
-    null_distribution: np.ndarray | None = None
-    trace: np.ndarray | None = None
+from .outcome import SMALLEST_PVALUE, Outcome
+from .permutations import within_groups
+from .ranks import rank_counts
+from .statistics import TESTS, Moments, Sums
+from .structures import AllPairs, Edges, gaussian_kernel
 
 
 @dataclass

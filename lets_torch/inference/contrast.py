@@ -5,8 +5,9 @@ import torch
 
 from ..seeds import child_seed
 from .arrangements import Arrangements
-from .comparison import Outcome
-from .permutations import rank_counts, within_groups
+from .outcome import Outcome
+from .permutations import within_groups
+from .ranks import rank_counts
 from .structures import RowWeights
 
 

@@ -10,8 +10,6 @@ from ..options import Progress
 from .arrangements import Arrangements, pack
 from .structures import AllPairs, Edges, RowWeights
 
-_TIE_TOLERANCE = 1e-10
-
 
 def within_groups(
     structure: Edges | AllPairs | RowWeights,
@@ -39,17 +37,3 @@ def within_groups(
         return torch.cat(sums).cpu().numpy()
 
     return shrinking_on_overflow(evaluate, workspace_bytes(max_memory, structure.device))
-
-
-def rank_counts(extremeness: np.ndarray, unit: float) -> tuple[int, int]:
-    """How many values exceed the first, and how many equal it (itself included), up to rounding."""
-    gaps = extremeness - extremeness[0]
-    tolerance = _TIE_TOLERANCE * max(unit, abs(extremeness).max())
-    return int((gaps > tolerance).sum()), int((abs(gaps) <= tolerance).sum())
-
-
-def too_few_permutations(permutations: int, alpha: float) -> str | None:
-    if 1 / (permutations + 1) <= alpha:
-        return None
-    needed = int(np.ceil(1 / alpha - 1))
-    return f"With {permutations} permutations the p-value cannot reach alpha={alpha}; use at least {needed}."

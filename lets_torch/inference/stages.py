@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc, gammaln
 
-from .comparison import SMALLEST_PVALUE, Comparison, Outcome
+from .comparison import Comparison
+from .outcome import SMALLEST_PVALUE, Outcome
 
 
 def balance_pvalue(labels: np.ndarray, held: int) -> float:

@@ -1,13 +1,25 @@
-"""The two-sample statistics. To add one, write a class and enter it in `TESTS`."""
+"""The two-sample statistics. To add one, write a class and enter it in `TESTS`.
+
+The laws import SciPy when called, since a study's bookkeeping reads `TESTS` and must start quickly.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, gammaln, ndtr
-
-from .structures import Moments
 
 _RELATIVE_ZERO = 1e-11
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Mean (2,) and covariance (2, 2) of the weights inside the two groups."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def of(cls, within: np.ndarray) -> "Moments":
+        return cls(within.mean(0), np.cov(within.T, ddof=0))
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,8 @@ class Statistic:
 
     def law_pvalue(self, value: float, sums: Sums) -> float:
         """From the closed-form null law, which is standard normal unless a subclass says otherwise."""
+        from scipy.special import ndtr
+
         return float(ndtr(-self.direction * value))
 
 
@@ -69,6 +83,8 @@ class ChenFriedman(Statistic):
         return (centred @ precision * centred).sum(1)
 
     def law_pvalue(self, value: float, sums: Sums) -> float:
+        from scipy.special import chdtrc
+
         rank = np.linalg.matrix_rank(sums.moments.covariance, rtol=_RELATIVE_ZERO, hermitian=True)
         return float(chdtrc(max(rank, 1), max(value, 0)))
 
@@ -91,6 +107,8 @@ class MaxType(Statistic):
         return np.maximum(self.kappa * sums.standardised(sums.n1, sums.n0), abs(sums.standardised(1, -1)))
 
     def law_pvalue(self, value: float, sums: Sums) -> float:
+        from scipy.special import ndtr
+
         weighted, difference = ndtr(-value / self.kappa), 2 * ndtr(-value)
         return float(weighted + difference - weighted * difference)
 
@@ -101,6 +119,8 @@ class CrossMatch(FriedmanRafsky):
     title, structure, law_is_exact = "cross-match", "matching", True
 
     def law_pvalue(self, value: float, sums: Sums) -> float:
+        from scipy.special import gammaln
+
         across = np.arange(sums.n1 % 2, min(sums.n0, sums.n1) + 1, 2)
         pair_counts = np.stack([across, (sums.n0 - across) // 2, (sums.n1 - across) // 2])
         log_ways = across * np.log(2) - gammaln(pair_counts + 1).sum(0)

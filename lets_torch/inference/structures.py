@@ -1,6 +1,5 @@
 """Weighted rows and pairs of rows. Every test here sees labels only through the weight inside each group."""
 
-from dataclasses import dataclass
 from fractions import Fraction
 from math import perm
 
@@ -9,21 +8,9 @@ import torch
 
 from ..compiled import in_threads, kernel
 from .arrangements import unpack
+from .statistics import Moments
 
-ALL_PAIRS_LIMIT = 15_000
 _LANES = 64
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Mean (2,) and covariance (2, 2) of the weights inside the two groups."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-
-    @classmethod
-    def of(cls, within: np.ndarray) -> "Moments":
-        return cls(within.mean(0), np.cov(within.T, ddof=0))
 
 
 class Edges:

@@ -11,7 +11,7 @@ from ..designs.adaptive import Adaptive
 from ..designs.design import Design
 from ..designs.sequential import Sequential
 from ..designs.three_stage import ThreeStage
-from ..inference.comparison import Outcome
+from ..inference.outcome import Outcome
 
 DESIGNS: dict[str, type[Design]] = {design.name: design for design in (ThreeStage, Adaptive, Sequential)}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..designs.design import Design, History
 from ..designs.selection import Selector
-from ..inference.comparison import Outcome
+from ..inference.outcome import Outcome
 from ..inputs.labels import Label, label_array, label_fault
 from ..models.pool import Pool
 from ..options import listing

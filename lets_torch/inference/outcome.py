@@ -1,0 +1,22 @@
+"""What a test decides, as plain values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+SMALLEST_PVALUE = float(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The fields of a result that a test decides."""
+
+    statistic: float
+    pvalue: float
+    method: str
+    reason: str | None = None
+    cross_edges: int | None = None
+    within_edges: tuple[int, int] | None = None
+    observed: float | None = None
+    null_distribution: np.ndarray | None = None
+    trace: np.ndarray | None = None
