@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from ..inputs.options import ReadOptions
 from . import options as shared
-from .console import check_output, progress_bar, say
+from .console import progress_bar, say
 
 
 def compare(
@@ -67,44 +67,3 @@ def compare(
         print(json.dumps({name: getattr(result, name) for name in shown}))
     else:
         print(f"{headline(result)} {explanation(result)}\n{result.method}; statistic {result.statistic:.6g}.")
-
-
-def embed(
-    images: Annotated[Path, Argument(help="A folder of images, with or without subfolders.")],
-    output: Annotated[Path, Option("--output", "-o", help="The .npz file.")] = Path("features.npz"),
-    checkpoint: shared.Checkpoint = None,
-    backbone: Annotated[str | None, Option(help="A torchvision model, such as resnet18, with --weights.")] = None,
-    weights: Annotated[Path | None, Option(help="The backbone's weights, in a local file.")] = None,
-    size: Annotated[int | None, Option(help="Side in pixels. Default: up to 64, or 224 for a backbone.")] = None,
-    epochs: shared.Epochs = None,
-    code_size: Annotated[int, Option(help="Features an image, for the autoencoder.")] = 28,
-    save_checkpoint: Annotated[Path | None, Option(help="Keep the trained autoencoder in this .ckpt file.")] = None,
-    skip_unreadable: shared.SkipUnreadable = False,
-    seed: shared.Seed = 0,
-    device: shared.Device = None,
-) -> None:
-    """Turn a folder of images into features."""
-    import numpy as np
-
-    from .images import embed_folder
-
-    check_output(output, ".npz")
-    if (backbone is None) != (weights is None):
-        raise ValueError("--backbone and --weights go together; no weights are downloaded.")
-    if checkpoint and (backbone or size):
-        raise ValueError("--checkpoint fixes the model and the image size; leave out --backbone and --size.")
-    features = embed_folder(
-        images,
-        seed=seed,
-        device=device,
-        epochs=epochs,
-        checkpoint=checkpoint,
-        skip_unreadable=skip_unreadable,
-        size=size,
-        code_size=code_size,
-        backbone=(backbone, weights) if backbone and weights else None,
-        save_checkpoint=save_checkpoint,
-    )
-    with output.open("wb") as file:
-        np.savez(file, features=features.values, ids=np.array(features.ids), thumbnails=np.asarray(features.thumbnails))
-    say(f"Wrote {output}. Next: lets-torch start STUDY --features {output} --budget {min(100, len(features.values))}")

@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import demo, files, simulations, studies
+from . import demo, files, images, simulations, studies
 from .console import run_app
 from .groups import with_groups
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Run a study": [studies.start, studies.ask, studies.tell, studies.status, studies.report],
-    "Work on files": [files.compare, files.embed],
+    "Work on files": [files.compare, images.embed],
     "Simulate": [demo.demo, simulations.plan, simulations.reproduce],
 }
 for panel, commands in _PANELS.items():
