@@ -12,8 +12,54 @@ Rows = np.ndarray | torch.Tensor
 _CHUNK_VALUES = 2**21
 
 
+def as_frame(data: Any) -> Any:
+    """A pandas frame as it is, and any other library's frame as an Arrow table. None if `data` is no frame."""
+    if not hasattr(type(data), "columns"):
+        return None
+    import narwhals
+    import pandas as pd
+    import pyarrow as pa
+
+    if isinstance(data, pd.DataFrame | pa.Table):
+        return data
+    if isinstance(data, pa.RecordBatch):
+        return pa.Table.from_batches([data])
+    frame = narwhals.from_native(data, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    return frame.to_arrow() if isinstance(frame, narwhals.DataFrame) else None
+
+
 def column_names(data: Any) -> list[str] | None:
+    if hasattr(type(data), "collect_schema"):
+        return data.collect_schema().names()
+    if hasattr(type(data), "column_names"):
+        return list(data.column_names)
     return [str(name) for name in data.columns] if hasattr(data, "columns") else None
+
+
+def text_columns(frame: Any) -> list[Any]:
+    """The columns of a frame from `as_frame` whose type is neither a number nor a boolean."""
+    if hasattr(frame, "select_dtypes"):
+        objects = any(kind == np.object_ for kind in frame.dtypes)
+        types = (frame.infer_objects() if objects else frame).iloc[:0]
+        return list(types.select_dtypes(exclude=["number", "bool"]).columns)
+    from pyarrow import types
+
+    checks = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    return [column.name for column in frame.schema if not any(check(column.type) for check in checks)]
+
+
+def _frame_values(frame: Any, name: str) -> np.ndarray:
+    text = text_columns(frame)
+    if text:
+        raise ValueError(f"{name} has columns that are not numeric: {listing(text)}. Drop or encode them.")
+    if hasattr(frame, "select_dtypes"):
+        return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    values = np.empty(frame.shape, order="F")
+    for position, column in enumerate(frame.columns):
+        values[:, position] = column.cast("float64", safe=False).to_numpy()
+    return values
 
 
 def numeric(data: Any, name: str) -> Rows:
@@ -24,11 +70,9 @@ def numeric(data: Any, name: str) -> Rows:
         return data.detach()
     if hasattr(data, "toarray"):
         raise ValueError(f"{name} is sparse; pass {name}.toarray().")
-    if hasattr(data, "select_dtypes"):
-        text = data.infer_objects().select_dtypes(exclude=["number", "bool"]).columns
-        if len(text):
-            raise ValueError(f"{name} has columns that are not numeric: {listing(text)}. Drop or encode them.")
-        return data.to_numpy(dtype=np.float64, na_value=np.nan)
+    frame = as_frame(data)
+    if frame is not None:
+        return _frame_values(frame, name)
     try:
         array = np.ma.filled(data.astype(np.float64), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
         array = array.astype(np.float64) if array.dtype == object else array
@@ -42,25 +86,36 @@ def numeric(data: Any, name: str) -> Rows:
 def as_rows(data: Any, name: str) -> Rows:
     """A finite (n, d) table. A vector becomes one column, and images are flattened."""
     values = numeric(data, name)
-    if values.ndim == 0 or 0 in values.shape:
-        raise ValueError(f"{name} must have at least one row and one column; its shape is {tuple(values.shape)}.")
+    check_filled(values, name)
     rows = values.reshape(len(values), -1)
     check_finite(rows, name, column_names(data))
     return rows
 
 
-def check_finite(values: Rows, name: str, columns: Sequence[str] | None = None) -> None:
+def check_filled(values: Rows, name: str) -> None:
+    if values.ndim == 0 or 0 in values.shape:
+        raise ValueError(f"{name} must have at least one row and one column; its shape is {tuple(values.shape)}.")
+
+
+def is_finite(values: Rows) -> bool:
     # The extremes reveal any NaN or infinity without a mask as large as the input.
     if isinstance(values, torch.Tensor):
-        if not values.is_floating_point() or bool(torch.isfinite(values.min()) & torch.isfinite(values.max())):
-            return
-        values = values.cpu().double().numpy()
-    elif values.dtype.kind != "f" or (np.isfinite(values.min()) and np.isfinite(values.max())):
+        return not values.is_floating_point() or bool(torch.isfinite(values.min()) & torch.isfinite(values.max()))
+    return values.dtype.kind != "f" or bool(np.isfinite(values.min()) and np.isfinite(values.max()))
+
+
+def check_finite(values: Rows, name: str, columns: Sequence[str] | None = None) -> None:
+    if is_finite(values):
         return
-    *sets, row, column = position = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
+    if isinstance(values, torch.Tensor):
+        values = values.cpu().double().numpy()
+    position = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
+    *sets, row, column = position
     where = f"row {row}, column {columns[column]!r}" if columns else f"row {row}, column {column}"
+    if sets:
+        where += f" of set {sets[0]}"
     kind = "NaN" if np.isnan(values[position]) else "an infinite value"
-    raise ValueError(f"{name} has {kind} at {where}{f' of set {sets[0]}' if sets else ''}. Remove or impute it.")
+    raise ValueError(f"{name} has {kind} at {where}. Remove or impute it.")
 
 
 def to_tensor(values: Rows, device: torch.device) -> torch.Tensor:

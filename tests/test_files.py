@@ -1,5 +1,7 @@
 """Tables and images as people save them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +13,8 @@ from lets_torch.experiments.adni import load_adni
 from lets_torch.inputs.features import read_array
 from lets_torch.inputs.images import folders as images
 from lets_torch.inputs.options import ReadOptions
+from lets_torch.inputs.reading import read_features
 from lets_torch.inputs.tables import sheets
-from lets_torch.inputs.tables.columns import table_features
-from lets_torch.inputs.tables.sheets import read_sheet
 from lets_torch.inputs.tables.worksheets import read_worksheet, write_worksheet
 
 CLEAN = "id,größe,score\n00042,1.5,1200\nJosé,-0.25,7\n7,3.125,12\n"
@@ -27,7 +28,7 @@ def read(tmp_path):
         paths = [tmp_path / f"{number}.csv" for number in range(len(contents))]
         for path, content in zip(paths, contents, strict=True):
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return table_features([read_sheet(path, reading) for path in paths], ReadOptions(**options))
+        return read_features(paths, replace(reading or ReadOptions(), **options))
 
     return features
 
@@ -69,7 +70,7 @@ def test_excel_and_parquet(tmp_path):
     frame.to_parquet(tmp_path / "t.parquet")
     frame.to_excel(tmp_path / "t.xlsx", index=False, startrow=2, startcol=1)
     for name in ("t.parquet", "t.xlsx"):
-        features = table_features([read_sheet(tmp_path / name)], ReadOptions())
+        features = read_features([tmp_path / name])
         assert (features.values.tolist(), features.ids) == (VALUES, IDS)
 
 
@@ -81,7 +82,7 @@ def test_excel_and_parquet(tmp_path):
 def test_every_digit_survives(tmp_path_factory, rows, german):
     path = tmp_path_factory.mktemp("table") / "t.csv"
     pd.DataFrame(rows, columns=["a", "b"]).to_csv(path, index=False, sep=",;"[german], decimal=".,"[german])
-    assert table_features([read_sheet(path)], ReadOptions()).values.tolist() == rows
+    assert read_features([path]).values.tolist() == rows
 
 
 @pytest.mark.parametrize("content", ["1.5,2\n3,4\n", "0,1\n1.5,2\n3,4\n", "a,b\n1.5,2\n3,4"])
@@ -105,8 +106,8 @@ def test_one_column_with_decimal_commas(read):
         ("id,a\nx,1\n,2\n", "line 3: column 'id' has no value"),
         ("a,b\n1,2\n\n3,NA\n", "in 'b', first at .*line 4"),
         ("a,b\n1,x\n3,y\n", "hold text: 'b'"),
-        ("a,b\n1,2\n3,4\n5,>1700\n", "'>1700' at .*line 4"),
-        ("a,b\n1,2\n3,inf\n", "line 3: column 'b' is infinite"),
+        ("a,b\n1,2\n3,4\n5,high\n", "'high' at .*line 4"),
+        ("a,b\n1,2\n3,inf\n", "infinite value at .*line 3, column 'b'"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3: column 3 has a value and no name"),
         ('a,b\n1,"1,234"\n2,"2,345"\n', "decimals or thousands"),
         ('a,b\n1,"2\n3,4\n', "quotes"),
@@ -145,7 +146,7 @@ def test_percentages_and_a_stated_header_line(read):
 
 
 @pytest.mark.parametrize(
-    ("table", "warning"), [("patient_id,a\n70,1\n12,2\n", "named like an id"), ("a,b\n1,2\n1,2\n", "same features")]
+    ("table", "warning"), [("site_id,a\n70,1\n70,2\n", "named like an id"), ("a,b\n1,2\n1,2\n", "same features")]
 )
 def test_doubtful_features_draw_a_warning(table, warning, read):
     assert warning in read(table).notes[0]
@@ -159,7 +160,7 @@ def test_files_are_aligned_by_name(read):
 
 def test_a_row_number_draws_a_warning(read):
     features = read(pd.DataFrame({"age": [50, 61, 50, 72, 45, 66]}).to_csv())
-    assert features.notes == ["Warning: column 'column 1' looks like a row number. If it is, --exclude it."]
+    assert "looks like a row number" in features.notes[0]
 
 
 def test_limits(read, monkeypatch):

@@ -1,5 +1,6 @@
 """Messages, progress and errors on stderr; stdout carries data alone."""
 
+import io
 import os
 import sys
 import warnings
@@ -11,6 +12,8 @@ from pathlib import Path
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from ..inputs.advice import for_command
 
 
 def say(*messages: str) -> None:
@@ -53,7 +56,10 @@ def check_output(path: Path, *suffixes: str) -> None:
 
 def run_app(app: typer.Typer) -> None:
     """An error is one message and exit status 1. LETS_TORCH_DEBUG=1 shows the traceback."""
-    with warnings.catch_warnings():
+    # A sheet of ids that is piped to a file must not depend on the console's code page.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    with warnings.catch_warnings(), for_command(["lets-torch", *sys.argv[1:]]):
         say_once = cache(say)
         warnings.showwarning = lambda message, *_, **__: say_once(f"Warning: {message}")
         try:

@@ -1,7 +1,6 @@
 """Features as they come from a user's files."""
 
 import zipfile
-from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..options import listing
 from .facts import Facts
-from .tables.sheets import check_size
+from .limits import check_shape
 
 ARRAY_SUFFIXES = (".npy", ".npz")
 
@@ -21,7 +20,8 @@ class Features:
 
     `values` is an array or tensor with rows on its first axis. `groups` is the group of each row, where that is known.
     If rows were dropped, `kept` holds the positions in the source of those that remain. `notes` says what was assumed
-    or changed in reading.
+    or changed in reading. `origins` names, for each feature, the table's column that it came from: the one-hot columns
+    of a category share one.
     """
 
     values: Any
@@ -32,6 +32,7 @@ class Features:
     notes: list[str] = field(default_factory=list)
     kept: np.ndarray | None = None
     facts: Facts = field(default_factory=Facts)
+    origins: list[str] | None = None
 
     def row_name(self, row: int) -> str:
         """For messages: a row as its owner would find it."""
@@ -53,9 +54,5 @@ def read_array(path: Path) -> Features:
     if "features" not in arrays and len(arrays) != 1:
         raise ValueError(f"{path} holds {listing(arrays) or 'nothing'}; name the array to use 'features'.")
     values = arrays["features"] if "features" in arrays else next(iter(arrays.values()))
-    check_size(path, len(np.atleast_1d(values)), int(np.prod(values.shape[1:])))
+    check_shape(path, len(np.atleast_1d(values)), int(np.prod(values.shape[1:])))
     return Features(values, None if ids is None else ids.astype(str).tolist(), thumbnails=thumbnails)
-
-
-def repeated(ids: list[str]) -> list[str]:
-    return [name for name, count in Counter(ids).items() if count > 1]

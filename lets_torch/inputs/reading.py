@@ -7,16 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from ..arrays import as_rows, check_finite, column_names, numeric
+from ..arrays import as_frame, column_names, numeric, text_columns
 from ..options import listing
-from .facts import Grouping, checked_facts
+from .advice import setting
+from .facts import Grouping, from_cells, given_columns
 from .features import ARRAY_SUFFIXES, Features, read_array
+from .gaps import Draft, completed
 from .images.sources import is_image_source
 from .options import ReadOptions
-from .tables.columns import named_columns, table_features
-from .tables.headers import name_key
-from .tables.sheets import read_sheet
+from .stacking import stacked_draft
+from .tables.drafting import table_draft
+from .tables.frames import frame_sheet, series_as_frame
+from .tables.roles import doubts, is_saved_index_name
+from .tables.sheets import read_sheets
+from .tables.stack import Stack
 from .tables.worksheets import label_from_text
 
 ImageEncoder = Callable[[Sequence[Any]], Features]
@@ -29,55 +35,101 @@ def read_features(
     *,
     given: Grouping | None = None,
     group_column: str | None = None,
+    pick: Sequence[str] | None = None,
     encode: ImageEncoder | None = None,
 ) -> Features:
-    """Several sources are stacked, and each is a group."""
+    """Several sources are stacked, and each is a group, unless `group_column` holds the groups.
+
+    With `pick`, just two of that column's groups are kept: those named, or its only two if `pick` is empty.
+    """
     options = options or ReadOptions()
-    if encode and all(map(is_image_source, sources)):
+    named = [*filter(None, [group_column]), *options.named_columns]
+    sources = [_prepared(source) for source in sources]
+    titles = _titles(sources)
+    if encode and any(map(is_image_source, sources)):
+        if not all(map(is_image_source, sources)):
+            raise ValueError(f"Of {' and '.join(titles)}, only one holds images. The groups must be of one kind.")
+        _check_unnamed(titles[0], named, "holds images")
         features = encode(sources)
-    elif all(isinstance(source, str | PathLike) for source in sources):
-        features = _from_files([Path(source) for source in sources], options, group_column)
+        draft = Draft(features, features.row_name, is_finite=True)
+    elif all(map(_is_table, sources)) and (named or options.transpose or not _are_plain(sources, given)):
+        draft = table_draft(_stack(sources, titles, options, named), options, given, group_column, pick)
+        return _with_doubts(completed(draft, options), options)
     else:
-        (source,) = sources
-        as_rows(source, "features")
-        features = Features(numeric(source, "features"), names=column_names(source))
-    return replace(features, facts=checked_facts(given or Grouping(), len(features.values)))
-
-
-def _from_files(paths: Sequence[Path], reading: ReadOptions, group_column: str | None) -> Features:
-    """Several files are stacked, and each is a group."""
-    named = named_columns(reading, group_column)
-    is_array = [path.suffix.lower() in ARRAY_SUFFIXES for path in paths]
-    if any(is_array):
-        if not all(is_array):
-            raise ValueError("Give two tables or two arrays: an array has no column names to match.")
-        if named:
-            raise ValueError(f"{paths[0]} is an array and has no column {named[0]!r}.")
-        if reading.missing_code or reading.missing != "error":
-            raise ValueError(f"{paths[0]} is an array; the options for missing values apply to tables only.")
-        return _stacked([read_array(path) for path in paths], paths)
-    sheets = [read_sheet(path, reading, expect=named[:1]) for path in paths]
-    known = {key for sheet in sheets for key in sheet.keys}
-    reading = replace(reading, columns=_split(reading.columns, known), exclude=_split(reading.exclude, known))
-    features = table_features(sheets, reading, group_column)
+        _check_unnamed(titles[0], named, "is an array")
+        draft = stacked_draft(_array_parts(sources, titles, options), titles, options)
+    columns = given_columns(given, len(draft.features.values), lambda _: False)
+    draft.facts = [from_cells(column, draft.features.notes) for column in columns]
+    features = _with_doubts(completed(draft, options), options)
+    if isinstance(sources[0], torch.Tensor) and not draft.is_finite:
+        features.values = torch.from_numpy(features.values).to(sources[0].device)
     return features
 
 
-def _split(arguments: Sequence[str], known: set[str]) -> list[str]:
-    """At commas, unless the whole argument is a column's name."""
-    parts = (part for text in arguments for part in ([text] if name_key(text) in known else text.split(",")))
-    return [part.strip() for part in parts if part.strip()]
+def _prepared(source: Any) -> Any:
+    if isinstance(source, str | PathLike):
+        return Path(source)
+    frame = as_frame(series_as_frame(source))
+    return source if frame is None else frame
 
 
-def _stacked(parts: list[Features], paths: Sequence[Path]) -> Features:
-    if len(parts) == 1:
-        return parts[0]
-    arrays = [np.atleast_1d(numeric(part.values, str(path))) for part, path in zip(parts, paths, strict=True)]
-    if len({array.shape[1:] for array in arrays}) > 1:
-        raise ValueError(f"The arrays have the shapes {arrays[0].shape} and {arrays[1].shape}; their rows must match.")
-    for array, path in zip(arrays, paths, strict=True):
-        check_finite(array.reshape(len(array), -1), str(path))
-    return Features(np.concatenate(arrays), groups=np.repeat(range(len(arrays)), list(map(len, arrays))))
+def _titles(sources: Sequence[Any]) -> list[str]:
+    """What messages call each source."""
+    roles = {1: ["features"], 2: ["x", "y"]}.get(len(sources)) or [f"source {at}" for at in range(len(sources))]
+    return [str(source) if isinstance(source, Path) else role for source, role in zip(sources, roles, strict=True)]
+
+
+def _is_table(source: Any) -> bool:
+    if isinstance(source, Path):
+        return source.suffix.lower() not in ARRAY_SUFFIXES
+    return as_frame(source) is not None
+
+
+def _are_plain(tables: Sequence[Any], given: Grouping | None) -> bool:
+    """Whether these are frames of numbers with the same columns, all of them features, and so as good as arrays."""
+    if any(isinstance(table, Path) or text_columns(table) for table in tables):
+        return False
+    names = column_names(tables[0]) or []
+    if any(map(is_saved_index_name, names)) or any(column_names(table) != names for table in tables[1:]):
+        return False
+    facts = given_columns(given, sum(map(len, tables)), names.__contains__)
+    return all(column.cells is not None for column in facts)
+
+
+def _check_unnamed(title: str, named: Sequence[str], kind: str) -> None:
+    if named:
+        raise ValueError(f"{title} {kind} and has no column {named[0]!r}.")
+
+
+def _stack(tables: Sequence[Any], titles: Sequence[str], options: ReadOptions, named: Sequence[str]) -> Stack:
+    files = iter(read_sheets([table for table in tables if isinstance(table, Path)], options, expect=named))
+    sheets = []
+    for table, title in zip(tables, titles, strict=True):
+        sheets.append(next(files) if isinstance(table, Path) else frame_sheet(table, title, options))
+    return Stack(sheets)
+
+
+def _array_parts(sources: Sequence[Any], titles: Sequence[str], options: ReadOptions) -> list[Features]:
+    parts = []
+    for source, title in zip(sources, titles, strict=True):
+        if not isinstance(source, Path):
+            names = column_names(source)
+            part = Features(source, names=names, origins=names)
+        elif _is_table(source):
+            raise ValueError("Give two tables or two arrays: an array has no column names to match.")
+        else:
+            part = read_array(source)
+        values = numeric(part.values, title)
+        if options.transpose and (values.ndim != 2 or part.ids or part.names):
+            raise ValueError(f"{setting('transpose', True)} needs tables, or matrices without ids; {title} is neither.")
+        parts.append(replace(part, values=values.T if options.transpose else values))
+    return parts
+
+
+def _with_doubts(features: Features, options: ReadOptions) -> Features:
+    if features.names and isinstance(features.values, np.ndarray):
+        features.notes += doubts(features.values, features.names, options.columns)
+    return features
 
 
 def two_groups(features: Features, column: str) -> tuple[np.ndarray, list[object]]:

@@ -1,170 +1,235 @@
-"""Turn the columns of one or more sheets into features. Nothing is dropped or filled in unasked."""
+"""Turn each column of a table into features, or find what the user has to decide about it."""
 
-import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 
 from ...options import listing
-from ..features import Features, repeated
+from ..advice import Decision, Undecided, setting
 from ..options import ReadOptions
-from .headers import name_key
-from .sheets import MISSING_LABELS, MISSING_WORDS, Sheet
+from . import roles
+from .cells import MISSING_WORDS, is_date, name_key
+from .stack import Stack
+from .vectors import holds_vectors, vector_values
 
 _MOST_CATEGORIES = 1000
-_TELLING_NAME = re.compile(r"(^|[ _.-])id$|^(label|group|class|target)$")
-_SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "summe", "mean", "average", "median", "sd", "std")
+_FEW_CATEGORIES = 8
+_MOST_CODES = 5
+_FEW_ROWS = 10
+_NEARLY_EMPTY = 1 / 3
 
 
-def named_columns(options: ReadOptions, group_column: str | None) -> list[str]:
-    return [name for name in (options.id_column, group_column, *options.columns, *options.exclude) if name]
+@dataclass
+class Encoder:
+    """Where a decision is needed it goes on as if the advice were taken, so that one refusal can list them all.
 
+    `chosen` are the columns that the user asked for by name. `vacant` holds the options, of "id_column" and
+    "subjects", that the caller offers and the user has not set.
+    """
 
-def table_features(sheets: Sequence[Sheet], options: ReadOptions, group_column: str | None = None) -> Features:
-    """Sheets are stacked with their columns matched by name, and treated alike. Each is a group, unless a column is."""
-    notes = [note for sheet in sheets for note in sheet.notes]
-    id_column = options.id_column
-    if id_column is None and "id" in sheets[0].keys and "id" not in map(name_key, named_columns(options, group_column)):
-        id_column = sheets[0].keys["id"]
-        notes.append(f"Column {id_column!r} was taken as the ids.")
-    ids = np.concatenate([_ids(sheet, id_column) for sheet in sheets]) if id_column else None
-    if ids is not None and (totals := [name for name in ids if name_key(name).rstrip(":") in _SUMMARY_WORDS]):
-        raise ValueError(
-            f"{_where(sheets, ids.tolist().index(totals[0]))}: {totals[0]!r} looks like a summary. Remove or rename it."
-        )
-    groups = np.repeat(np.arange(len(sheets)), [len(sheet.lines) for sheet in sheets])
-    if group_column:
-        groups = np.concatenate([_filled(sheet, group_column, MISSING_LABELS) for sheet in sheets])
-    names = _chosen_names(sheets, options, [name for name in (id_column, group_column) if name])
-    columns = _numeric_columns(sheets, names, options.text, notes)
-    if not columns:
-        raise ValueError(f"{sheets[0].path} has no column left to use as a feature.")
-    names, values = list(columns), np.column_stack(list(columns.values()))
-    if np.isinf(values).any():
-        row, column = np.argwhere(np.isinf(values))[0]
-        raise ValueError(f"{_where(sheets, row)}: column {names[column]!r} is infinite.")
-    rows, kept = _complete(sheets, names, values, options.missing, notes)
-    names, values = [names[column] for column in kept], values[np.ix_(rows, kept)]
-    if len(values) > 1 and (values == values[0]).all():
-        notes.append("Warning: all rows have the same features, so no difference can be found.")
-    return Features(values, None if ids is None else ids[rows].tolist(), names, groups[rows], notes=notes)
+    stack: Stack
+    options: ReadOptions
+    chosen: Collection[str]
+    vacant: set[str]
+    has_groups: bool
+    notes: list[str]
+    decisions: list[Decision]
+    names: list[str] = field(default_factory=list)
+    origins: list[str] = field(default_factory=list)
+    blocks: list[np.ndarray] = field(default_factory=list)
+    _text: dict[str, str] = field(default_factory=dict)
+    _treated: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
+    def add(self, name: str) -> None:
+        if holds_vectors(self.stack, name):
+            self._add_vectors(name)
+        elif any(map(pa.types.is_dictionary, self.stack.types(name))):
+            self._add_text(name, 0, is_declared=True)
+        else:
+            try:
+                self._add_cells(name)
+            except Undecided as error:
+                self.decisions += error.decisions
 
-def _where(sheets: Sequence[Sheet], row: int) -> str:
-    for sheet in sheets:
-        if row < len(sheet.lines):
-            break
-        row -= len(sheet.lines)
-    return sheet.where(sheet.lines[row])
-
-
-def _filled(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
-    cells = sheet.text(sheet.find(name))
-    if len(blank := cells[cells.str.lower().isin(missing)]):
-        raise ValueError(f"{sheet.where(blank.index[0])}: column {name!r} has no value.")
-    return cells
-
-
-def _ids(sheet: Sheet, name: str) -> pd.Series:
-    ids = _filled(sheet, name, [""])
-    if twice := repeated(ids.tolist()):
-        first, second, *_ = ids.index[ids == twice[0]]
-        raise ValueError(
-            f"{sheet.where(second)}: duplicate id {twice[0]!r}, first seen at {first}. Ids must be unique."
-        )
-    return ids
-
-
-def _chosen_names(sheets: Sequence[Sheet], options: ReadOptions, reserved: list[str]) -> list[str]:
-    for name in options.exclude:
-        if not any(name_key(name) in sheet.keys for sheet in sheets):
-            sheets[0].find(name)
-    left_out = set(map(name_key, [*options.exclude, *reserved]))
-    if options.columns:
-        return list(dict.fromkeys(sheets[0].find(name) for name in options.columns if name_key(name) not in left_out))
-    for sheet in sheets[1:]:
-        if lone := sorted((sheet.keys.keys() ^ sheets[0].keys.keys()) - left_out):
-            spelt = listing((sheet.keys | sheets[0].keys)[key] for key in lone)
-            raise ValueError(f"Only one of {sheets[0].path} and {sheet.path} has {spelt}. Use --columns or --exclude.")
-    return [name for name in sheets[0].names if name_key(name) not in left_out]
-
-
-def _numeric_columns(sheets: Sequence[Sheet], names: list[str], policy: str, notes: list[str]) -> dict[str, np.ndarray]:
-    columns, text_columns = {}, {}
-    for name in names:
-        numbers, words = zip(*(sheet.numbers(sheet.find(name)) for sheet in sheets), strict=True)
-        values, word_count = np.concatenate(numbers), sum(map(len, words))
-        if not word_count:
-            columns[name] = values
-            if all(_counts_rows(part.to_numpy()) for part in numbers):
-                notes.append(f"Warning: column {name!r} looks like a row number. If it is, --exclude it.")
-            elif _TELLING_NAME.search(name_key(name)):
-                notes.append(f"Warning: column {name!r} is named like an id or a label. If it is one, --exclude it.")
-            continue
-        sheet, found = next((sheet, found) for sheet, found in zip(sheets, words, strict=True) if len(found))
-        example = f"{found.iloc[0]!r} at {sheet.where(found.index[0])}"
-        if word_count < np.isfinite(values).sum() and policy != "drop":
-            raise ValueError(
-                f"Column {name!r} holds numbers, but also {example}. Mend the cell, count it as missing with "
-                f"--missing-code, or --exclude the column. If that line is the header, give its --header-line."
+    def matrix(self) -> np.ndarray:
+        """Once every column has been added."""
+        self.notes += [f"{treatment}: {listing(names, 50)}." for treatment, names in self._treated.items()]
+        if self._text:
+            problem = (
+                f"These columns hold text: {listing(self._text, 20)} (such as {next(iter(self._text.values()))}). "
+                f"Use {setting('text', 'one-hot')}, {setting('text', 'drop')} or {setting('exclude')}."
             )
-        text_columns[name] = example
-        if policy == "one-hot":
-            columns |= _one_hot(sheets, name)
-    if text_columns and policy == "error":
-        raise ValueError(
-            f"These columns hold text: {listing(text_columns, 20)} (such as {next(iter(text_columns.values()))}). "
-            "Use --text one-hot, --text drop or --exclude; or --id-column for ids."
+            self.decisions.append(Decision(problem, {"text": "one-hot"}))
+        values, start = np.empty((self.stack.size, len(self.names)), order="F"), 0
+        for block in self.blocks:
+            values[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
+        return values
+
+    def _keep(self, origin: str, names: list[str], values: np.ndarray) -> None:
+        self.names += names
+        self.origins += [origin] * len(names)
+        self.blocks.append(values.reshape(len(values), -1))
+
+    def _ask(self, problem: str, **settings: Any) -> None:
+        self.decisions.append(Decision(problem, settings))
+
+    def _ask_to_exclude(self, name: str, fault: str, otherwise: str = "") -> None:
+        self._ask(f"Column {name!r} {fault}. Use {setting('exclude', [name])}{otherwise}.", exclude=[name])
+
+    def _add_vectors(self, name: str) -> None:
+        values = vector_values(self.stack, name)
+        if values is not None:
+            self._keep(name, [f"{name}[{position}]" for position in range(values.shape[1])], values)
+            self.notes.append(f"The lists in column {name!r} became {values.shape[1]:,} features.")
+        elif self.options.text == "drop":
+            self._treated["Text columns dropped"].append(name)
+        else:
+            self._ask_to_exclude(name, "holds lists that differ in length, or are not all numbers")
+
+    def _add_cells(self, name: str) -> None:
+        values, word_rows = self.stack.values(name)
+        if len(word_rows) and np.isfinite(values).any():
+            values, word_rows = self._with_bounds(name, values, word_rows)
+        if not len(word_rows):
+            self._add_numbers(name, values)
+        elif len(word_rows) < np.isfinite(values).sum() and self.options.text != "drop":
+            self._ask_about_words(name, values, word_rows)
+        else:
+            self._add_text(name, int(word_rows[0]))
+
+    def _with_bounds(self, name: str, values: np.ndarray, word_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A reading such as "<0.5" counts as its limit. That treats all groups alike, so a p-value stays valid."""
+        bounded, other_rows = self.stack.values(name, bounds=True)
+        rows = np.setdiff1d(word_rows, other_rows)
+        if not len(rows) or len(other_rows) >= np.isfinite(values).sum():
+            return values, word_rows
+        self.notes.append(
+            f"In column {name!r}, {len(rows):,} readings beyond a limit were taken as the limit itself, "
+            f"such as {self.stack.example(name, rows[0])}."
         )
-    if text_columns:
-        notes.append(
-            f"Text columns {'dropped' if policy == 'drop' else 'one-hot encoded'}: {listing(text_columns, 50)}."
+        return bounded, other_rows
+
+    def _ask_about_words(self, name: str, values: np.ndarray, word_rows: np.ndarray) -> None:
+        places, texts = self.stack.levels(name)
+        words = [texts[place] for place in np.unique(places[word_rows])]
+        fault = f"holds numbers, but also {self.stack.example(name, word_rows[0])}"
+        header = ""
+        if word_rows[0] < _FEW_ROWS and not self.stack.is_frame:
+            header = f" If that line is the header, give its {setting('header_line')}."
+        if len(words) > _MOST_CODES:
+            self._ask_to_exclude(name, fault, ", or mend the cells")
+            return
+        remedies = f"count it as missing with {setting('missing_code', words)}, or use {setting('exclude', [name])}"
+        self._ask(f"Column {name!r} {fault}. Mend the cell, {remedies}.{header}", missing_code=words)
+        self._keep(name, [name], values)
+
+    def _add_numbers(self, name: str, values: np.ndarray) -> None:
+        is_filled = ~np.isnan(values)
+        if not is_filled.any() and self.options.missing != "drop-columns":
+            self._ask_to_exclude(name, "has no values at all")
+            return
+        if is_filled.mean() <= _NEARLY_EMPTY and self._is_label(name, is_filled, len(np.unique(values[is_filled]))):
+            return
+        # A frame's numbers are features unless the caller says otherwise.
+        if name not in self.chosen and not (self.stack.is_frame and roles.is_typed_numeric(self.stack, name)):
+            if roles.is_subject_name(name) and roles.is_whole(values[is_filled]):
+                count = len(np.unique(values[is_filled]))
+                if self._is_subject(name, count, int(is_filled.sum())):
+                    return
+            if self.has_groups and len(values) >= _FEW_ROWS and roles.counts_up(values) and len(self.stack.names) > 2:
+                advice = f", or list it in {setting('columns')} if it is a measurement"
+                self._ask_to_exclude(name, "counts the rows, so it tells apart any groups that are sorted", advice)
+                return
+        self._keep(name, [name], values)
+
+    def _is_label(self, name: str, is_filled: np.ndarray, count: int) -> bool:
+        """Labels bought so far must not pass for a feature."""
+        is_settled = name in self.chosen or self.options.missing == "drop-columns"
+        if is_settled or len(is_filled) < _FEW_ROWS or is_filled.mean() > _NEARLY_EMPTY or count > 2:
+            return False
+        fault = (
+            f"is filled in only {is_filled.sum():,} of {len(is_filled):,} rows, with at most two values, "
+            "so it is probably the label"
         )
-    return columns
+        self._ask_to_exclude(name, fault, f", or list it in {setting('columns')} if it is a feature")
+        return True
 
+    def _is_subject(self, name: str, count: int, filled: int) -> bool:
+        """Whether a column that is named like a subject's id repeats as one would."""
+        if count == filled or (count < _FEW_CATEGORIES and not roles.says_id(name)):
+            return False
+        self._ask_about_subjects(name)
+        return True
 
-def _counts_rows(values: np.ndarray) -> bool:
-    steps = np.diff(np.sort(values))
-    whole_and_distinct = len(values) >= 5 and (values % 1 == 0).all() and (steps >= 1).all()
-    return bool(whole_and_distinct and ((steps == 1).mean() > 0.5 or (np.diff(values) > 0).all()))
-
-
-def _one_hot(sheets: Sequence[Sheet], name: str) -> dict[str, np.ndarray]:
-    cells = pd.concat(sheet.text(sheet.find(name)) for sheet in sheets).map(name_key)
-    is_missing = cells.isin([*MISSING_WORDS, *map(name_key, sheets[0].options.missing_code)]).to_numpy()
-    levels = sorted(set(cells[~is_missing]))
-    if len(levels) > _MOST_CATEGORIES:
-        raise ValueError(f"Column {name!r} has {len(levels):,} different values, too many to one-hot; --exclude it.")
-    return {f"{name}={level}": np.where(is_missing, np.nan, cells == level) for level in levels}
-
-
-def _complete(
-    sheets: Sequence[Sheet], names: list[str], values: np.ndarray, policy: str, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns to keep. Imputing fills `values` in place, with medians that ignore the groups."""
-    gaps = np.isnan(values)
-    rows, columns, holed = np.arange(len(values)), np.arange(len(names)), np.flatnonzero(gaps.any(0))
-    if not len(holed):
-        return rows, columns
-    named, first = listing((names[column] for column in holed), 20), _where(sheets, int(gaps.any(1).argmax()))
-    if policy == "error":
-        raise ValueError(
-            f"Missing values ({gaps.sum():,}) in {named}, first at {first}. "
-            "Use --missing impute, --missing drop-rows or --missing drop-columns."
+    def _ask_about_subjects(self, name: str) -> None:
+        places, texts = self.stack.levels(name)
+        is_repeated = (np.bincount(places) > 1) & (np.array(texts) != "")
+        first, second = np.flatnonzero(places == places[is_repeated[places].argmax()])[:2]
+        problem = (
+            f"{self.stack.where(second)}: duplicate id {texts[places[first]]!r} in column {name!r}, first seen at "
+            f"{self.stack.where(first)}. Rows of one subject are not independent."
         )
-    if policy == "drop-columns" and len(holed) < len(names):
-        notes.append(f"Columns dropped for missing values: {named}.")
-        return rows, columns[~gaps.any(0)]
-    if gaps.all(0).any():
-        raise ValueError(f"Column {names[gaps.all(0).argmax()]!r} has no values at all; --exclude it.")
-    if policy == "drop-rows" and not gaps.any(1).all():
-        notes.append(f"{gaps.any(1).sum():,} rows dropped for missing values in {named}, the first at {first}.")
-        return rows[~gaps.any(1)], columns
-    if policy != "impute":
-        raise ValueError(f"--missing {policy} would leave nothing. Use --missing impute.")
-    if len(names) > 1 and gaps.all(1).any():
-        raise ValueError(f"{_where(sheets, int(gaps.all(1).argmax()))} has no value to impute from. Remove the row.")
-    values[:, holed] = np.where(gaps[:, holed], np.nanmedian(values[:, holed], axis=0), values[:, holed])
-    notes.append(f"{gaps.sum():,} missing values in {named} were filled with the column's median.")
-    return rows, columns
+        exclude = setting("exclude", [name])
+        if "subjects" in self.vacant:
+            self.vacant.remove("subjects")
+            self._ask(f"{problem} Use {setting('subjects', name)}, or {exclude} if it is no subject.", subjects=name)
+        else:
+            self._ask(f"{problem} If they are meant to be there, use {exclude}.", exclude=[name])
+
+    def _add_text(self, name: str, example_row: int, *, is_declared: bool = False) -> None:
+        if self.options.text == "drop":
+            self._treated["Text columns dropped"].append(name)
+            return
+        places, texts = self.stack.levels(name, ("",) if is_declared else MISSING_WORDS)
+        # Declared categories are as their owner spelt them. In typed text, letter case is an accident.
+        keys = texts if is_declared else [name_key(text) for text in texts]
+        levels = sorted(set(keys) - {""}, key=lambda level: (name_key(level), level))
+        is_filled = np.array([bool(key) for key in keys])[places]
+        if not self._is_category(name, levels, is_filled, is_declared):
+            return
+        if is_declared or self.options.text == "one-hot":
+            self._treated["Categories one-hot encoded" if is_declared else "Text columns one-hot encoded"].append(name)
+        else:
+            self._text[name] = self.stack.example(name, example_row)
+        if len(set(keys)) < len(texts):
+            self.notes.append(f"In column {name!r}, spellings that differ in letter case or spacing are one category.")
+        numbers = {level: number for number, level in enumerate(levels)}
+        codes = np.array([numbers.get(key, -1) for key in keys])[places]
+        is_level = codes[:, None] == np.arange(len(levels))
+        values = is_level if is_filled.all() else np.where(is_filled[:, None], is_level, np.nan)
+        self._keep(name, [f"{name}={level}" for level in levels], values)
+
+    def _is_category(self, name: str, levels: list[str], is_filled: np.ndarray, is_declared: bool) -> bool:
+        """If not, a decision says what the column seems to be instead."""
+        count, filled = len(levels), int(is_filled.sum())
+        is_wanted = is_declared or self.options.text == "one-hot"
+        is_varied = count > _MOST_CATEGORIES or (count > _FEW_CATEGORIES and count > filled / 2)
+        if not count:
+            self._ask_to_exclude(name, "has no values at all")
+            return False
+        if self._is_label(name, is_filled, count):
+            return False
+        if name in self.chosen and is_wanted and not is_varied:
+            return True
+        if all(map(is_date, levels[:100])) and (count > _FEW_CATEGORIES or count > filled / 2 or not is_wanted):
+            self._ask_to_exclude(name, "holds dates or times", ", or turn them into numbers, such as an age")
+            return False
+        if roles.is_subject_name(name) and self._is_subject(name, count, filled):
+            return False
+        if count == self.stack.size and (is_varied or roles.is_id_name(name)) and "id_column" in self.vacant:
+            self.vacant.remove("id_column")
+            remedies = f"{setting('id_column', name)} if these are the ids, or else {setting('exclude', [name])}"
+            self._ask(f"Column {name!r} holds different text in every row. Use {remedies}.", id_column=name)
+            return False
+        looks_coded = count > _FEW_CATEGORIES and all(any(map(str.isdigit, level)) for level in levels)
+        if looks_coded and not is_wanted and filled / 10 <= count <= filled / 1.5 and "subjects" in self.vacant:
+            self._ask_about_subjects(name)
+            return False
+        if is_varied:
+            self._ask_to_exclude(name, f"has {count:,} different values in {filled:,} rows, too many to one-hot")
+        return not is_varied

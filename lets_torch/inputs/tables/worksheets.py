@@ -12,8 +12,8 @@ from typing import Any
 
 from ..labels import SKIP_WORDS
 from ..options import ReadOptions
-from .headers import name_key
-from .sheets import MISSING_LABELS, read_sheet
+from .cells import MISSING_LABELS, name_key
+from .sheets import read_sheet
 
 _NOT_LABELS = (*MISSING_LABELS, "pending", "tbd", "failed", "unknown", "missing")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
@@ -81,7 +81,9 @@ def read_worksheet(path: Path, options: ReadOptions, asked: Collection[str], cla
     """Rows with a blank label are left for later, and "skip" gives one up."""
     sheet, classes = read_sheet(path, options, expect=["id", "label"]), list(classes)
     has_other_cells = any(any(sheet.text(name)) for name in sheet.names if name_key(name) not in ("id", "label"))
-    answers = Answers(notes=sheet.notes, has_more=has_other_cells or sheet.has_more)
+    answers = Answers(
+        notes=sheet.notes, has_more=has_other_cells or any("title" in n or "sheets" in n for n in sheet.notes)
+    )
     spellings = {name.strip(): name for name in asked} | {name: name for name in asked}
     spellings |= {_escaped(name): name for name in asked if sheet.delimiter or _escaped(name) not in spellings}
     for line, cell, text in zip(
