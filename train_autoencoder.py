@@ -29,15 +29,16 @@ def train(
     precision: str = "32-true",
 ) -> None:
     from lets_torch.experiments.mnist import MNISTDataModule, bundled_digits
-    from lets_torch.inputs.images.folders import read_image_folder
+    from lets_torch.inputs.images.collection import Images
     from lets_torch.report.pictures import reconstruction_figure
     from lets_torch.vision.embedding import ImageDataModule, reconstruction_error
 
     columns: dict[str, Any]
     data: ImageDataModule
     if images:
-        folder = read_image_folder(images)
-        data, columns = ImageDataModule(folder.pixels, batch_size=batch_size), {"ids": folder.ids}
+        folder = Images([images])
+        say(*folder.notes)
+        data, columns = ImageDataModule(folder, batch_size=batch_size), {"ids": folder.ids()}
     elif data_dir:
         data = MNISTDataModule(data_dir, batch_size=batch_size, download=download)
         columns = {"digits": data.digits}
@@ -58,6 +59,8 @@ def train(
     )
     if not model.trainer.is_global_zero:
         return
+    # The images in memory are in [0, 1] already; the checkpoint keeps their first range.
+    model.levels = None
     kind, shown = ("Training", data.train) if data.held_out is None else ("Test", data.held_out)
     np.savez(output / "embeddings.npz", features=lets.embed(data.train, model), **columns)
     reconstruction_figure(model, shown[:: max(1, len(shown) // 12)][:12]).savefig(output / "reconstructions.png")

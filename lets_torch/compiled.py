@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
 import numba
 import torch
+from numba.core.caching import FunctionCache
 
 from .options import check_choice
 
@@ -21,12 +23,29 @@ def use_compiled(backend: str, device: torch.device) -> bool:
     return backend != "tensor" and device.type == "cpu"
 
 
+class _MendingCache(FunctionCache):
+    """A crash or a full disk can leave the cache's files empty or cut short. That must cost a compilation, no more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        # Saving reads the index first, which stays damaged if it could not be written.
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use. No fast-math: results must equal the tensor path's bit for bit."""
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no writable folder for the cache
-        return numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # no writable folder for the cache
+        compiled._cache = _MendingCache(function)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:

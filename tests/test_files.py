@@ -7,11 +7,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image
 
 from lets_torch.experiments.adni import load_adni
 from lets_torch.inputs.features import read_array
-from lets_torch.inputs.images import folders as images
 from lets_torch.inputs.options import ReadOptions
 from lets_torch.inputs.reading import read_features
 from lets_torch.inputs.tables import sheets
@@ -191,36 +189,6 @@ def test_awkward_ids_stay_text_and_come_back(suffix, tmp_path):
         frame.assign(label=" CASE").to_csv(path, sep=mark, index=False)
     answers = read_worksheet(path, ReadOptions(), ids, ["case"])
     assert (answers.ids, answers.labels) == (ids, ["case"] * len(ids))
-
-
-def test_images_of_any_size_mode_and_rotation(tmp_path):
-    upright = np.zeros((40, 20), np.uint8)
-    upright[:20] = 255
-    image, exif = Image.fromarray(upright), Image.Exif()
-    exif[0x0112] = 6
-    (tmp_path / "sub").mkdir()
-    image.save(tmp_path / "a.png")
-    image.resize((60, 90)).convert("RGBA").save(tmp_path / "sub" / "b.PNG")
-    image.convert("P").save(tmp_path / "c.gif")
-    image.convert("CMYK").save(tmp_path / "d.tiff")
-    image.rotate(90, expand=True).save(tmp_path / "e.jpg", exif=exif)
-    Image.fromarray(upright.astype(np.uint16) * 16).save(tmp_path / "f.png")
-    (tmp_path / "notes.txt").touch()
-    folder = images.read_image_folder(tmp_path)
-    assert folder.ids == ["a.png", "c.gif", "d.tiff", "e.jpg", "f.png", "sub/b.PNG"] and "notes.txt" in folder.notes[0]
-    assert folder.pixels.shape == (6, 1, 40, 40)
-    assert folder.pixels[..., :17, :].min() > 240 and folder.pixels[..., 23:, :].max() < 15
-
-
-def test_unreadable_and_oversized_images_are_named(tmp_path, monkeypatch):
-    Image.effect_noise((50, 50), 50).save(tmp_path / "good.png")
-    (tmp_path / "cut.png").write_bytes((tmp_path / "good.png").read_bytes()[:200])
-    with pytest.raises(ValueError, match=r"'cut\.png'"):
-        images.read_image_folder(tmp_path)
-    assert images.read_image_folder(tmp_path, skip_unreadable=True).ids == ["good.png"]
-    monkeypatch.setattr(images, "MOST_PIXELS", 100)
-    with pytest.raises(ValueError, match="more than 100 pixels"):
-        images.read_image_folder(tmp_path)
 
 
 @pytest.mark.parametrize("ravlt", ["RAVLT_immediate", "RAVLT.immediate"])

@@ -77,7 +77,8 @@ def process_state():
     loggers = {name: logging.getLogger(name).level for name in ("", "pytorch_lightning", "lightning_fabric")}
     generators = random.getstate(), pickle.dumps(np.random.get_state()), torch.get_rng_state().tolist()
     flags = torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.benchmark, torch.get_num_threads()
-    return loggers, generators, flags, dict(os.environ), signal.getsignal(signal.SIGINT), torch.is_grad_enabled()
+    handlers = signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)
+    return loggers, generators, flags, dict(os.environ), handlers, torch.is_grad_enabled()
 
 
 def test_training_leaves_no_trace(tmp_path, monkeypatch, capfd, caplog, recwarn):

@@ -15,6 +15,9 @@ import torch
 from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import SingleDeviceStrategy
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+
+_TERMINATED = 128 + signal.SIGTERM
 
 
 class _AnyDevice(CPUAccelerator):
@@ -41,34 +44,35 @@ def _not_chatter(record: logging.LogRecord) -> bool:
 
 
 @contextmanager
-def contained() -> Iterator[None]:
+def _quiet() -> Iterator[None]:
     loggers = [
         logging.getLogger(name)
         for name in list(logging.root.manager.loggerDict)
         if name.startswith(("pytorch_lightning", "lightning_fabric"))
     ]
+    for logger in loggers:
+        logger.addFilter(_not_chatter)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            warnings.filterwarnings("ignore", message=".*LeafSpec")
+            yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(_not_chatter)
+
+
+@contextmanager
+def _state_restored() -> Iterator[None]:
     deterministic = torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
     benchmark = torch.backends.cudnn.benchmark
     python_state, numpy_state, environment = random.getstate(), np.random.get_state(), set(os.environ)
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    for logger in loggers:
-        logger.addFilter(_not_chatter)
+    card = _current_card()
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            warnings.filterwarnings("ignore", message=".*LeafSpec")
+        with torch.random.fork_rng([]):
             yield
-    except SystemExit as error:
-        # Lightning answers Ctrl-C by ignoring further ones and exiting.
-        if isinstance(error.__context__, KeyboardInterrupt):
-            if on_interrupt is not None and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, on_interrupt)
-            raise error.__context__ from None
-        raise
     finally:
-        for logger in loggers:
-            logger.removeFilter(_not_chatter)
         for name in set(os.environ) - environment:
             del os.environ[name]
         random.setstate(python_state)
@@ -76,3 +80,42 @@ def contained() -> Iterator[None]:
         torch.backends.cudnn.benchmark = benchmark
         if torch.are_deterministic_algorithms_enabled() != deterministic:
             torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
+        if _current_card() != card:
+            torch.cuda.set_device(card)
+
+
+def _current_card() -> int:
+    """Asking CUDA would start it."""
+    return torch.cuda.current_device() if torch.cuda.is_initialized() else 0
+
+
+def _terminate(*_: object) -> None:
+    raise SystemExit(_TERMINATED)
+
+
+@contextmanager
+def _signals_honoured() -> Iterator[None]:
+    """Lightning turns Ctrl-C into an exit, and SIGTERM into a successful one, or late in a run into nothing."""
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    if is_main and handlers[signal.SIGTERM] == signal.SIG_DFL:
+        # Lightning calls the handler that it finds after its own.
+        signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(_TERMINATED) from None
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        raise
+    finally:
+        for number, handler in handlers.items():
+            if is_main and handler is not None:
+                signal.signal(number, handler)
+
+
+@contextmanager
+def contained() -> Iterator[None]:
+    with _signals_honoured(), _quiet(), _state_restored(), torch.inference_mode(False), torch.enable_grad():
+        yield

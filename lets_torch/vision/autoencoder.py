@@ -9,15 +9,13 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import nn
 
+from ..inputs.images.levels import Levels
 from ..options import check_count
+from .running import unit_pixels
 
 CHECKPOINT_FORMAT = 1
 _LARGEST_CODE_MAP = 7
 _WARM_UP_SHARE = 0.03
-
-
-def unit_pixels(images: torch.Tensor) -> torch.Tensor:
-    return images.float() / 255 if images.dtype == torch.uint8 else images.float()
 
 
 class Autoencoder(LightningModule):
@@ -34,6 +32,8 @@ class Autoencoder(LightningModule):
         check_count("code_size", code_size)
         self.image_shape = [int(size) for size in image_shape]
         self.learning_rate = learning_rate
+        # The range of the training images, if they were neither uint8 nor in [0, 1].
+        self.levels: Levels | None = None
         self.save_hyperparameters(
             {"image_shape": self.image_shape, "code_size": int(code_size), "learning_rate": float(learning_rate)}
         )
@@ -83,3 +83,9 @@ class Autoencoder(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["lets_torch_format"] = CHECKPOINT_FORMAT
+        if self.levels is not None:
+            checkpoint["levels"] = list(self.levels)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "levels" in checkpoint:
+            self.levels = Levels(*checkpoint["levels"])

@@ -1,6 +1,5 @@
 """Train or load an image encoder, and run it over many images."""
 
-import pickle
 from pathlib import Path
 from typing import Any
 
@@ -11,42 +10,34 @@ from pytorch_lightning.callbacks import ModelCheckpoint, RichProgressBar
 from torch import nn
 from torch.utils.data import DataLoader
 
-from ..arrays import chunks, numeric, to_tensor
-from ..devices import CPU, Device, resolve_device
+from ..devices import Device, resolve_device
+from ..inputs.images.collection import Form, Images, open_images
+from ..inputs.images.sources import Stack
 from ..models.lightning import contained, on_device
 from ..options import check_count
 from ..seeds import child_seed, resolve_seed
-from .autoencoder import CHECKPOINT_FORMAT, Autoencoder, unit_pixels
+from .autoencoder import CHECKPOINT_FORMAT, Autoencoder
+from .forms import form_for
+from .running import borrowed, encode
+from .weights import read_weights
 
-_PIXELS_AT_ONCE = 2**18
+_LONGEST_SIDE = 64
 
 
-def as_images(images: Any) -> torch.Tensor:
-    """(n, channels, height, width) on the CPU, from that shape, (n, height, width), or channels last."""
-    values = numeric(images, "images")
-    if values.ndim not in (3, 4) or 0 in values.shape:
-        raise ValueError(f"images must be (n, height, width) or (n, channels, height, width); got {values.shape}.")
-    if values.dtype in (np.uint8, torch.uint8):
-        tensor = (
-            values.cpu() if isinstance(values, torch.Tensor) else torch.from_numpy(np.require(values, None, ["C", "W"]))
-        )
-    else:
-        tensor = to_tensor(values, CPU).float()
-        if not (tensor.min() >= 0 and tensor.max() <= 1):
-            raise ValueError("images must be uint8, or floats in [0, 1] without NaN; rescale them.")
-    if tensor.ndim == 3:
-        return tensor[:, None]
-    return tensor.permute(0, 3, 1, 2) if tensor.shape[1] > 4 >= tensor.shape[3] else tensor
+def training_form(images: Images) -> Form:
+    return images.square(_LONGEST_SIDE) if images.has_files else images.natural(_LONGEST_SIDE)
 
 
 class ImageDataModule(LightningDataModule):
     """Batches of images held in memory, without labels."""
 
-    def __init__(self, train: Any, held_out: Any = None, *, batch_size: int = 64) -> None:
+    def __init__(self, train: Any, held_out: Any = None, *, batch_size: int = 64, form: Form | None = None) -> None:
         super().__init__()
         check_count("batch_size", batch_size)
-        self.train = as_images(train)
-        self.held_out = None if held_out is None else as_images(held_out)
+        images = open_images(train)
+        self.form = form or training_form(images)
+        self.train = torch.from_numpy(images.load(self.form))
+        self.held_out = None if held_out is None else torch.from_numpy(open_images(held_out).load(self.form))
         self.batch_size = batch_size
 
     def train_dataloader(self) -> DataLoader:
@@ -69,10 +60,40 @@ def train_autoencoder(
     progress: bool = False,
     **trainer_options: Any,
 ) -> Autoencoder:
-    """Fit an `Autoencoder` to grey or colour images, uint8 or floats in [0, 1].
+    """Fit an `Autoencoder` to images. It never sees a label.
 
-    `checkpoint` names a .ckpt file to write after every epoch, and `resume` continues from it. Other keywords, such
-    as `accelerator`, `devices`, `strategy` and `precision`, go to Lightning's `Trainer` and replace `device`.
+    Parameters
+    ----------
+    images : array, tensor, folder, Dataset or DataLoader
+        They are held in memory. A folder's, and any of mixed sizes, are stretched to a square of at most 64 pixels.
+    code_size : int
+        Features an image.
+    epochs, batch_size : int
+        Passes over the images, and images a step.
+    seed : int or None
+        Decides the first weights and the order of the images.
+    device : str or torch.device, optional
+        By default that of `images` if it is a tensor, else CUDA if there is one.
+    checkpoint : path, optional
+        A .ckpt file to write after every epoch.
+    resume : bool
+        Continue from `checkpoint`.
+    progress : bool
+        Show a bar on stderr.
+    **trainer_options
+        For Lightning's `Trainer`. Any of `accelerator`, `devices` and `strategy` replaces `device`.
+
+    Returns
+    -------
+    Autoencoder
+
+    Examples
+    --------
+    >>> import numpy as np, lets_torch as lets
+    >>> images = np.random.default_rng(0).random((16, 12, 12))
+    >>> model = lets.train_autoencoder(images, code_size=4, epochs=1)
+    >>> lets.embed(images, model).shape
+    (16, 4)
     """
     check_count("epochs", epochs)
     data = images if isinstance(images, ImageDataModule) else ImageDataModule(images, batch_size=batch_size)
@@ -89,6 +110,7 @@ def train_autoencoder(
     with contained():
         torch.default_generator.manual_seed(child_seed(resolve_seed(seed), "autoencoder"))
         model = Autoencoder(data.train.shape[1:], code_size=code_size)
+        model.levels = data.form.levels
         if resume:
             _check_resumable(model, checkpoint)
         trainer = Trainer(
@@ -113,21 +135,26 @@ def _check_resumable(model: Autoencoder, checkpoint: str | Path | None) -> None:
         raise ValueError(f"{checkpoint} was trained with {dict(stored)}, not with {dict(model.hparams)}.")
 
 
-def read_weights(path: str | Path) -> dict[str, Any]:
-    """A saved dictionary of tensors. Nothing in the file is executed."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    try:
-        stored = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:
-        raise ValueError(f"{path} is damaged, or holds pickled objects, which are never loaded.") from error
-    if not isinstance(stored, dict):
-        raise ValueError(f"{path} holds a {type(stored).__name__}, not a dictionary of weights.")
-    return stored
-
-
 def load_autoencoder(path: str | Path) -> Autoencoder:
-    """Open a checkpoint written by `train_autoencoder`."""
+    """Open a checkpoint written by `train_autoencoder`. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path : path
+        The .ckpt file.
+
+    Returns
+    -------
+    Autoencoder
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, lets_torch as lets
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = lets.train_autoencoder(np.zeros((4, 8, 8)), epochs=1, checkpoint=f"{folder}/model.ckpt")
+    ...     lets.load_autoencoder(f"{folder}/model.ckpt").image_shape
+    [1, 8, 8]
+    """
     stored = read_weights(path)
     if "lets_torch_format" not in stored:
         raise ValueError(f"{path} is not a lets_torch autoencoder checkpoint.")
@@ -136,28 +163,47 @@ def load_autoencoder(path: str | Path) -> Autoencoder:
     with torch.random.fork_rng([]):
         model = Autoencoder(**stored["hyper_parameters"])
     model.load_state_dict(stored["state_dict"])
+    model.on_load_checkpoint(stored)
     return model.eval()
 
 
-@torch.no_grad()
 def embed(images: Any, model: nn.Module, *, device: Device = None) -> np.ndarray:
-    """One float32 row for each image. `model` is any module that takes batches of floats in [0, 1]."""
-    target, pixels = resolve_device(device, images), as_images(images)
-    if isinstance(model, Autoencoder) and list(pixels.shape[1:]) != model.image_shape:
-        raise ValueError(f"The autoencoder takes images of shape {model.image_shape}; got {list(pixels.shape[1:])}.")
-    home, training = next((weight.device for weight in model.parameters()), CPU), model.training
-    model.to(target).eval()
-    try:
-        parts = chunks(len(pixels), pixels[0, 0].numel(), _PIXELS_AT_ONCE)
-        codes = torch.cat([model(unit_pixels(pixels[part].to(target))).flatten(1) for part in parts])
-    finally:
-        model.to(home).train(training)
-    return codes.float().cpu().numpy()
+    """Run `model` over images, in batches sized for the device.
+
+    Parameters
+    ----------
+    images : array, tensor, folder, Dataset or DataLoader
+        Rows follow the data set's own order, whatever a loader shuffles or drops, and a folder's sorted paths.
+    model : torch.nn.Module
+        It gets floats in [0, 1], as (batch, channels, height, width). Floats that you have normalised, so that some
+        are negative, reach any model but an `Autoencoder` unchanged.
+    device : str or torch.device, optional
+        By default that of `images` if it is a tensor, else CUDA if there is one.
+
+    Returns
+    -------
+    numpy.ndarray
+        A float32 row for each image.
+
+    Examples
+    --------
+    >>> import torch, lets_torch as lets
+    >>> lets.embed(torch.ones(5, 3, 8, 8), torch.nn.AdaptiveAvgPool2d(1)).shape
+    (5, 3)
+    """
+    target, opened = resolve_device(device, images), open_images(images)
+    source = opened.sources[0]
+    if isinstance(model, Autoencoder) and isinstance(source, Stack) and list(source.shape) != model.image_shape:
+        raise ValueError(f"The autoencoder takes images of shape {model.image_shape}; got {list(source.shape)}.")
+    with borrowed(model, target):
+        return encode(opened, form_for(model, opened), model, target)
 
 
-@torch.no_grad()
 def reconstruction_error(model: Autoencoder, images: Any) -> float:
     """Mean squared error a pixel, on the scale from 0 to 1."""
-    pixels = as_images(images)
-    batches = (pixels[part].to(model.device) for part in chunks(len(pixels), pixels[0].numel(), _PIXELS_AT_ONCE))
-    return float(sum((model.reconstruct(x) - unit_pixels(x)).square().sum() for x in batches)) / pixels.numel()
+
+    def errors(batch: torch.Tensor) -> torch.Tensor:
+        return (model.reconstruct(batch) - batch).square().mean((1, 2, 3))
+
+    opened = open_images(images)
+    return float(encode(opened, form_for(model, opened), errors, torch.device(model.device)).mean())

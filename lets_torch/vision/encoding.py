@@ -1,11 +1,82 @@
-"""The features that folders, data sets and loaders get by default."""
+"""From folders, data sets and loaders to `Features`, with ids, groups, thumbnails and notes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-from ..devices import Device
+import numpy as np
+from torch import nn
+
+from ..devices import Device, resolve_device
 from ..inputs.features import Features
+from ..inputs.images.collection import Images, Thumbnails
+from ..inputs.images.sources import Folder
+from ..options import Progress
+from .forms import form_for
+from .running import borrowed, encode
+
+_FEWEST_STEPS = 600
+
+
+@dataclass
+class ImageFeatures(Features):
+    """`folder` is absolute, and is known if the images came from just one. `image_files` finds each id's file in it."""
+
+    folder: Path | None = None
 
 
 def encode_images(sources: Sequence[Any], *, seed: int, device: Device) -> Features:
-    raise ValueError("Turn these images into features first, with embed.")
+    """With several sources each is a group. They are encoded as one, so the features are blind to the group."""
+    images = Images(sources)
+    model = fit_autoencoder(images, seed=seed, device=device)
+    return model_features(images, model, "a convolutional autoencoder", device=device)
+
+
+def fit_autoencoder(
+    images: Images,
+    *,
+    epochs: int | None = None,
+    size: int | None = None,
+    announce: Callable[[str], None] | None = None,
+    **options: Any,
+) -> nn.Module:
+    from .embedding import ImageDataModule, train_autoencoder, training_form
+
+    form = training_form(images)
+    if size is not None:
+        form = replace(form, height=size, width=size)
+    data = ImageDataModule(images, form=form)
+    if epochs is None:
+        epochs = max(10, _FEWEST_STEPS // len(data.train_dataloader()))
+    if announce:
+        announce(f"Training the autoencoder for {epochs} epochs, at {form.height} x {form.width} pixels.")
+    return train_autoencoder(data, epochs=epochs, progress=announce is not None, **options)
+
+
+def model_features(
+    images: Images, model: nn.Module, origin: str, *, device: Device, progress: Progress | None = None
+) -> ImageFeatures:
+    """The model's own codes, and nothing else."""
+    target, thumbnails = resolve_device(device), _thumbnails_for(images)
+    with borrowed(model, target):
+        codes = encode(images, form_for(model, images), model, target, progress=progress, thumbnails=thumbnails)
+    return _described(images, codes, origin, thumbnails)
+
+
+def _thumbnails_for(images: Images) -> Thumbnails | None:
+    """Only a study shows them, and it has one source."""
+    return Thumbnails(len(images)) if len(images.sources) == 1 else None
+
+
+def _described(images: Images, values: np.ndarray, origin: str, thumbnails: Thumbnails | None) -> ImageFeatures:
+    notes = [*images.notes, f"The features are {values.shape[1]} numbers an image, from {origin}."]
+    features = ImageFeatures(values, images.ids(), notes=notes)
+    if thumbnails:
+        features.thumbnails = thumbnails.pixels
+    first, *others = images.sources
+    if others:
+        features.groups = np.repeat(range(len(images.sources)), [len(source) for source in images.sources])
+    elif isinstance(first, Folder):
+        features.folder = first.path.resolve()
+    return features

@@ -1,117 +1,63 @@
-"""A folder of images of any size, mode and rotation, as one array."""
+"""Which files of a folder are its images, and what each is called."""
 
+import os
 import unicodedata
-import warnings
-from dataclasses import dataclass
+from collections import deque
 from pathlib import Path
 
-import numpy as np
-from PIL import Image, ImageOps
+from ...options import listing
 
-from ...options import Progress, check_count, listing
-
-MOST_PIXELS, MOST_BYTES = 170_000_000, 2**33
-_USUAL_SIDE = 64
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".avif", ".pgm", ".ppm")
-_READ_ERRORS = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError)
+SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".avif", ".pgm", ".ppm")
 
 
-@dataclass(frozen=True)
-class ImageFolder:
-    """`pixels` is uint8 (n, channels, height, width). `ids` are paths within the folder."""
+def image_files(folder: Path) -> tuple[dict[str, str], list[str]]:
+    """The path of each image by its id, in the order of the ids, and notes on what was left out.
 
-    pixels: np.ndarray
-    ids: list[str]
-    notes: list[str]
-
-
-def read_image_folder(
-    folder: Path,
-    *,
-    size: tuple[int, int] | None = None,
-    channels: int | None = None,
-    skip_unreadable: bool = False,
-    progress: Progress | None = None,
-) -> ImageFolder:
-    """Images are turned upright and stretched to `size` (height, width): padding would tell their shapes apart.
-
-    The default is a square as large as the median image, up to 64 pixels. They stay grey unless one has colour.
+    An id is the path within the folder, with accents composed as they are typed, whatever the disk does.
     """
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no folder {folder}.")
-    files = {unicodedata.normalize("NFC", path.relative_to(folder).as_posix()): path for path in folder.rglob("*")}
-    files = {name: files[name] for name in sorted(files) if files[name].is_file() and "/." not in f"/{name}"}
-    others = [name for name, path in files.items() if path.suffix.lower() not in _SUFFIXES]
-    notes = [f"Files that are not images were left out: {listing(others)}."] if others else []
-    sides, faults = {}, dict[str, Exception]()
-    for name in sorted(files.keys() - set(others)):
-        try:
-            with _opened(files[name]) as image:
-                sides[name] = max(image.size)
-        except _READ_ERRORS as error:
-            faults[name] = error
-    _report(faults, skip_unreadable, [])
-    if not sides:
-        raise ValueError(f"{folder} holds no readable images ({', '.join(_SUFFIXES)}).")
-    height, width = size or (min(_USUAL_SIDE, int(np.median(list(sides.values())))),) * 2
-    check_count("The image size", min(height, width))
-    if len(sides) * 3 * height * width > MOST_BYTES:
-        raise ValueError(f"{len(sides):,} images of {height} x {width} pass the limit of 8 GiB. Use a smaller --size.")
-    images = {}
-    for count, name in enumerate(sides, 1):
-        try:
-            images[name] = _pixels(files[name], height, width, channels)
-        except _READ_ERRORS as error:
-            faults[name] = error
-        if progress:
-            progress(count, len(sides))
-    _report(faults, skip_unreadable and bool(images), notes)
-    return ImageFolder(_stacked(list(images.values()), channels), list(images), notes)
+    files, repeats = _walk(folder)
+    images, others = {}, []
+    for name, path in files.items():
+        composed = unicodedata.normalize("NFC", name)
+        if not name.lower().endswith(SUFFIXES):
+            others.append(composed)
+        elif composed in files or composed in images:
+            images[name] = path
+        else:
+            images[composed] = path
+    notes = []
+    if others:
+        notes.append(f"Files that are not images were left out: {listing(sorted(others))}.")
+    if repeats:
+        notes.append(f"Links that lead back, or to a folder already read, were not followed: {listing(repeats)}.")
+    return dict(sorted(images.items())), notes
 
 
-def _report(faults: dict[str, Exception], tolerated: bool, notes: list[str]) -> None:
-    if faults and not tolerated:
-        cause = next(iter(faults.values()))
-        raise ValueError(f"Cannot read {listing(faults, 20)} ({cause}). Mend or remove them, or use --skip-unreadable.")
-    if faults:
-        notes.append(f"Unreadable images were left out: {listing(faults, 50)}.")
-
-
-def _opened(path: Path) -> Image.Image:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        image = Image.open(path)
-    if image.width * image.height > MOST_PIXELS:
-        image.close()
-        raise ValueError(f"more than {MOST_PIXELS:,} pixels")
-    return image
-
-
-def _pixels(path: Path, height: int, width: int, channels: int | None) -> np.ndarray:
-    """(channels, height, width): uint8, or float32 for images of more than eight bits, which Pillow would clip."""
-    with _opened(path) as opened:
-        image = ImageOps.exif_transpose(opened)
-    if image.mode.startswith(("I", "F")):
-        image = Image.fromarray(np.nan_to_num(np.asarray(image, np.float32), posinf=0, neginf=0))
-    else:
-        if image.has_transparency_data:
-            image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-        image = image.convert("L" if channels == 1 or image.mode in ("1", "L") else "RGB")
-    pixels = np.atleast_3d(np.asarray(image.resize((width, height), Image.Resampling.BILINEAR))).transpose(2, 0, 1)
-    return pixels[:1] if (pixels == pixels[:1]).all() else pixels
-
-
-def _stacked(images: list[np.ndarray], channels: int | None) -> np.ndarray:
-    """Deep images share one range, so that they stay comparable with each other."""
-    deep = [image for image in images if image.dtype != np.uint8]
-    least, most = min([0, *(image.min() for image in deep)]), max((image.max() for image in deep), default=0)
-    stack = np.empty((len(images), channels or max(map(len, images)), *images[0].shape[1:]), np.uint8)
-    for place, image in enumerate(images):
-        stack[place] = image if image.dtype == np.uint8 else np.rint(255 * (image - least) / (most - least or 1))
-    return stack
-
-
-def thumbnails(pixels: np.ndarray) -> np.ndarray:
-    """Every few pixels, so that no side is longer than 64."""
-    step = -(-max(pixels.shape[2:]) // _USUAL_SIDE)
-    return np.ascontiguousarray(pixels[..., ::step, ::step])
+def _walk(root: Path) -> tuple[dict[str, str], list[str]]:
+    """Every file that is not hidden, and the folders passed over. No folder is read twice."""
+    files, repeats = {}, []
+    seen: set[Path] = set()
+    # Each folder waits with its name and the folders above it. A link to one of those would bring in their other files.
+    waiting = deque([(root, "", frozenset[Path]())])
+    while waiting:
+        folder, prefix, above = waiting.popleft()
+        real = folder.resolve()
+        if real in seen or real in above:
+            repeats.append(prefix.rstrip("/"))
+            continue
+        seen.add(real)
+        above = above.union(real.parents)
+        for name in sorted(os.listdir(folder)):
+            if name.startswith("."):
+                continue
+            path = os.path.join(folder, name)
+            if not os.path.isdir(path):
+                files[prefix + name] = path
+            elif os.path.islink(path):
+                # Links wait until last, so that a folder goes by its own name if it has one.
+                waiting.append((Path(path), f"{prefix}{name}/", above))
+            else:
+                waiting.appendleft((Path(path), f"{prefix}{name}/", above))
+    return files, sorted(repeats)
