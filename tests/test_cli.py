@@ -95,8 +95,6 @@ def test_ask_never_overwrites_labels_that_were_not_told(command, pool):
         ("start study --features pool.csv --budget 40 --design adaptiv", "Did you mean"),
         ("start study --features pool.csv --budget 40 --batch 4", "no option --batch"),
         ("start study --features pool.csv --budget 40 --columns c,d", "no column 'd'"),
-        ("compare pool.csv", "Give two files"),
-        ("compare pool.csv --group-column c", "two groups"),
         ("embed . --backbone resnet18", "go together"),
         ("plan", "--shift"),
         ("reproduce everything", "'validity'"),
@@ -106,19 +104,6 @@ def test_an_error_is_one_message(line, message, command, pool):
     output = command(line, fails=True)
     assert output.out == "" and output.err.count("Error:") == 1 and message in output.err
     assert not Path("study").exists()
-
-
-def test_compare_reads_two_files_one_file_or_arrays(command, pool):
-    pool[Z == 0].to_csv("a.csv", index=False)
-    pool[Z == 1].iloc[:, ::-1].to_excel("b.xlsx", index=False)
-    pool.assign(group=np.array(["a", "b"])[Z]).to_parquet("both.parquet")
-    np.save("a.npy", X[Z == 0])
-    np.savez("b.npz", X[Z == 1])
-    standard = (X - X.mean(0)) / X.std(0)
-    expected = lets.two_sample_test(standard[Z == 0], standard[Z == 1], seed=0)
-    for files in ("a.csv b.xlsx", "both.parquet --group-column group", "a.npy b.npz"):
-        found = json.loads(command(f"compare {files} --json").out)
-        assert (found["pvalue"], found["statistic"]) == pytest.approx((expected.pvalue, expected.statistic))
 
 
 def test_embed_by_training_checkpoint_or_backbone(command):

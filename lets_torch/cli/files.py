@@ -3,19 +3,24 @@
 import json
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..inputs.facts import Grouping
 from ..inputs.options import ReadOptions
 from . import options as shared
 from .console import progress_bar, say
+from .images import ImageOptions, folder_encoder
 
 
 def compare(
-    files: Annotated[list[Path], Argument(help="A file for each group, or one file with --group-column.")],
+    files: Annotated[
+        list[Path], Argument(help="A file or image folder for each group, or one file with --group-column.")
+    ],
     *,
     group_column: Annotated[str | None, Option(help="The column that holds the two groups.")] = None,
+    groups: shared.Groups = None,
     test: Annotated[
         str, Option(help="friedman-rafsky, chen-friedman, cross-match, weighted, max-type, energy or mmd.")
     ] = "friedman-rafsky",
@@ -24,16 +29,21 @@ def compare(
     permutations: int = 9999,
     metric: Annotated[str, Option(help="euclidean, cosine, manhattan or precomputed.")] = "euclidean",
     alpha: shared.Alpha = 0.05,
-    seed: shared.Seed = 0,
+    seed: Annotated[
+        int | None, Option(help="Decides every random choice. Default: 0 or, for data with ties, drawn from the data.")
+    ] = None,
     standardize: shared.Standardize = True,
     as_json: shared.Json = False,
+    grouping: Grouping,
     reading: ReadOptions,
+    images: ImageOptions,
     device: shared.Device = None,
 ) -> None:
     """Test whether two groups differ, when every label is known."""
     import numpy as np
 
     from ..inputs.reading import two_groups
+    from ..inputs.threats import threats
     from ..models.pool import Pool
     from ..report.words import explanation, headline
     from ..two_sample import two_sample_test
@@ -43,15 +53,28 @@ def compare(
         raise ValueError("Give two files, or one file and --group-column.")
     if metric == "precomputed" and group_column:
         raise ValueError("Precomputed distances come as two files: the top and the bottom rows of the matrix.")
-    features = read_aloud(files, reading, group_column=group_column)
-    groups, names = two_groups(features, group_column) if group_column else (np.asarray(features.groups), files)
-    pool = Pool(features.values, seed, standardize=standardize and metric != "precomputed", device=device)
-    say(*pool.notes(features.names, features.row_name))
-    x, y = (pool.points(np.flatnonzero(groups == group)) for group in (0, 1))
+    if groups and not group_column:
+        raise ValueError("--groups picks among the groups of --group-column; two files are the two groups already.")
+    encode = folder_encoder(images, seed=seed or 0, device=device)
+    features = read_aloud(files, reading, given=grouping, group_column=group_column, pick=groups or (), encode=encode)
+    labels, names = two_groups(features, group_column) if group_column else (np.asarray(features.groups), files)
+    members = [np.flatnonzero(labels == group) for group in (0, 1)]
+    if not all(map(len, members)):
+        raise ValueError("One of the two groups has no row left.")
+    is_raw = metric != "precomputed"
+    pool = Pool(features.values, seed or 0, standardize=standardize and is_raw, device=device, tame=is_raw)
+    if is_raw:
+        say(*pool.notes(features.names, features.row_name), *threats(features))
+    x, y = map(pool.points, members)
+    if seed is None:
+        # With ties the seed orders them. If all users shared one order, its luck would bias all their p-values.
+        seed = pool.seed if _has_ties(pool.rows) else 0
+    facts = {name: values[np.concatenate(members)] for name, values in features.facts.arrays.items()}
     with progress_bar() as show:
         result = two_sample_test(
             x,
             y,
+            **facts,
             test=test,
             k=k,
             pvalue=pvalue,
@@ -67,3 +90,11 @@ def compare(
         print(json.dumps({name: getattr(result, name) for name in shown}))
     else:
         print(f"{headline(result)} {explanation(result)}\n{result.method}; statistic {result.statistic:.6g}.")
+
+
+def _has_ties(rows: Any) -> bool:
+    """Distances hardly ever tie if some column holds fractions that never repeat."""
+    import numpy as np
+
+    columns = np.array(rows[:, :20].tolist()).T
+    return not any(len(np.unique(values)) == len(values) and (values % 1).any() for values in columns)

@@ -36,6 +36,10 @@ def number_pattern(decimal: str) -> str:
 _NUMBER = {mark: re.compile(number_pattern(mark)) for mark in ".,"}
 
 
+def clean(text: str) -> str:
+    return unicodedata.normalize("NFC", text).strip(SPACES)
+
+
 def name_key(text: str) -> str:
     """The same for spellings that differ only in letter case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFC", text).casefold().split())

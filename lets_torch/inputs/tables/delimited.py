@@ -1,117 +1,130 @@
-"""Delimited text, however it was saved, as a grid of text cells."""
+"""Delimited or aligned text as lines of cells."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 
-import charset_normalizer
-import pandas as pd
-import pyarrow as pa
+from ..options import ReadOptions
+from .cells import is_number
+from .decoding import decode
+from .lines import SAMPLE_LINES, Lines, sampled
+from .packed import Content
 
-SAMPLE_LINES = 200
 _DELIMITERS = "\t;|,"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
+_LAST_LINE = "\ue000"
 
 
-def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
-    raw = path.read_bytes()
-    encoding = encoding or _marked_encoding(raw)
+def text_lines(content: Content, options: ReadOptions) -> Lines:
+    notes: list[str] = []
+    text = decode(content.read(), content.path, options.encoding, notes)
+    declared = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
+    if declared:
+        text = text[declared.end() :]
+    # A StringIO would take four bytes a character.
+    stream = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
+    sample = list(islice(stream, SAMPLE_LINES))
+    delimiter = declared.group(1) if declared else _delimiter(sample)
+    spans = _fixed_spans(sample) if delimiter == " " else None
+    if spans:
+        rows = _cut(chain(sample, stream), spans, content.path)
+    else:
+        rows = _records(chain(sample, stream), delimiter, content.path, notes)
+    return Lines(*sampled(rows), notes, delimiter)
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> "csv._reader":
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _records(lines: Iterable[str], delimiter: str, path: Path, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
+    """Each with the line on which it starts. A last line of our own shows whether every quotation was closed."""
+    reader, start = _reader(chain(lines, [_LAST_LINE]), delimiter), 1
     try:
-        text = raw.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise ValueError(f"There is no encoding called {encoding!r}.") from error
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        guess = None if encoding or raw.startswith(codecs.BOM_UTF8) else _code_page(raw)
-        if guess is None:
-            raise ValueError(f"{path}, line {line}: not {encoding or 'UTF-8'} text. Name its --encoding.") from error
-        text = raw.decode(guess, errors="replace")
-        word = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", text)).group()
-        notes.append(f"{path} is not UTF-8 and was read as {guess}. If {word!r} looks wrong, name its --encoding.")
-    if "\0" in text.rstrip("\0"):
-        raise ValueError(f"{path} is not a text table. Save it as CSV, Excel or Parquet, with the matching suffix.")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+        for cells in reader:
+            if cells and _LAST_LINE in cells[-1][-2:]:
+                if cells[-1].strip() == _LAST_LINE:
+                    return
+                break
+            if reader.line_num > start and any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells):
+                notes.append(f"Warning: {path}, lines {start} to {reader.line_num} are one row, joined by quotes.")
+            yield start, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {start}: {error}. Check its quotes and delimiters.") from error
+    raise ValueError(f"{path}, line {start}: a quotation is never closed. Check its quotes and delimiters.")
 
 
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    head = raw[:2000]
-    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if head[offset::2].count(0) > len(head) // 4 > head[1 - offset :: 2].count(0):
-            return encoding
-    return None
-
-
-def _code_page(raw: bytes) -> str | None:
-    """Digits say nothing of the language, so the detector is shown only the words with other bytes in them."""
-    words = b" ".join(word.group() for word in islice(re.finditer(rb"[A-Za-z@-~]*[\x80-\xff][@-\xff]*", raw), 2000))
-    matches = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES, threshold=1.0)
-    mostly_latin = not re.search(rb"[\x80-\xff]{3}", words)
-    if mostly_latin and any("cp1252" in match.could_be_from_charset for match in matches):
-        return "cp1252"
-    best = matches.best()
-    return best.encoding if best else None
-
-
-def _sample(text: str, delimiter: str) -> list[list[str]]:
-    lines = csv.reader(io.StringIO(text[: 2**24], newline=None), delimiter=delimiter, skipinitialspace=True)
+def _split(sample: list[str], delimiter: str) -> list[list[str]]:
     try:
-        return [cells for cells in islice(lines, SAMPLE_LINES) if "".join(cells).strip()]
+        return [cells for cells in _reader(sample, delimiter) if "".join(cells).strip()]
     except csv.Error:
         return []
 
 
-def _delimiter(text: str) -> str:
+def _agreement(rows: list[list[str]]) -> int:
+    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+    return max(widths.values(), default=0)
+
+
+def _delimiter(sample: list[str]) -> str:
     """The one that splits most lines alike. Commas come last, since they may be decimal marks."""
+    splits = {delimiter: _split(sample, delimiter) for delimiter in _DELIMITERS}
+    best = max(splits, key=lambda delimiter: _agreement(splits[delimiter]))
+    heading, *body = [",".join(cells).strip() for cells in splits[","]] or [""]
+    is_one_column = "," not in heading and all(map(is_number, body))
+    if is_one_column and body:
+        return ";"
+    if _is_spaced(sample, best, _agreement(splits[best])):
+        return " "
+    return best
 
-    def agreement(delimiter: str) -> int:
-        widths = Counter(len(cells) for cells in _sample(text, delimiter) if len(cells) > 1)
-        return max(widths.values(), default=0)
 
-    best = max(_DELIMITERS, key=agreement)
-    heading, *lines = [",".join(cells) for cells in _sample(text, ",")] or [""]
-    one_column = "," not in heading and all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in lines)
-    return ";" if best == "," and one_column else best
+def _is_spaced(sample: list[str], rival: str, rival_agreement: int) -> bool:
+    """Whether spaces part the cells: they split most lines into numbers, and the `rival` does no such thing."""
+    rows = [cells[:100] for cells in _split(sample, " ") if not cells[0].startswith("#")]
+    with_numbers = [cells for cells in rows if len(cells) > 1 and any(map(is_number, cells))]
+    if 2 * len(with_numbers) < max(len(rows), 1):
+        return False
+    if 2 * rival_agreement < len(rows):
+        return True
+    # Tabs may pad columns as spaces do, and commas may be decimal marks.
+    if rival == "\t":
+        return rival_agreement < 0.8 * len(rows) and _agreement(rows) >= len(rows) - 1 and "\t\t" in "".join(sample)
+    return rival == "," and all(is_number(cell) for cells in with_numbers for cell in cells if "," in cell)
 
 
-def read_grid(text: str, path: Path, most_columns: int) -> tuple[list[pa.ChunkedArray], str]:
-    """Columns of cells, with a row for every line, blank ones too; and the delimiter."""
-    if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
-        text = text[declared.end() :]
-    delimiter = declared.group(1) if declared else _delimiter(text)
-    width = max(map(len, _sample(text, delimiter)), default=0)
-    if not width:
-        raise ValueError(f"{path} is empty, or a quotation mark in it is never closed.")
-    if width > most_columns:
-        raise ValueError(f"{path} has {width:,} columns; the limit is {most_columns:,}.")
-    try:
-        with pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=delimiter,
-            header=None,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-            chunksize=max(SAMPLE_LINES, 2**21 // width),
-        ) as reader:
-            parts = [[pa.array(column, pa.string()) for column in frame.to_numpy().T] for frame in reader]
-    except pd.errors.ParserError as error:
-        raise ValueError(
-            f"{path}: {str(error).split('error: ')[-1].strip()}. Check its quotes and delimiters."
-        ) from error
-    return [pa.chunked_array(column) for column in zip(*parts, strict=True)], delimiter
+def _fixed_spans(sample: list[str]) -> list[slice] | None:
+    """Where the columns stand, if they are aligned and some cell is blank or has a space in it."""
+    if len({len(cells) for cells in _split(sample, " ")[1:]}) == 1 and not _has_spaced_names(sample):
+        return None
+    lines = [line.rstrip().expandtabs() for line in sample if line.strip()]
+    inked = [" "] * max(map(len, lines))
+    for line in lines:
+        for word in re.finditer(r"\S+", line):
+            inked[word.start() : word.end()] = "x" * len(word.group())
+    edges = [gap.start() + 1 for gap in re.finditer(r"(?<=x)  +", "".join(inked))]
+    spans = [slice(start, stop) for start, stop in zip([0, *edges], [*edges, None], strict=True)]
+    cells = (line[span].split() for line in lines[1:] for span in spans)
+    joins_numbers = any(len(words) > 1 and all(map(is_number, words)) for words in cells)
+    are_filled = all(lines[0][span].strip() and any(line[span].strip() for line in lines[1:]) for span in spans[1:])
+    return spans if edges and are_filled and not joins_numbers else None
+
+
+def _has_spaced_names(sample: list[str]) -> bool:
+    header, first, *_ = _split(sample, " ")
+    return len(header) >= len(first) and len(header) > len(re.split(r"\s\s+|\t", sample[0].strip()))
+
+
+def _cut(lines: Iterable[str], spans: list[slice], path: Path) -> Iterator[tuple[int, list[str]]]:
+    for number, line in enumerate(lines, 1):
+        line = line.rstrip().expandtabs()
+        for span in spans[1:]:
+            if re.fullmatch(r"\S\S", line[span.start - 1 : span.start + 1]):
+                raise ValueError(f"{path}, line {number} is out of line with the columns above it. Save it as CSV.")
+        yield number, [line[span].strip().strip('"') for span in spans]

@@ -128,5 +128,6 @@ def _transposed(sheet: Sheet) -> Sheet:
     columns = {label: pa.chunked_array([samples])}
     for name, row in zip(names, rows, strict=True):
         columns[_unused(name, columns)] = pa.chunked_array([row])
-    lines = pd.RangeIndex(sheet.lines[0], sheet.lines[0] + len(samples))
+    start = sheet.lines[0] + (has_names and not sheet.row_names)
+    lines = pd.RangeIndex(start, start + len(samples))
     return Sheet(sheet.path, columns, lines, sheet.options, row_names=[label])

@@ -1,78 +1,124 @@
-"""Find the header in a grid of text cells."""
+"""Find the header among the first lines of a file, and join one that takes several lines."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
+from ..advice import Decision, refusal, setting
+from .cells import name_key
+from .lines import Line
+from .profile import Profile, cell_at, filled
 
-from .delimited import SAMPLE_LINES
-
-TITLE_NOTE = "what stands above it was taken as a title"
-_ANY_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_MOST_HEADER_LINES = 4
 
 
-def name_key(text: str) -> str:
-    """The same for spellings that differ only in letter case, spacing or Unicode form."""
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+def named_in(line: Line, expect: Collection[str]) -> set[str]:
+    """`expect` holds the keys of names that the user has given."""
+    return {name_key(cell) for cell in line.cells}.intersection(expect) if expect else set()
 
 
-def _header_row(rows: list[tuple[str, ...]], expect: Sequence[str]) -> tuple[int, bool]:
-    """The first row of the table proper, and whether it holds names."""
-    wanted = set(map(name_key, expect))
-    for number, row in enumerate(rows):
-        if wanted and wanted <= set(map(name_key, row)):
-            return number, True
-    filled = [sum(map(bool, row)) for row in rows]
-    usual = np.median([count for count in filled if count])
-    # A header may leave its first cell blank, above the row names.
-    wide = [at for at, row in enumerate(rows) if filled[at] + (filled[at] > 0 and not row[0]) > usual / 2]
-    numbers = {at: [cell for cell in rows[at] if _ANY_NUMBER.fullmatch(cell)] for at in wide}
-    first_data = next((at for at in wide if 2 * len(numbers[at]) >= filled[at]), len(rows))
-    if above := [at for at in wide if at < first_data]:
-        return max(above, key=lambda at: (min(filled[at], usual), not rows[at][0].startswith("#"))), True
-    return first_data, numbers[first_data] == [str(count) for count in range(len(numbers[first_data]))]
+def pad_short_header(head: list[Line], profile: Profile, delimiter: str | None) -> None:
+    """R writes no cell above the row names, and NumPy puts a # before the names."""
+    if len(profile.wide) < 2:
+        return
+    first, second = profile.wide[:2]
+    length = len(second.cells)
+    if delimiter == " " and first.cells[0] == "#" and len(first.cells) == length + 1:
+        del first.cells[0]
+    are_longer = all(len(line.cells) == len(first.cells) + 1 for line in profile.wide[1:])
+    if not (are_longer and length - 1 in profile.used and first in head):
+        return
+    if profile.numbers_in(second) and profile.has_row_names(first):
+        first.cells.insert(0, "")
 
 
-def under_header(
-    grid: list[pa.ChunkedArray], header_line: int | None, expect: Sequence[str], path: Path, notes: list[str]
-) -> tuple[dict[str, pa.ChunkedArray], pd.Index]:
-    """The named columns without their blank rows, and each row's line in the file."""
-    is_filled = [pc.not_equal(cells, "").to_numpy() for cells in grid]
-    used = np.flatnonzero(np.any(is_filled, axis=0))
-    if not len(used):
-        raise ValueError(f"{path} is empty.")
-    head = list(zip(*(cells.take(used[:SAMPLE_LINES]).to_pylist() for cells in grid), strict=True))
-    if header_line and header_line - 1 not in used[:SAMPLE_LINES]:
-        raise ValueError(f"{path} has no header at line {header_line}.")
-    top, has_names = (
-        _header_row(head, expect) if header_line is None else (int((used < header_line - 1).sum()), header_line > 0)
+def find_header(
+    profile: Profile, expect: Collection[str], elsewhere: Collection[tuple[str, ...]], path: Path
+) -> Line | None:
+    """The fullest line of names above the first whole record. `elsewhere` holds the first lines of the other files."""
+    candidates = []
+    for line, after in zip(profile.wide, [*profile.wide[1:], None], strict=True):
+        is_whole = profile.coverage(line) >= profile.usual
+        has_header = any(profile.coverage(found) + 1 >= profile.usual for found in candidates if is_whole)
+        is_shared = tuple(line.cells) in elsewhere and not (after and tuple(after.cells) in elsewhere)
+        if named_in(line, expect):
+            verdict: bool | None = True
+        elif candidates and (profile.numbers_in(line) or not profile.numeric):
+            verdict = not has_header and is_whole and bool(profile.holds_names(line, is_shared))
+        else:
+            verdict = profile.holds_names(line, is_shared)
+        if verdict is None:
+            raise _doubt(line, path)
+        if verdict:
+            candidates.append(line)
+        elif is_whole:
+            break
+
+    def merit(line: Line) -> tuple[int, bool, int, int]:
+        covered = profile.coverage(line) + (not line.cells[0])
+        is_plausible = covered >= profile.usual
+        is_comment = line.cells[0].startswith("#")
+        return len(named_in(line, expect)), is_plausible and not is_comment, covered, covered - filled(line) >= 0
+
+    return max(candidates, key=merit, default=None)
+
+
+def _doubt(line: Line, path: Path) -> ValueError:
+    shown = ", ".join(line.cells[:5]) + (", ..." if len(line.cells) > 5 else "")
+    problem = (
+        f"{path}, line {line.number} ({shown}) could be the header or a record. "
+        f"Say which with {setting('header_line', line.number)}, or {setting('header_line', 0)} if there is no header."
     )
-    body, columns, seen = used[top + has_names :], dict[str, pa.ChunkedArray](), set()
-    if not len(body):
-        raise ValueError(f"{path} has a header and no rows.")
-    if top:
-        notes.append(f"{path}: the table starts at line {used[top] + 1}; {TITLE_NOTE}.")
-    if not has_names:
-        notes.append(f"{path} was read without a header. If it has one, give its --header-line.")
-    if len(grid) == 1 and body[-1] - body[0] >= len(body):
-        notes.append(f"{path} has one column, so its {body[-1] - body[0] + 1 - len(body)} blank lines were left out.")
-    for number, (name, cells, filled) in enumerate(zip(head[top], grid, is_filled, strict=True), 1):
-        if not (name and has_names):
-            if not filled[body].any():
-                continue
-            if has_names and columns:
-                raise ValueError(
-                    f"{path}, line {body[filled[body]][0] + 1}: column {number} has a value and no name. Check that "
-                    "the header has a cell above every column, row names too."
-                )
-            name = f"column {number}"
-        if name_key(name) in seen:
-            raise ValueError(f"{path} has two columns named {name!r}. Rename one.")
-        seen.add(name_key(name))
-        columns[name] = cells.take(body)
-    return columns, pd.Index(body + 1)
+    return refusal([Decision(problem, {"header_line": line.number})])
+
+
+def lines_under(head: Sequence[Line], header: Line, profile: Profile) -> list[Line]:
+    """The lines of units or further names between the header and the first record."""
+    found: list[Line] = []
+    for line in head[head.index(header) + 1 : -1][:_MOST_HEADER_LINES]:
+        if profile.numbers_in(line) or profile.familiar_in(line):
+            break
+        # Under several lines of names, pandas gives the index's name a line of its own.
+        names_index = bool(found) and filled(line) == 1 and bool(line.cells[0])
+        words = [column for column in profile.numeric if cell_at(line, column)]
+        if not (profile.words_in(line) or names_index) or any(profile.recurs(line, column) for column in words):
+            break
+        found.append(line)
+    return found
+
+
+def lines_over(head: Sequence[Line], header: Line) -> list[Line]:
+    """The lines right above the header that could name groups of its columns."""
+    found = [header]
+    for line in reversed(head[: head.index(header)][-_MOST_HEADER_LINES:]):
+        if line.number != found[0].number - 1 or not any(line.cells[1:]) or line.cells[0].startswith("#"):
+            break
+        found.insert(0, line)
+    return found[:-1]
+
+
+def suffices(header: Line, profile: Profile) -> bool:
+    """Whether this line alone gives every column a name of its own. The first may hold row names."""
+    names = [cell_at(header, column) for column in profile.used]
+    return all(names[1:]) and len(set(names)) == len(names)
+
+
+def joined_names(lines: Sequence[Line], expect: Collection[str]) -> list[str]:
+    """Such as "Cells Area". A name that the user has given stands alone."""
+    width = max(len(line.cells) for line in lines)
+    stacks = [[cell_at(line, column) for line in lines] for column in range(width)]
+    counts = Counter(" ".join(filter(None, stack)) for stack in stacks)
+    names, spanning = [], [""] * len(lines)
+    for stack in stacks:
+        # A merged cell leaves blanks over all its columns but the first.
+        spanning = [cell or earlier for cell, earlier in zip(stack, spanning, strict=True)]
+        name = " ".join(filter(None, stack))
+        if name and counts[name] > 1:
+            name = " ".join(filter(None, [*spanning[:-1], stack[-1]]))
+        names.append(name)
+    for key in expect:
+        places = [(column, cell) for column, stack in enumerate(stacks) for cell in stack if name_key(cell) == key]
+        if len({column for column, _ in places}) == 1:
+            column, cell = places[0]
+            names[column] = cell
+    return names

@@ -1,6 +1,5 @@
 """A table from any source, whose columns are read as text or as numbers."""
 
-import unicodedata
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,8 +15,8 @@ from ...options import listing
 from ..options import ReadOptions
 from .cells import (
     MISSING_WORDS,
-    SPACES,
     as_text,
+    clean,
     doubtful_number,
     label_key,
     name_key,
@@ -64,6 +63,8 @@ class Sheet:
         return {name_key(name): name for name in self.columns if counts[name_key(name)] == 1}
 
     def where(self, line: int) -> str:
+        if self.options.transpose:
+            return f"{self.path}, column {line}"
         return f"{self.path}, {'line' if self.delimiter else 'row'} {line}"
 
     def get(self, name: str) -> str | None:
@@ -85,7 +86,7 @@ class Sheet:
             places = pc.index_in(cells, values).to_numpy()
         except pa.ArrowNotImplementedError:
             values, places = cells, np.arange(len(cells))
-        texts = [unicodedata.normalize("NFC", as_text(value)).strip(SPACES) for value in values.to_pylist()]
+        texts = [clean(as_text(value)) for value in values.to_pylist()]
         return places, texts
 
     def text(self, name: str) -> pd.Series:

@@ -1,77 +1,101 @@
-"""Read a file of any format as a sheet."""
+"""Read files of any format as sheets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from ...options import listing
-from ..limits import MOST_BYTES, MOST_COLUMNS, check_shape
+from ..advice import setting
+from ..limits import check_cells, check_shape
 from ..options import ReadOptions
-from .cells import SPACES, as_text, name_key
-from .delimited import decode, read_grid
-from .frames import frame_sheet
-from .headers import under_header
+from .cells import SPACES
+from .grids import Grid, find_grid, read_lines
+from .packed import unpacked
 from .sheet import Sheet
+from .stored import stored_sheet
 
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-
-
-def read_sheets(paths: Sequence[Path], options: ReadOptions, *, expect: Sequence[str] = ()) -> list[Sheet]:
-    return [read_sheet(path, options, expect=expect[:1]) for path in paths]
+_CELLS_AT_ONCE = 2**19
 
 
 def read_sheet(path: str | Path, options: ReadOptions | None = None, *, expect: Sequence[str] = ()) -> Sheet:
     """`expect` names columns that help to recognise the header."""
-    path, options, notes = Path(path), options or ReadOptions(), list[str]()
-    if options.decimal not in (None, ".", ","):
-        raise ValueError(f"The decimal mark must be '.' or ','; got {options.decimal!r}.")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder, not a table. 'lets-torch embed' turns images into features.")
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}.")
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"{path} is larger than the limit of 4 GiB for a table. Save the features as .npy instead.")
-    if path.suffix.lower() in (".parquet", ".pq"):
-        return _parquet(path, options)
-    if path.suffix.lower() in _WORKBOOKS:
-        grid, delimiter = _workbook_grid(path, options.sheet, notes), None
-    else:
-        grid, delimiter = read_grid(decode(path, options.encoding, notes), path, MOST_COLUMNS)
-    check_shape(path, len(grid[0]), len(grid))
-    columns, lines = under_header(
-        [pc.utf8_trim(cells, SPACES) for cells in grid], options.header_line, expect, path, notes
-    )
-    return Sheet(path, columns, lines, options, delimiter, notes)
+    return read_sheets([Path(path)], options or ReadOptions(), expect=expect)[0]
 
 
-def _parquet(path: Path, options: ReadOptions) -> Sheet:
-    try:
-        file = pq.ParquetFile(path)
-        check_shape(path, file.metadata.num_rows, file.metadata.num_columns)
-        table = file.read()
-    except pa.ArrowException as error:
-        raise ValueError(f"{path} is not a readable Parquet file: {error}") from error
-    return frame_sheet(table, path, options)
+def read_sheets(paths: Sequence[Path], options: ReadOptions, *, expect: Sequence[str] = ()) -> list[Sheet]:
+    """Files that belong together, and so help to find each other's headers."""
+    contents = [unpacked(path, options.sheet) for path in paths]
+    sources = [read_lines(content, options) if content.is_grid else None for content in contents]
+    sheets = []
+    for content, source in zip(contents, sources, strict=True):
+        if source is None:
+            sheets.append(stored_sheet(content, options))
+            continue
+        others = [other for other in sources if other is not None and other is not source]
+        sheets.append(_grid_sheet(find_grid(content.path, source, options, expect, others), options))
+    return sheets
 
 
-def _workbook_grid(path: Path, wanted: str | None, notes: list[str]) -> list[pa.ChunkedArray]:
-    from python_calamine import CalamineError, CalamineWorkbook
+def _blocks(grid: Grid) -> Iterator[tuple[list[int], list[pa.Array]]]:
+    """A few records at a time: their lines, and their columns."""
+    step = max(1, _CELLS_AT_ONCE // len(grid.names or grid.source.head[-1].cells))
+    for records in iter(lambda: list(islice(grid.records, step)), []):
+        width = max(len(line.cells) for line in records)
+        check_shape(grid.path, len(records), width)
+        check_cells(grid.path, len(records) * width)
+        padded = (line.cells + [""] * (width - len(line.cells)) for line in records)
+        cells = pc.utf8_trim(pa.array(list(chain.from_iterable(padded)), pa.string()), SPACES)
+        by_column = cells.take(np.arange(len(cells)).reshape(-1, width).T.ravel())
+        starts = range(0, len(cells), len(records))
+        yield [line.number for line in records], [by_column.slice(start, len(records)) for start in starts]
 
-    try:
-        book = CalamineWorkbook.from_path(str(path))
-        names = [name for name in book.sheet_names if wanted is None or name_key(name) == name_key(wanted)]
-        filled = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.start is not None]
-    except CalamineError as error:
-        raise ValueError(f"{path} is not a readable workbook: {error}") from error
-    if not filled:
-        raise ValueError(
-            f"{path} has no filled sheet{f' {wanted!r}' if wanted else ''} among {listing(book.sheet_names)}."
-        )
-    sheet = max(filled, key=lambda sheet: sheet.height * sheet.width)
-    if len(filled) > 1:
-        notes.append(f"{path} has several sheets. The largest, {sheet.name!r}, was read; --sheet picks another.")
-    rows = sheet.to_python(skip_empty_area=False)
-    return [pa.chunked_array([list(map(as_text, column))], pa.string()) for column in zip(*rows, strict=True)]
+
+def _grid_columns(grid: Grid) -> tuple[list[pa.ChunkedArray], pd.Index]:
+    lines: list[int] = []
+    blocks: list[list[pa.Array]] = []
+    width = len(grid.names or ())
+    for numbers, block in _blocks(grid):
+        lines += numbers
+        blocks.append(block)
+        width = max(width, len(block))
+        check_shape(grid.path, len(lines), width)
+        check_cells(grid.path, len(lines) * width)
+    if not lines:
+        raise ValueError(f"{grid.path} has a header and no rows.")
+    for block in blocks:
+        block += [pa.repeat("", len(block[0]))] * (width - len(block))
+    return [pa.chunked_array(parts) for parts in zip(*blocks, strict=True)], pd.Index(lines)
+
+
+def _grid_sheet(grid: Grid, options: ReadOptions) -> Sheet:
+    path, source = grid.path, grid.source
+    all_cells, lines = _grid_columns(grid)
+    sheet = Sheet(path, {}, lines, options, source.delimiter, source.notes, exact=source.exact)
+    names = chain(grid.names or (), [""] * len(all_cells))
+    for number, (name, cells) in enumerate(zip(names, all_cells, strict=False), 1):
+        if not name:
+            filled_rows = np.flatnonzero(pc.not_equal(cells, "").to_numpy())
+            if not len(filled_rows):
+                continue
+            if grid.names is not None and sheet.columns:
+                raise ValueError(
+                    f"{sheet.where(lines[filled_rows[0]])}: column {number} has a value and no name. Check that the "
+                    "header has a cell above every column, row names too."
+                )
+            name = f"column {number}"
+            if grid.names is not None:
+                sheet.row_names.append(name)
+        if name in sheet.columns:
+            raise ValueError(
+                f"{path} has two columns named {name!r}. Rename one; or, if the samples are the columns, "
+                f"use {setting('transpose', True)}."
+            )
+        sheet.columns[name] = cells
+    blank_lines = lines[-1] - lines[0] + 1 - len(lines)
+    if len(sheet.columns) == 1 and blank_lines:
+        sheet.notes.append(f"{path} has one column, so its {blank_lines} blank lines were left out.")
+    return sheet

@@ -1,22 +1,27 @@
-"""The sheet of ids that goes out for labelling and comes back filled in."""
+"""The sheet of ids that goes out for labelling and comes back filled in. Neither way needs pandas or torch."""
 
 import csv
 import io
 import math
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ...options import listing
+from ..advice import Decision, refusal, setting
 from ..labels import SKIP_WORDS
 from ..options import ReadOptions
-from .cells import MISSING_LABELS, name_key
-from .sheets import read_sheet
+from .cells import MISSING_LABELS, as_text, clean, doubtful_number, label_key, name_key, read_numbers, split_bound
+from .grids import bare_grid, read_lines
+from .lines import Line, trimmed
+from .packed import unpacked
+from .profile import cell_at
 
 _NOT_LABELS = (*MISSING_LABELS, "pending", "tbd", "failed", "unknown", "missing")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
+_OOXML_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 
 
 def _escaped(name: str) -> str:
@@ -43,32 +48,41 @@ def write_worksheet(path: Path, ids: Sequence[Any]) -> None:
     sheet = book.active
     sheet.append(["id", "label"])
     for number, name in enumerate(ids, 2):
-        cell = sheet.cell(number, 1, str(name))
+        cell = sheet.cell(number, 1, _workbook_text(str(name)))
         cell.data_type, cell.number_format, cell.quotePrefix = "s", "@", True
     sheet.column_dimensions["A"].width = max([12, *(len(str(name)) + 2 for name in ids)])
     book.save(path)
 
 
-def _label_key(label: Any) -> Any:
-    key = name_key(str(label))
-    with suppress(ValueError):
-        if math.isfinite(number := float(key.replace(",", "."))):
-            return number
-    return {"true": 1.0, "false": 0.0}.get(key, key)
+def _workbook_text(name: str) -> Any:
+    """In a workbook _x1024_ stands for one character, unless it is cut into runs of text.
+
+    Runs are read rightly by every program. The standard's own escape is not undone by all.
+    """
+    from openpyxl.cell.rich_text import CellRichText
+
+    runs = re.split(r"(?<=_)(?=x[0-9A-Fa-f]{4}_)", name)
+    runs = [re.sub(r"[\x00-\x08\x0b-\x1f]", lambda found: f"_x{ord(found[0]):04X}_", run) for run in runs]
+    if len(runs) == 1:
+        return runs[0]
+    return CellRichText(runs)
 
 
 def label_from_text(text: str, classes: list[Any]) -> Any:
     """The class that `text` spells, in any letter case and as 1 or 1.0. A new one is added to `classes`."""
-    key = _label_key(text)
+    key = label_key(text)
     for label in classes:
-        if _label_key(label) == key:
+        if label_key(label) == key:
             return label
-    classes.append(int(key) if isinstance(key, float) and key.is_integer() and not text.isalpha() else text)
+    is_whole_number = isinstance(key, float) and key.is_integer() and not text.isalpha()
+    classes.append(int(key) if is_whole_number else text)
     return classes[-1]
 
 
 @dataclass
 class Answers:
+    """`lines` says where each id was found, and `has_more` whether the file holds anything besides ids and labels."""
+
     ids: list[str] = field(default_factory=list)
     labels: list[Any] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
@@ -77,36 +91,205 @@ class Answers:
     has_more: bool = False
 
 
-def read_worksheet(path: Path, options: ReadOptions, asked: Collection[str], classes: Sequence[Any]) -> Answers:
-    """Rows with a blank label are left for later, and "skip" gives one up."""
-    sheet, classes = read_sheet(path, options, expect=["id", "label"]), list(classes)
-    has_other_cells = any(any(sheet.text(name)) for name in sheet.names if name_key(name) not in ("id", "label"))
-    answers = Answers(
-        notes=sheet.notes, has_more=has_other_cells or any("title" in n or "sheets" in n for n in sheet.notes)
-    )
-    spellings = {name.strip(): name for name in asked} | {name: name for name in asked}
-    spellings |= {_escaped(name): name for name in asked if sheet.delimiter or _escaped(name) not in spellings}
-    for line, cell, text in zip(
-        sheet.lines, sheet.text(sheet.find("id")), sheet.text(sheet.find("label")), strict=True
-    ):
+@dataclass
+class _Table:
+    path: Path
+    names: list[str]
+    records: list[Line]
+    notes: list[str]
+    delimiter: str | None = None
+    exact: Collection[str] = ()
+    has_more: bool = False
+
+    def where(self, line: Line) -> str:
+        return f"{self.path}, {'line' if self.delimiter else 'row'} {line.number}"
+
+    def position(self, name: str) -> int | None:
+        found = [at for at, own in enumerate(self.names) if own == name]
+        found = found or [at for at, own in enumerate(self.names) if name_key(own) == name_key(name)]
+        if len(found) > 1:
+            raise ValueError(f"{self.path} has two columns named {name!r}. Rename one.")
+        return found[0] if found else None
+
+    def column(self, position: int) -> list[str]:
+        return [cell_at(line, position) for line in self.records]
+
+
+def _read_table(path: Path, options: ReadOptions, expect: Sequence[str]) -> _Table:
+    content = unpacked(path, options.sheet)
+    if not content.is_grid:
+        from .stored import stored_sheet
+
+        sheet = stored_sheet(content, options)
+        rows = zip(sheet.lines, *(sheet.text(name) for name in sheet.names), strict=True)
+        return _Table(path, sheet.names, [Line(number, cells) for number, *cells in rows], sheet.notes)
+    source = read_lines(content, options)
+    grid = bare_grid(path, source, options, expect)
+    records = list(map(trimmed, grid.records))
+    if grid.names is None:
+        raise ValueError(f"{path} has no header. Put a line with {expect[0]!r} and {expect[1]!r} above its rows.")
+    if not records:
+        raise ValueError(f"{path} has a header and no rows.")
+    for line in records:
+        # In a comma-separated file, an unquoted 1,5 would otherwise pass for 1.
+        if source.delimiter and any(line.cells[len(grid.names) :]):
+            raise ValueError(f"{path}, line {line.number} has more cells than the header. Put 1,5 in quotes.")
+    return _Table(path, grid.names, records, source.notes, source.delimiter, source.exact, source.has_more)
+
+
+def read_worksheet(
+    path: Path,
+    options: ReadOptions,
+    asked: Collection[str],
+    classes: Sequence[Any],
+    *,
+    id_column: str | None = None,
+    label_column: str | None = None,
+    numeric: bool = False,
+) -> Answers:
+    """Rows with a blank label are left for later, and "skip" gives one up.
+
+    `numeric` labels are floats or, for a reading beyond a limit, text such as "<0.5" or ">9".
+    """
+    columns = id_column or "id", label_column or "label"
+    return _answers(path, options, asked, classes, columns, numeric, "was never asked for")
+
+
+def read_label_pairs(
+    path: Path,
+    options: ReadOptions,
+    ids: Collection[str],
+    classes: Sequence[Any],
+    *,
+    id_column: str | None = None,
+    label_column: str | None = None,
+    numeric: bool = False,
+) -> Answers:
+    """As `read_worksheet`, for labels bought earlier for any of the pool's `ids`. Each id comes back once."""
+    columns = id_column or "id", label_column or "label"
+    answers = _answers(path, options, ids, classes, columns, numeric, "is not in the pool", can_name_columns=False)
+    labels: dict[str, Any] = {}
+    for name, label in zip(answers.ids, answers.labels, strict=True):
+        if labels.setdefault(name, label) != label:
+            raise ValueError(f"{answers.lines[name]}: the id {name!r} has two labels, {labels[name]!r} and {label!r}.")
+    answers.ids, answers.labels = list(labels), list(labels.values())
+    return answers
+
+
+def _answers(
+    path: Path,
+    options: ReadOptions,
+    known: Collection[str],
+    classes: Sequence[Any],
+    columns: tuple[str, str],
+    numeric: bool,
+    stranger: str,
+    can_name_columns: bool = True,
+) -> Answers:
+    table, classes = _read_table(Path(path), options, columns), list(classes)
+    spellings = _spellings(known, is_workbook=not table.delimiter)
+    id_at, label_at = _positions(table, columns, spellings, classes, can_name_columns)
+    other_cells = (cell for line in table.records for at, cell in enumerate(line.cells) if at not in (id_at, label_at))
+    answers = Answers(notes=table.notes, has_more=table.has_more or any(other_cells))
+    numbers = _numbers(table, label_at, options) if numeric else {}
+    for line, cell, text in zip(table.records, table.column(id_at), table.column(label_at), strict=True):
         if not text:
             continue
+        where = table.where(line)
         if cell not in spellings:
-            raise ValueError(f"{sheet.where(line)}: the id {cell!r} was never asked for.{_hint(cell, asked)}")
-        if (name_key(text) in _NOT_LABELS or text.startswith("#")) and _label_key(text) not in map(_label_key, classes):
-            raise ValueError(f"{sheet.where(line)}: {text!r} is no label. Leave it blank to wait, or write 'skip'.")
+            raise ValueError(f"{where}: the id {cell!r} {stranger}.{_hint(cell, known)}")
         name = spellings[cell]
-        answers.lines[name] = sheet.where(line)
+        answers.lines[name] = where
         if name_key(text) in SKIP_WORDS:
             answers.skipped.append(name)
+            continue
+        answers.ids.append(name)
+        if numeric:
+            answers.labels.append(_measurement(text, numbers, where, table.names[label_at]))
         else:
-            answers.ids.append(name)
-            answers.labels.append(label_from_text(text, classes))
+            answers.labels.append(_class(text, classes, where))
     return answers
+
+
+def _spellings(ids: Collection[str], is_workbook: bool) -> dict[str, str]:
+    """Each way in which an id may come back, and the id."""
+    spellings = {}
+    for name in ids:
+        # A program that saves a workbook without regard to its escapes has them decoded on reading.
+        if is_workbook and "_x" in name:
+            spellings[clean(_OOXML_ESCAPE.sub(lambda found: chr(int(found[1], 16)), name))] = name
+        spellings[clean(name)] = name
+    spellings |= {name: name for name in ids}
+    escaped = {clean(_escaped(name)): name for name in ids if _escaped(name) != name}
+    return escaped | spellings if is_workbook else spellings | escaped
+
+
+def _positions(
+    table: _Table, columns: tuple[str, str], spellings: Collection[str], classes: Sequence[Any], can_name: bool
+) -> tuple[int, int]:
+    """Of the ids and the labels. For a labelling tool's export, one refusal guesses both."""
+    id_at, label_at = (table.position(name) for name in columns)
+    named = [at for at, name in enumerate(table.names) if name]
+    matches = {at: sum(cell in spellings for cell in set(table.column(at))) for at in named if at != label_at}
+    best = max(matches, key=matches.__getitem__, default=None)
+    # A tool's own running numbers may be among the ids by chance.
+    is_elsewhere = best is not None and matches[best] > matches.get(-1 if id_at is None else id_at, 0)
+    may_move = can_name and columns[0] == "id"
+    if id_at is not None and label_at is not None and not (is_elsewhere and may_move):
+        return id_at, label_at
+    absent = [name for name, at in zip(columns, (id_at, label_at), strict=True) if at is None]
+    lack = (
+        f"{table.path} has no column {listing(absent[:1])}; its columns are {listing(filter(None, table.names), 20)}."
+    )
+    decisions = []
+    if is_elsewhere and best is not None:
+        name = table.names[best]
+        problem = f"In {table.path}, the ids that were asked for are in column {name!r}: {setting('id_column', name)}."
+        decisions.append(Decision(problem, {"id_column": name}))
+    rest = [at for at in named if at not in (id_at, best) and any(table.column(at))]
+    if label_at is None and rest:
+        name = table.names[max(rest, key=lambda at: _label_likeness(table, at, classes))]
+        decisions.append(Decision(f"{lack} {setting('label_column')} names the labels.", {"label_column": name}))
+    if not can_name or (id_at is None and not is_elsewhere) or (label_at is None and not rest):
+        raise ValueError(lack)
+    raise refusal(decisions)
+
+
+def _label_likeness(table: _Table, position: int, classes: Sequence[Any]) -> tuple[bool, bool, bool]:
+    keys = {label_key(cell) for cell in table.column(position) if cell}
+    is_named = re.search("label|choice|class|result|answer|outcome|value|group", name_key(table.names[position]))
+    return bool(keys.intersection(map(label_key, classes))), bool(is_named), len(keys) == 2
+
+
+def _class(text: str, classes: list[Any], where: str) -> Any:
+    is_known = label_key(text) in map(label_key, classes)
+    if not is_known and (name_key(text) in _NOT_LABELS or text.startswith("#")):
+        raise ValueError(f"{where}: {text!r} is no label. Leave it blank to wait, or write 'skip'.")
+    return label_from_text(text, classes)
+
+
+def _numbers(table: _Table, position: int, options: ReadOptions) -> dict[str, float | None]:
+    texts = [split_bound(text)[1] for text in table.column(position) if text and name_key(text) not in SKIP_WORDS]
+    has_commas = any("," in text for text in texts)
+    usual = "," if table.delimiter == ";" and has_commas else None
+    return read_numbers(texts, options.decimal, usual, table.exact)
+
+
+def _measurement(text: str, numbers: dict[str, float | None], where: str, column: str) -> float | str:
+    sign, bare = split_bound(text)
+    value = numbers.get(bare, math.nan)
+    if value is None:
+        raise doubtful_number(where, text, column)
+    if not math.isfinite(value) or bare.isalpha():
+        raise ValueError(
+            f"{where}: {text!r} is no number. Write one such as 1.5, <0.5 or >9; leave it blank to wait; "
+            "or write 'skip'."
+        )
+    return sign + as_text(value) if sign else value
 
 
 def _hint(cell: str, asked: Collection[str]) -> str:
     for name in asked:
-        if _label_key(name) == _label_key(cell):
+        if label_key(name) == label_key(cell):
             return f" Did a spreadsheet change {name!r}? Sheets from 'ask -o batch.xlsx' keep their ids."
     return ""
