@@ -108,7 +108,7 @@ def test_the_advice_also_settles_groups_codes_and_counters(run):
     table.assign(**{"it's empty": None, "order": range(100, 147)}).to_csv("t.csv", index=False)
     refusal, output = advised(run, f"compare t.csv --group-column group {QUICK}")
     assert refusal.count("\n- ") == 5 and "6 rows outside the groups 'a', 'b'" in output.err
-    assert json.loads(output.out)["sizes"] == [20, 20] and statistic(output) == ENERGY
+    assert json.loads(output.out)["sizes"] == [21, 20] and "Features: 'u', 'v', 'w'." in output.err
 
 
 def test_groups_picks_two_of_three(run):

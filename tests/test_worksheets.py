@@ -69,6 +69,10 @@ def test_a_labelling_tools_export(read):
     assert (answers.ids, answers.labels, answers.skipped) == (["c", "a"], ["yes", "no"], ["b"])
 
 
+def test_spellings_of_a_class(read):
+    assert read("id,label\na,Case.\nb,\uff43\uff41\uff53\uff45\n", classes=["case"]).labels == ["case"] * 2
+
+
 def test_a_sheet_may_be_parquet(tmp_path):
     pd.DataFrame({"id": [7, 8, 9], "label": [1.0, None, 0.0]}).to_parquet(tmp_path / "labels.parquet")
     answers = read_worksheet(tmp_path / "labels.parquet", ReadOptions(), ["7", "8", "9"], [])

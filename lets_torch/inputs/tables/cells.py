@@ -15,6 +15,7 @@ MISSING_LABELS = tuple(word for word in MISSING_WORDS if word != "-")
 SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "summe", "mean", "average", "median", "sd", "std")
 SPACES = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
 _SPELT_NUMBERS = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
 _BOUND = re.compile(r"(<=?|>=?|\u2264|\u2265)\s*(.+)")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?"
@@ -41,8 +42,8 @@ def clean(text: str) -> str:
 
 
 def name_key(text: str) -> str:
-    """The same for spellings that differ only in letter case, spacing or Unicode form."""
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+    """The same for spellings that differ only in letter case, spacing, width or Unicode form."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_NARROW).casefold().split())
 
 
 def label_key(label: Any) -> str | float:
@@ -53,6 +54,7 @@ def label_key(label: Any) -> str | float:
         # A float cannot tell long whole numbers apart.
         if abs(number) < 2**53 and "_" not in key:
             return number
+    key = re.sub(r"(?<=\w)\.$", "", key)
     return {"true": 1.0, "false": 0.0}.get(key, key)
 
 
@@ -77,7 +79,7 @@ def split_bound(text: str) -> tuple[str, str]:
 
 
 def _bare(text: str) -> str:
-    return text.lower().replace("\u2212", "-")
+    return text.translate(_NARROW).lower()
 
 
 def _marks(text: str) -> list[str]:

@@ -18,24 +18,31 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp12
 
 def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
     encoding, option = encoding or _marked_encoding(raw), setting("encoding")
-    not_text = f"{path} is not a text table, nor in any other format that is read. Save it as CSV, Excel or Parquet."
-    if not encoding and b"\0" in raw[:2000].rstrip(b"\0"):
-        raise ValueError(not_text)
+    if not encoding and raw[:2000].rstrip(b"\0").count(0) > 3:
+        raise ValueError(f"{path} is not a text table, nor in another known format. Save it as CSV, Excel or Parquet.")
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError as error:
         raise ValueError(f"There is no encoding called {encoding!r}.") from error
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        guess = None if encoding or raw.startswith(codecs.BOM_UTF8) else _code_page(raw)
+        guess = None if encoding or _is_mostly_utf8(raw) else _code_page(raw)
         if guess is None:
             raise ValueError(f"{path}, line {line}: not {encoding or 'UTF-8'} text. Name its {option}.") from error
         text = raw.decode(guess, errors="replace")
         word = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", text)).group()
         notes.append(f"{path} is not UTF-8 and was read as {guess}. If {word!r} looks wrong, name its {option}.")
     if "\0" in text.rstrip("\0"):
-        raise ValueError(not_text)
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line} holds a NUL character, so it is damaged or not a text table.")
     return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def _is_mostly_utf8(raw: bytes) -> bool:
+    """Then a stray byte is damage, and a code page would garble all the rest."""
+    text = raw[: 2**22].decode(errors="replace")
+    faults = text.count("\ufffd")
+    return raw.startswith(codecs.BOM_UTF8) or len(re.findall(r"[^\x00-\x7f]", text)) >= 4 * faults > 0
 
 
 def _marked_encoding(raw: bytes) -> str | None:

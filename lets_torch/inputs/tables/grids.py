@@ -208,7 +208,7 @@ def _is_remark(line: Line, profile: Profile) -> bool:
     most_cells = profile.usual - 1 if profile.words_in(line) else profile.usual / 2
     is_narrow = filled(line) <= max(most_cells, 1)
     has_record_cells = is_number(first) or (profile.numbers_in(line) and not is_narrow) or profile.familiar_in(line)
-    return not has_record_cells and any(map(str.isalpha, "".join(line.cells))) and not profile.is_blank(line)
+    return not has_record_cells and not profile.is_blank(line)
 
 
 def _footer_start(tail: Sequence[Line], profile: Profile) -> int:
@@ -220,7 +220,7 @@ def _footer_start(tail: Sequence[Line], profile: Profile) -> int:
     for position in range(first, len(tail)):
         line = tail[position]
         text = next(filter(None, line.cells))
-        is_sentence = " " in text or text.startswith(("*", "#")) or text.endswith(":")
+        is_sentence = " " in text or text.startswith(("*", "#", "```")) or text.endswith(":")
         is_alone = not profile.numbers_in(line) and not all(cell_at(line, column) for column in profile.used[1:] or [1])
         if line.number - tail[position - 1].number > spacing or (is_sentence and is_alone):
             return position

@@ -81,7 +81,9 @@ def lines_under(head: Sequence[Line], header: Line, profile: Profile) -> list[Li
         # Under several lines of names, pandas gives the index's name a line of its own.
         names_index = bool(found) and filled(line) == 1 and bool(line.cells[0])
         words = [column for column in profile.numeric if cell_at(line, column)]
-        if not (profile.words_in(line) or names_index) or any(profile.recurs(line, column) for column in words):
+        is_rule = not "".join(line.cells).strip("-=:+")
+        is_units = profile.words_in(line) and not any(profile.recurs(line, column) for column in words)
+        if not (is_units or names_index or is_rule):
             break
         found.append(line)
     return found

@@ -25,7 +25,9 @@ def holds_vectors(stack: Stack, name: str) -> bool:
         return False
     # Bands such as "(20, 30]" are categories.
     is_paired = all(text[0] + text[-1] in ("[]", "()", "{}") for text in some)
-    return is_paired and pc.all(pc.match_substring_regex(pa.array(some), _BRACKETED)).as_py()
+    # In accounts, (0.25) is a negative number.
+    has_several = "," in some[0] or " " in some[0]
+    return is_paired and has_several and pc.all(pc.match_substring_regex(pa.array(some), _BRACKETED)).as_py()
 
 
 def vector_values(stack: Stack, name: str) -> np.ndarray | None:

@@ -292,4 +292,6 @@ def _hint(cell: str, asked: Collection[str]) -> str:
     for name in asked:
         if label_key(name) == label_key(cell):
             return f" Did a spreadsheet change {name!r}? Sheets from 'ask -o batch.xlsx' keep their ids."
+    if not cell.isascii():
+        return f" If its letters look wrong, name the file's {setting('encoding')}, such as cp1250."
     return ""
