@@ -1,6 +1,8 @@
 """The classical setting, where every label is known."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,12 @@ import torch
 from .arrays import as_rows, column_names, to_tensor
 from .devices import Device, float64_device, resolve_device
 from .graphs.space import METRICS
+from .inference.blocked import BlockedComparison
+from .inference.blocks import blocks_of
 from .inference.checks import check_test_options
 from .inference.comparison import Comparison
 from .inference.ranks import too_few_permutations
+from .inputs.facts import Grouping, checked_facts
 from .options import Progress, check_choice, listing
 from .results import TwoSampleResult
 from .seeds import resolve_seed
@@ -21,6 +26,8 @@ def two_sample_test(
     x: Any,
     y: Any,
     *,
+    subjects: Any = None,
+    strata: Any = None,
     test: str = "friedman-rafsky",
     k: int = 1,
     pvalue: str = "exact",
@@ -54,9 +61,17 @@ def two_sample_test(
     seed = resolve_seed(seed)
     points = torch.cat([to_tensor(first, target), to_tensor(second, target)])
     labels = np.repeat([0, 1], sizes)
-    comparison = Comparison(points, labels, seed, k, metric, permutations, backend, max_memory, progress)
-    outcome = {name: value for name, value in vars(comparison.test(test, pvalue)).items() if name != "trace"}
-    return TwoSampleResult(**outcome, alpha=alpha, seed=seed, test=test, sizes=sizes)
+    facts = checked_facts(Grouping(subjects=subjects, strata=strata), len(labels))
+    blocks = blocks_of(labels, facts.subjects, facts.strata, seed)
+    kind = Comparison if blocks is None else partial(BlockedComparison, blocks=blocks)
+    outcome = kind(points, labels, seed, k, metric, permutations, backend, max_memory, progress).test(test, pvalue)
+    if blocks and (shortfall := blocks.too_few(alpha)):
+        warnings.warn(shortfall, stacklevel=2)
+        outcome = replace(outcome, reason=shortfall)
+    decided = {name: value for name, value in vars(outcome).items() if name != "trace"}
+    return TwoSampleResult(
+        **decided, alpha=alpha, seed=seed, test=test, sizes=sizes, notes=blocks.notes if blocks else ()
+    )
 
 
 def _aligned(frame: Any, model: Any) -> Any:

@@ -20,6 +20,9 @@ else:
     Watch = nullcontext
 standin_only = pytest.mark.skipif(DEVICE != "sim", reason="needs the stand-in's bookkeeping")
 X, Z = Gaussians(1.0, 6, size=200)(np.random.default_rng(0))
+# Whole subjects of one or two rows, in a large and a small stratum, and ten subjects with a row in each group.
+SUBJECTS = np.concatenate([np.arange(80) * 2 // 3, 100 + np.arange(20) % 10, 200 + np.arange(100) * 2 // 3])
+FACTS = {"subjects": SUBJECTS, "strata": SUBJECTS % 9 == 0}
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +61,14 @@ def test_permutation_tests(test):
     assert (there.pvalue, there.statistic) == pytest.approx((here.pvalue, here.statistic))
 
 
+@pytest.mark.parametrize("test", ["weighted", "cross-match", "mmd"])
+def test_subjects_and_strata(test):
+    options = {"test": test, "permutations": 199, "seed": 0, **FACTS}
+    there, here = (lets.two_sample_test(X[:90], X[90:], device=at, **options) for at in (DEVICE, "cpu"))
+    np.testing.assert_allclose(there.null_distribution, here.null_distribution, atol=1e-10)
+    assert there.pvalue == here.pvalue
+
+
 @pytest.mark.parametrize(
     "design", [lets.ThreeStage(60), lets.ThreeStage(60, classifier="network"), lets.Adaptive(40), lets.Sequential(60)]
 )
@@ -87,9 +98,10 @@ def test_syncs_are_bounded_by_rounds(rows, monkeypatch):
 
 
 @standin_only
-def test_syncs_do_not_grow_with_permutations():
+@pytest.mark.parametrize("facts", [{}, FACTS], ids=["plain", "subjects and strata"])
+def test_syncs_do_not_grow_with_permutations(facts):
     few, many = (
-        syncs(lambda b=b: lets.two_sample_test(X[:90], X[90:], permutations=b, seed=0, device=DEVICE))
+        syncs(lambda b=b: lets.two_sample_test(X[:90], X[90:], permutations=b, seed=0, device=DEVICE, **facts))
         for b in (99, 9999)
     )
     assert many <= few + 2

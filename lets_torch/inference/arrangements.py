@@ -3,15 +3,18 @@
 Choosing m of the movable rows needs no sort. Every row still in play tosses a coin. If at most m show heads they are
 chosen and the tails play on for the remainder; otherwise the heads play on. Rows are treated alike, so every subset
 is equally likely. Coins are SplitMix64 hashes of (seed, arrangement, toss, word): no block size or device changes them.
+Several classes of rows play side by side, each in words of its own.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from numba import extending, types
 
 from ..compiled import in_threads, inlined, kernel
+from .blocks import ranks_within
 
 _STRIDE, _FIRST_MIXER, _SECOND_MIXER = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
@@ -34,19 +37,76 @@ class Arrangements:
     held: int
     seed: int
 
+    def bytes_each(self, *, compiled: bool) -> int:
+        """The memory needed to draw one."""
+        return 64 * -(-len(self.labels) // 64)
+
     def draw(self, numbers: slice, device: torch.device, *, compiled: bool) -> torch.Tensor:
         """The arrangements with these numbers, as int64 words (B, words)."""
         movable = np.arange(len(self.labels)) >= self.held
         fixed, playing, ones = pack(self.labels * ~movable), pack(movable), int(self.labels[movable].sum())
+        game = _Game(fixed, playing, np.array([0, len(fixed)]), np.array([ones]))
+        return game.play(self.seed, numbers, device, compiled=compiled)
+
+
+@dataclass(frozen=True)
+class BlockArrangements:
+    """Rearrangements in which the rows of a unit move as one, among the units of its class. All hold a value a row."""
+
+    labels: np.ndarray
+    units: np.ndarray
+    classes: np.ndarray
+    seed: int
+
+    def bytes_each(self, *, compiled: bool) -> int:
+        """The memory needed to draw one."""
+        words = len(self._layout[0].fixed)
+        return 8 * words + len(self.labels) if compiled else 192 * words + 4 * len(self.labels)
+
+    def draw(self, numbers: slice, device: torch.device, *, compiled: bool) -> torch.Tensor:
+        """The arrangements with these numbers, as int64 words (B, words) with a bit for each row."""
+        game, seats = self._layout
+        seated = game.play(self.seed, numbers, device, compiled=compiled)
         if not compiled:
-            masks = torch.from_numpy(np.stack([fixed, playing])).to(device)
-            return _draw_tensor(masks[0], masks[1], ones, self.seed, numbers)
-        words, seed = np.tile(fixed, (numbers.stop - numbers.start, 1)), np.uint64(self.seed)
-        chosen, coins = words.view(np.uint64), playing.view(np.uint64)
+            return _gather_tensor(seated, torch.from_numpy(seats).to(device))
+        source, words = seated.numpy(), np.empty((len(seated), len(seats) // 64), np.int64)
+        grain = max(1, 2**20 // len(seats))
+        in_threads(lambda part: _gather_compiled(source[part], seats, words[part]), len(words), grain=grain)
+        return torch.from_numpy(words)
+
+    @cached_property
+    def _layout(self) -> tuple["_Game", np.ndarray]:
+        """A game among the units, and each row's bit in it. The rows are padded with a bit that is never set."""
+        firsts, units = np.unique(self.units, return_index=True, return_inverse=True)[1:]
+        classes = self.classes[firsts]
+        counts, ones = np.bincount(classes), np.bincount(classes, self.labels[firsts]).astype(np.int64)
+        bounds = np.concatenate([[0], np.cumsum(counts // 64 + 1)])
+        seats = 64 * bounds[classes] + ranks_within(classes)
+        playing = pack(np.bincount(seats, minlength=64 * bounds[-1]))
+        padded = np.pad(seats[units], (0, -len(units) % 64), constant_values=64 * bounds[-1] - 1)
+        return _Game(np.zeros_like(playing), playing, bounds, ones), padded
+
+
+@dataclass(frozen=True)
+class _Game:
+    """Class c owns words `bounds[c]` to `bounds[c + 1]`, and adds `ones[c]` of its `playing` bits to `fixed`."""
+
+    fixed: np.ndarray
+    playing: np.ndarray
+    bounds: np.ndarray
+    ones: np.ndarray
+
+    def play(self, seed: int, numbers: slice, device: torch.device, *, compiled: bool) -> torch.Tensor:
+        if not compiled:
+            owners = np.repeat(np.arange(len(self.ones)), np.diff(self.bounds))
+            fixed, playing, classes = torch.from_numpy(np.stack([self.fixed, self.playing, owners])).to(device)
+            return _draw_tensor(fixed, playing, classes, torch.from_numpy(self.ones).to(device), seed, numbers)
+        words, key = np.tile(self.fixed, (numbers.stop - numbers.start, 1)), np.uint64(seed)
+        chosen, coins = words.view(np.uint64), self.playing.view(np.uint64)
         in_threads(
-            lambda part: _draw_compiled(chosen[part], coins, ones, seed, numbers.start + part.start),
+            lambda part: _draw_compiled(chosen[part], coins, self.bounds, self.ones, key, numbers.start + part.start),
             len(words),
-            grain=max(1, 2**16 // len(fixed)),
+            grain=max(1, 2**16 // len(coins)),
         )
         return torch.from_numpy(words)
 
@@ -66,25 +126,40 @@ def _count_bits(words: torch.Tensor) -> torch.Tensor:
     words = words - (words >> 1).bitwise_and_(0x5555555555555555)
     words = (words >> 2).bitwise_and_(0x3333333333333333).add_(words.bitwise_and_(0x3333333333333333))
     words.add_(words >> 4).bitwise_and_(0x0F0F0F0F0F0F0F0F)
-    return words.mul_(0x0101010101010101).bitwise_right_shift_(56).sum(1, keepdim=True)
+    return words.mul_(0x0101010101010101).bitwise_right_shift_(56)
 
 
-def _draw_tensor(fixed: torch.Tensor, playing: torch.Tensor, ones: int, seed: int, numbers: slice) -> torch.Tensor:
+def _draw_tensor(
+    fixed: torch.Tensor, playing: torch.Tensor, classes: torch.Tensor, ones: torch.Tensor, seed: int, numbers: slice
+) -> torch.Tensor:
     stride, width = int(_STRIDE.view(np.int64)), len(fixed)
     streams = _hash_tensor(torch.arange(numbers.start, numbers.stop, device=fixed.device)[:, None] * stride + seed)
     chosen, playing = fixed.repeat(len(streams), 1), playing.repeat(len(streams), 1)
-    wanted, toss = torch.full_like(streams, ones), 0
+    wanted, toss = ones.repeat(len(streams), 1), 0
     # Asking whether all have finished costs a sync, so first toss until that is likely.
     while toss < (64 * width * len(streams)).bit_length() + 4 or bool(wanted.any()):
         counters = torch.arange(toss * width, (toss + 1) * width, device=fixed.device)
         heads = _hash_tensor(streams + counters * stride).bitwise_and_(playing)
-        count = _count_bits(heads)
+        if len(ones) == 1:
+            count = _count_bits(heads).sum(1, keepdim=True)
+        else:
+            count = torch.zeros_like(wanted).index_add_(1, classes, _count_bits(heads))
         taken = -(count <= wanted).long()
-        chosen |= heads & taken
         wanted -= count & taken
+        if len(ones) > 1:
+            taken = taken.index_select(1, classes)
+        chosen |= heads & taken
         playing.bitwise_and_(taken).bitwise_xor_(heads)
         toss += 1
     return chosen
+
+
+def _gather_tensor(words: torch.Tensor, seats: torch.Tensor) -> torch.Tensor:
+    """Bit i of each answer is bit `seats[i]` of its line of `words`."""
+    bits = unpack(words, 64 * words.shape[1]).index_select(0, seats).unflatten(0, (-1, 8))
+    shifts = torch.arange(8, dtype=torch.uint8, device=words.device)[:, None]
+    octets = bits.bitwise_left_shift_(shifts).sum(1, dtype=torch.uint8)
+    return octets.T.flatten().view(torch.int64).view(len(words), -1)
 
 
 @extending.intrinsic
@@ -100,21 +175,38 @@ def _hash(word: np.uint64) -> np.uint64:
 
 
 @kernel
-def _draw_compiled(chosen: np.ndarray, movable: np.ndarray, ones: int, seed: np.uint64, first: int) -> None:
+def _draw_compiled(
+    chosen: np.ndarray, movable: np.ndarray, bounds: np.ndarray, ones: np.ndarray, seed: np.uint64, first: int
+) -> None:
     width = len(movable)
     playing, heads = np.empty(width, np.uint64), np.empty(width, np.uint64)
     for line in range(len(chosen)):
-        stream, wanted, toss = _hash(np.uint64(first + line) * _STRIDE + seed), ones, 0
+        stream = _hash(np.uint64(first + line) * _STRIDE + seed)
         for word in range(width):
             playing[word] = movable[word]
-        while wanted:
-            count = 0
-            for word in range(width):
-                heads[word] = _hash(stream + np.uint64(toss * width + word) * _STRIDE) & playing[word]
-                count += _population(heads[word])  # type: ignore[call-arg, operator]
-            taken = ~np.uint64(0) if count <= wanted else np.uint64(0)
-            for word in range(width):
-                chosen[line, word] |= heads[word] & taken
-                playing[word] = (playing[word] & taken) ^ heads[word]
-            wanted -= count if taken else 0
-            toss += 1
+        for player in range(len(ones)):
+            # Unsigned indices need no check for wrapping round, which would keep the loops from being vectorised.
+            start, stop = np.uint64(bounds[player]), np.uint64(bounds[player + 1])
+            wanted, toss = ones[player], 0
+            while wanted:
+                count, counter = 0, np.uint64(toss * width)
+                for place in range(start, stop):
+                    heads[place] = _hash(stream + (counter + np.uint64(place)) * _STRIDE) & playing[place]
+                    count += _population(heads[place])  # type: ignore[call-arg, operator]
+                taken = ~np.uint64(0) if count <= wanted else np.uint64(0)
+                for place in range(start, stop):
+                    chosen[line, place] |= heads[place] & taken
+                    playing[place] = (playing[place] & taken) ^ heads[place]
+                wanted -= count if taken else 0
+                toss += 1
+
+
+@kernel
+def _gather_compiled(source: np.ndarray, seats: np.ndarray, words: np.ndarray) -> None:
+    for line in range(len(words)):
+        for word in range(words.shape[1]):
+            gathered = 0
+            for bit in range(64):
+                seat = seats[64 * word + bit]
+                gathered |= ((source[line, np.uint64(seat >> 6)] >> (seat & 63)) & 1) << bit
+            words[line, word] = gathered

@@ -7,13 +7,13 @@ from ..arrays import chunks
 from ..compiled import use_compiled
 from ..devices import shrinking_on_overflow, workspace_bytes
 from ..options import Progress
-from .arrangements import Arrangements, pack
+from .arrangements import Arrangements, BlockArrangements, pack
 from .structures import AllPairs, Edges, RowWeights
 
 
 def within_groups(
     structure: Edges | AllPairs | RowWeights,
-    arrangements: Arrangements,
+    arrangements: Arrangements | BlockArrangements,
     count: int,
     *,
     backend: str = "auto",
@@ -23,7 +23,7 @@ def within_groups(
     """The weight inside each group, (1 + count, 2): for the observed labels, then for `count` rearrangements."""
     compiled = use_compiled(backend, structure.device)
     observed = torch.from_numpy(pack(arrangements.labels))[None].to(structure.device)
-    packed_bytes = 64 * observed.numel()
+    packed_bytes = arrangements.bytes_each(compiled=compiled)
     unpacked_bytes = packed_bytes if compiled and isinstance(structure, Edges) else structure.bytes_per_arrangement
 
     def evaluate(workspace: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+Sizes = float | np.ndarray
 _RELATIVE_ZERO = 1e-11
 
 
@@ -24,25 +25,33 @@ class Moments:
 
 @dataclass(frozen=True)
 class Sums:
-    """For each arrangement, the weight `within` (B, 2) the groups of sizes n0 and n1, out of `total`."""
+    """For each arrangement, the weight `within` (B, 2) the groups of sizes n0 and n1, out of `total`.
+
+    The sizes are numbers, or (B,) where they differ between the arrangements.
+    """
 
     within: np.ndarray
     total: float
-    n0: int
-    n1: int
+    n0: Sizes
+    n1: Sizes
     moments: Moments
 
     @property
     def across(self) -> np.ndarray:
         return self.total - self.within.sum(1)
 
-    def standardised(self, weight0: float, weight1: float) -> np.ndarray:
+    def standardised(self, weight0: Sizes, weight1: Sizes) -> np.ndarray:
         """The z-score of a weighted sum of the two columns, or zero if it cannot vary."""
-        weights = np.array([weight0, weight1]) / np.hypot(weight0, weight1)
-        variance = weights @ self.moments.covariance @ weights
-        if variance <= _RELATIVE_ZERO * np.trace(self.moments.covariance):
-            return np.zeros(len(self.within))
-        return (self.within - self.moments.mean) @ weights / np.sqrt(variance)
+        weights = (np.array([weight0, weight1]) / np.hypot(weight0, weight1)).T
+        variance = _dot(weights @ self.moments.covariance, weights)
+        varies = variance > _RELATIVE_ZERO * np.trace(self.moments.covariance)
+        centred = _dot(self.within - self.moments.mean, weights)
+        return np.divide(centred, np.sqrt(abs(variance)), out=np.zeros(len(centred)), where=varies)
+
+
+def _dot(pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """With one pair of weights for all arrangements, or a pair for each."""
+    return pairs @ weights if weights.ndim == 1 else (pairs * weights).sum(1)
 
 
 class Statistic:
@@ -121,8 +130,9 @@ class CrossMatch(FriedmanRafsky):
     def law_pvalue(self, value: float, sums: Sums) -> float:
         from scipy.special import gammaln
 
-        across = np.arange(sums.n1 % 2, min(sums.n0, sums.n1) + 1, 2)
-        pair_counts = np.stack([across, (sums.n0 - across) // 2, (sums.n1 - across) // 2])
+        n0, n1 = int(sums.n0), int(sums.n1)
+        across = np.arange(n1 % 2, min(n0, n1) + 1, 2)
+        pair_counts = np.stack([across, (n0 - across) // 2, (n1 - across) // 2])
         log_ways = across * np.log(2) - gammaln(pair_counts + 1).sum(0)
         ways = np.exp(log_ways - log_ways.max())
         return float(ways[across <= sums.across[0]].sum() / ways.sum())
@@ -135,7 +145,7 @@ class Energy(Statistic):
 
     def values(self, sums: Sums) -> np.ndarray:
         n0, n1 = sums.n0, sums.n1
-        return 2 * (sums.across - sums.within @ np.array([n1 / n0, n0 / n1])) / (n0 + n1)
+        return 2 * (sums.across - _dot(sums.within, np.array([n1 / n0, n0 / n1]).T)) / (n0 + n1)
 
 
 class MMD(Statistic):
@@ -144,7 +154,7 @@ class MMD(Statistic):
     title, structure, has_law = "MMD", "kernel", False
 
     def values(self, sums: Sums) -> np.ndarray:
-        pairs = np.array([max(1, size * (size - 1) // 2) for size in (sums.n0, sums.n1)])
+        pairs = np.array([np.maximum(1, size * (size - 1) // 2) for size in (sums.n0, sums.n1)]).T
         return (sums.within / pairs).sum(1) - 2 * sums.across / (sums.n0 * sums.n1)
 
 

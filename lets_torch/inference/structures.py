@@ -100,7 +100,11 @@ class RowWeights:
         return torch.stack([self.weights.sum() - inside, inside], 1)
 
 
-def gaussian_kernel(lengths: torch.Tensor) -> torch.Tensor:
-    """exp(-d^2 / 2 s^2), where s is the median of the distances that are not zero (the lower, if there are two)."""
-    width = lengths.masked_fill(lengths == 0, torch.nan).nanmedian().nan_to_num(1.0)
+def gaussian_kernel(lengths: torch.Tensor, apart: torch.Tensor | None = None) -> torch.Tensor:
+    """exp(-d^2 / 2 s^2), where s is the median of the distances that are not zero (the lower, if there are two).
+
+    Pairs marked as `apart` do not count towards the median.
+    """
+    ignored = lengths == 0 if apart is None else apart | (lengths == 0)
+    width = lengths.masked_fill(ignored, torch.nan).nanmedian().nan_to_num(1.0)
     return lengths.div_(width).square_().mul_(-0.5).exp_().fill_diagonal_(0)

@@ -61,7 +61,7 @@ class Column:
 
     @cached_property
     def levels(self) -> int:
-        return 1 + np.count_nonzero(self.steps)
+        return 1 + int(np.count_nonzero(self.steps))
 
     def is_named(self, pattern: re.Pattern[str]) -> bool:
         return bool(pattern.fullmatch(words(self.name)))

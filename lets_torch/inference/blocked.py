@@ -1,0 +1,160 @@
+"""The two-sample tests for rows that belong to subjects or strata.
+
+Any statistic would give an exact p-value. These are built for power: a pair of rows from one whole subject always
+agrees, and a pair from two blocks mostly shows how the blocks differ.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ..arrays import chunks
+from ..graphs.space import Space
+from ..seeds import child_seed
+from .arrangements import BlockArrangements
+from .blocks import Blocks, codes_of, ranks_within
+from .comparison import Comparison
+from .outcome import Outcome
+from .statistics import TESTS, Moments, Sums
+from .structures import AllPairs, Edges, RowWeights, gaussian_kernel
+
+_LARGE_BLOCK = 30
+"""With this many units, a block holds enough near neighbours for a graph of its own."""
+_MOST_TREES = 8
+
+
+@dataclass(kw_only=True)
+class BlockedComparison(Comparison):
+    """Every structure is laid over the rows of `blocks`, so all tests share the same arrangements."""
+
+    blocks: Blocks
+
+    def test(self, name: str, pvalue: str, *, held: int = 0) -> Outcome:
+        """Always permutes, since the closed-form laws hold only if all arrangements are equally likely."""
+        if pvalue == "asymptotic" or held:
+            raise ValueError("With subjects or strata there is no asymptotic p-value; use pvalue='exact'.")
+        statistic = TESTS[name]
+        structure, rows = self._structure(statistic.structure)
+        counted = within = self._within_groups(statistic.structure, 0, self.permutations)
+        n0, n1 = self._sizes(rows)
+        if isinstance(structure, Edges) and self.blocks.sizes_vary and len(rows):
+            within = counted - structure.total * self._chances(rows, n0, n1)
+        # Chance in the sample must not break the tie between an arrangement and its mirror image.
+        sample = np.concatenate([within, within[:, ::-1]]) if self.blocks.is_mirrored else within
+        values = statistic.values(Sums(within, structure.total, n0, n1, Moments.of(sample)))
+        outcome = self._ranked(self._described(name, values, counted), name, values)
+        return replace(outcome, method=f"{outcome.method} {self.blocks.moves}")
+
+    def _arrangements(self, rows: np.ndarray, held: int) -> BlockArrangements:
+        blocks = self.blocks
+        return BlockArrangements(blocks.labels, blocks.units, blocks.classes, child_seed(self.seed, "labels"))
+
+    def _sizes(self, rows: np.ndarray) -> np.ndarray:
+        """How many of `rows` each group has: (2,), or (2, B) if that differs between the arrangements."""
+        if not len(rows):
+            return np.ones(2)
+        if not self.blocks.sizes_vary:
+            return np.bincount(self.blocks.labels[rows], minlength=2)
+        takes_part = np.bincount(rows, minlength=len(self.blocks.rows)).astype(np.float64)
+        return self._permute(RowWeights(self._on_device(takes_part)), rows, 0, self.permutations).T
+
+    def _chances(self, rows: np.ndarray, n0: np.ndarray, n1: np.ndarray) -> np.ndarray:
+        """For each arrangement, about how likely two of `rows` from different units are to lie in each group."""
+        shares = np.stack([n0, n1], 1) / len(rows)
+        same_unit = np.square(np.bincount(self.blocks.units[rows]) / len(rows)).sum()
+        return shares * (shares - same_unit) / (1 - same_unit)
+
+    def _build(self, kind: str) -> tuple[Edges | AllPairs, np.ndarray]:
+        n = len(self.blocks.rows)
+        space = Space.of(self.points[None], self.metric, self._on_device(self.blocks.rows))
+        if kind in ("distances", "kernel"):
+            return AllPairs(self._all_pairs(space.length_matrix(), kind)), np.arange(n)
+        layers = self._layers(space.points[0], kind)
+        parts = [self._on_device(rows)[self._edges(kind, points, metric)] for rows, points, metric in layers]
+        edges = torch.cat(parts).cpu().numpy() if parts else np.zeros((0, 2), np.int64)
+        first, second = self.blocks.units[edges.T]
+        edges = edges[first != second]
+        return Edges(self._on_device(edges), n), np.unique(edges)
+
+    def _all_pairs(self, lengths: torch.Tensor, kind: str) -> torch.Tensor:
+        if not self.blocks.blocks.any():
+            return gaussian_kernel(lengths) if kind == "kernel" else lengths
+        blocks = self._on_device(self.blocks.blocks)
+        if kind == "distances":
+            return _centred_pairs(lengths, blocks)
+        apart = blocks[:, None] != blocks if self._is_large.any() else None
+        gaps = gaussian_kernel(lengths, apart).neg_().add_(1).fill_diagonal_(0)
+        return _centred_pairs(gaps, blocks).neg_().add_(1).fill_diagonal_(0)
+
+    def _layers(self, points: torch.Tensor, kind: str) -> Iterator[tuple[np.ndarray, torch.Tensor, str]]:
+        """The rows, points and metric of each graph."""
+        for piece in _members(np.where(self._is_large, 1 + self.blocks.blocks, 0)):
+            blocks, metric = codes_of(self.blocks.blocks[piece]), self.metric
+            own = self._subset(points, piece)
+            if blocks.any() and metric == "precomputed":
+                own = _centred_pairs(own.double().square_(), self._on_device(blocks)).clamp_(min=0).sqrt_()
+            elif blocks.any():
+                own = _centred_points(own, blocks)
+                # The rows had unit length, where chords order pairs as angles do.
+                metric = "euclidean" if metric == "cosine" else metric
+            for layer in _members(_dealt(codes_of(self.blocks.units[piece]), kind)):
+                if len(layer) > 1:
+                    yield piece[layer], self._subset(own, layer), metric
+
+    @cached_property
+    def _is_large(self) -> np.ndarray:
+        """For each row, whether its block is. The small blocks are centred and share their graphs."""
+        blocks = self.blocks.blocks
+        is_first = ranks_within(codes_of(blocks, self.blocks.units)) == 0
+        return np.bincount(blocks, is_first)[blocks] >= _LARGE_BLOCK
+
+    def _subset(self, points: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
+        places = self._on_device(rows)
+        subset = points.index_select(0, places)
+        return subset.index_select(1, places) if self.metric == "precomputed" else subset
+
+    def _on_device(self, values: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(values).to(self.points.device)
+
+
+def _dealt(units: np.ndarray, kind: str) -> np.ndarray:
+    """For each row, its graph. A subject's rows go to different graphs, or most edges would lie between them."""
+    turns = ranks_within(units)
+    if kind == "matching":
+        return turns
+    count = units.max() + 1
+    # Trees with one row from each of a few subjects would be too coarse.
+    if count < _LARGE_BLOCK and len(units) > _MOST_TREES * count:
+        return np.zeros_like(turns)
+    return turns % _MOST_TREES
+
+
+def _members(codes: np.ndarray) -> list[np.ndarray]:
+    """The positions of each code, in rising order."""
+    order = codes.argsort(kind="stable")
+    return np.split(order, 1 + np.flatnonzero(np.diff(codes[order])))
+
+
+def _centred_points(points: torch.Tensor, blocks: np.ndarray) -> torch.Tensor:
+    """On the host, where sums have a fixed order: the last digit can decide a tie."""
+    values = points.cpu().double()
+    means = _block_means(values, torch.from_numpy(blocks))
+    return (values - means[blocks]).to(points.device)
+
+
+def _block_means(values: torch.Tensor, blocks: torch.Tensor) -> torch.Tensor:
+    counts = torch.bincount(blocks)
+    return values.new_zeros((len(counts), values.shape[1])).index_add_(0, blocks, values).div_(counts[:, None])
+
+
+def _centred_pairs(squares: torch.Tensor, blocks: torch.Tensor) -> torch.Tensor:
+    """Read `squares` as squared distances in some space, and move each block's mean there to the origin. In place."""
+    for side in (squares, squares.T):
+        means = _block_means(side, blocks)
+        for part in chunks(len(side), len(side)):
+            side[part].sub_(means.index_select(0, blocks[part]))
+    halves = squares.diagonal() / 2
+    return squares.sub_(halves).sub_(halves[:, None]).fill_diagonal_(0)
