@@ -1,14 +1,15 @@
 """The classical setting, where every label is known."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
-import torch
 
-from .arrays import as_rows, column_names, to_tensor
+from .arrays import numeric, to_tensor
 from .devices import Device, float64_device, resolve_device
 from .graphs.space import METRICS
 from .inference.blocked import BlockedComparison
@@ -16,8 +17,12 @@ from .inference.blocks import blocks_of
 from .inference.checks import check_test_options
 from .inference.comparison import Comparison
 from .inference.ranks import too_few_permutations
-from .inputs.facts import Grouping, checked_facts
-from .options import Progress, check_choice, listing
+from .inputs.facts import Grouping
+from .inputs.features import Features
+from .inputs.options import ReadOptions
+from .inputs.reading import read_features
+from .inputs.threats import ThreatWarning, threats
+from .options import Progress, check_choice
 from .results import TwoSampleResult
 from .seeds import resolve_seed
 
@@ -39,45 +44,100 @@ def two_sample_test(
     max_memory: int | None = None,
     backend: str = "auto",
     progress: Progress | None = None,
+    **reading: Any,
 ) -> TwoSampleResult:
-    """Test whether the rows of `x` and `y` come from one distribution. Columns are used as given, not standardised.
+    """Test whether the rows of `x` and `y` come from one distribution.
 
-    With `pvalue="exact"` or "permutation", p = (b + 1) / (B + 1), where b of B random rearrangements of the labels
-    are at least as extreme as the observed one; "exact" cross-match uses Rosenbaum's law instead. `k` is the number
-    of trees for the tests on trees. Data frames are aligned by column name. With `metric="precomputed"`, `x` and `y`
-    are the top and bottom rows of the square matrix of distances between all rows.
+    Parameters
+    ----------
+    x, y : array, tensor, data frame, path, Dataset or DataLoader
+        The two groups. Columns are used as given, not standardised, and those of tables are matched by name. Arrays
+        of images are flattened. Folders, data sets and loaders of images are turned into features.
+    subjects : array-like or str, optional
+        Whose each row is, for the rows of `x` and then of `y`, or the name of a column. A subject within one group
+        is permuted whole, and the rows of a subject in both groups are permuted among themselves.
+    strata : array-like, str or list of str, optional
+        Each row's site, plate or the like, in the same way. Labels are permuted only within a stratum. Several
+        columns are crossed.
+    test : str
+        "friedman-rafsky", "chen-friedman", "weighted" or "max-type", on spanning trees; "cross-match", on a matching;
+        "energy" or "mmd", on all pairs.
+    k : int
+        The number of spanning trees.
+    pvalue : {"exact", "permutation", "asymptotic"}
+        The first two give (b + 1) / (B + 1), where b of B random rearrangements of the labels are at least as extreme
+        as the observed one. Without `subjects` and `strata`, "exact" cross-match uses Rosenbaum's law instead, and
+        "asymptotic" is allowed.
+    permutations : int
+        B above.
+    alpha : float
+        The level at which to reject.
+    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+        With "precomputed", `x` and `y` are the top and bottom rows of the square matrix of distances.
+    seed : int, optional
+        Decides the permutations and the ties. By default a fresh one is drawn, and kept in the result.
+    device : str or torch.device, optional
+        By default that of a tensor, or else CUDA if there is one.
+    max_memory, backend, progress
+        As in `spanning_tree`. They never change the answer.
+    **reading
+        How to read tables, as the command's flags say it: `missing`, `text`, `columns`, `exclude` and so on.
 
-    `max_memory`, `backend` and `progress` are as in `spanning_tree` and never change the answer.
+    Returns
+    -------
+    TwoSampleResult
+        With `statistic`, `pvalue` and `reject`. Its `notes` say what was assumed, changed or left out.
+
+    Warns
+    -----
+    UserWarning
+        If the p-value cannot reach `alpha`, or if copied rows, repeated visits or the like may explain a rejection.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lets_torch as lets
+    >>> rng = np.random.default_rng(0)
+    >>> before = 5 * rng.normal(size=(30, 2))
+    >>> after = before + 1 + rng.normal(size=(30, 2))
+    >>> lets.two_sample_test(before, after, test="energy", seed=0).reject
+    False
+    >>> people = np.tile(np.arange(30), 2)
+    >>> lets.two_sample_test(before, after, subjects=people, test="energy", seed=0).reject
+    True
     """
     check_choice("metric", metric, METRICS)
-    target = float64_device(resolve_device(device, x, y))
-    first, second = as_rows(x, "x"), as_rows(y if metric == "precomputed" else _aligned(y, x), "y")
-    if first.shape[1] != second.shape[1]:
-        raise ValueError(f"x has {first.shape[1]} columns and y has {second.shape[1]}; they must have the same.")
-    sizes = len(first), len(second)
-    check_test_options(test, k, pvalue, permutations, alpha, sum(sizes))
-    if pvalue != "asymptotic" and (message := too_few_permutations(permutations, alpha)):
-        warnings.warn(message, stacklevel=2)
-    seed = resolve_seed(seed)
-    points = torch.cat([to_tensor(first, target), to_tensor(second, target)])
-    labels = np.repeat([0, 1], sizes)
-    facts = checked_facts(Grouping(subjects=subjects, strata=strata), len(labels))
-    blocks = blocks_of(labels, facts.subjects, facts.strata, seed)
-    kind = Comparison if blocks is None else partial(BlockedComparison, blocks=blocks)
+    target, seed = resolve_device(device, x, y), resolve_seed(seed)
+    if metric == "precomputed":
+        # The columns of a matrix of distances go by position, whatever their names.
+        x, y = (part if isinstance(part, str | PathLike) else numeric(part, "Distances") for part in (x, y))
+    given, encode = Grouping(subjects=subjects, strata=strata), partial(_encoded, seed=seed, device=target)
+    features = read_features([x, y], ReadOptions(**reading), given=given, encode=encode)
+    labels = np.asarray(features.groups)
+    sizes = int((labels == 0).sum()), int((labels == 1).sum())
+    if 0 in sizes:
+        raise ValueError(f"No row of {'xy'[sizes.index(0)]} is left once those with missing values are dropped.")
+    check_test_options(test, k, pvalue, permutations, alpha, len(labels))
+    blocks = blocks_of(labels, features.facts.subjects, features.facts.strata, seed)
+    shortfall = blocks.too_few(alpha) if blocks else None
+    caution = shortfall or too_few_permutations(permutations, alpha)
+    if caution and pvalue != "asymptotic":
+        warnings.warn(caution, stacklevel=2)
+    points = to_tensor(features.values.reshape(len(labels), -1), float64_device(target))
+    kind = partial(BlockedComparison, blocks=blocks) if blocks else Comparison
     outcome = kind(points, labels, seed, k, metric, permutations, backend, max_memory, progress).test(test, pvalue)
-    if blocks and (shortfall := blocks.too_few(alpha)):
-        warnings.warn(shortfall, stacklevel=2)
+    if shortfall:
         outcome = replace(outcome, reason=shortfall)
+    # Every threat is one of a false alarm, so only a rejection pays for the search.
+    if outcome.pvalue <= alpha and metric != "precomputed":
+        for threat in threats(features):
+            warnings.warn(threat, ThreatWarning, stacklevel=2)
     decided = {name: value for name, value in vars(outcome).items() if name != "trace"}
-    return TwoSampleResult(
-        **decided, alpha=alpha, seed=seed, test=test, sizes=sizes, notes=blocks.notes if blocks else ()
-    )
+    notes = (*features.notes, *(blocks.notes if blocks else ()))
+    return TwoSampleResult(**decided, alpha=alpha, seed=seed, test=test, sizes=sizes, notes=notes)
 
 
-def _aligned(frame: Any, model: Any) -> Any:
-    names, wanted = column_names(frame), column_names(model)
-    if names is None or wanted is None or names == wanted:
-        return frame
-    if sorted(names) != sorted(wanted):
-        raise ValueError(f"x and y must have the same columns; only one has {listing(sorted({*names} ^ {*wanted}))}.")
-    return frame.iloc[:, [names.index(name) for name in wanted]]
+def _encoded(sources: Sequence[Any], *, seed: int, device: Device) -> Features:
+    from .vision.encoding import encode_images
+
+    return encode_images(sources, seed=seed, device=device)

@@ -267,6 +267,8 @@ def test_too_few_arrangements_are_reported():
         ({"subjects": list("aabbccdd"), "strata": list("ABABAABB")}, {}, "same set of strata"),
         ({"strata": list("ABABABAB")}, {"pvalue": "asymptotic"}, "no asymptotic p-value"),
         ({"strata": list("ABABABAB")}, {"pvalue": "asymptotic", "test": "cross-match"}, "no asymptotic p-value"),
+        ({"subjects": [1, 1, 2, None, 3, 3, 4, 4]}, {}, "x, row 3: subjects has no value"),
+        ({"strata": [1, 2, 1, 2, 1, np.nan, 1, 2]}, {}, "y, row 1: strata has no value"),
         ({"subjects": [1, 1, 2, 2]}, {}, "8 rows, and subjects has 4 values"),
     ],
 )

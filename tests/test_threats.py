@@ -9,6 +9,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
 from lets_torch.experiments.confounded import Sites, Visits
+from lets_torch.inputs.advice import for_command
 from lets_torch.inputs.facts import Facts
 from lets_torch.inputs.features import Features
 from lets_torch.inputs.threats import threats
@@ -96,6 +97,13 @@ def test_one_hot_columns_count_as_one(rng):
     assert not threats(Features(rows, names=["a", "b", "eyes=blue", "eyes=brown", "eyes=grey"]))
 
 
+def test_the_cure_is_named_in_the_callers_terms(rng):
+    table = Features(np.column_stack([np.arange(50), rng.normal(size=50)]), names=["row", "a"])
+    assert 'exclude=["row"]' in threats(table)[0]
+    with for_command(["lets-torch"]):
+        assert "--exclude row" in threats(table)[0]
+
+
 def test_a_column_that_follows_the_groups(rng):
     rows, groups = rng.integers(2, size=(100, 30)), rng.integers(2, size=100)
     rows[:, 14] = 1 - groups
@@ -128,7 +136,7 @@ def test_ordinary_tables_pass(load):
 @pytest.mark.filterwarnings("error")
 @given(arrays(st.sampled_from([np.float64, np.float16, np.uint8, np.int64, np.bool_]), array_shapes(max_side=40)))
 def test_any_array_gets_an_answer(values):
-    assert all(warning.endswith(").") for warning in threats(Features(values)))
+    assert all(warning.endswith(".") for warning in threats(Features(values)))
 
 
 def test_shuffled_copies_are_found_in_a_memory_map_that_is_not_copied(rng, tmp_path):

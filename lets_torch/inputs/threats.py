@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Rows
 from ..options import listing
+from .advice import setting
 from .features import Features
 from .repeats import come_in_runs, copies, evened, neighbourhood, twins
 from .suspects import Column, has_telling_name, is_whole
@@ -17,21 +18,23 @@ _SAMPLE_ROWS, _SAMPLE_CELLS, _STRETCH = 4096, 2**22, 128
 _SCANNED_CELLS, _SCAN_STEP = 2**25, 2**16
 _EDGE_COLUMNS, _SPREAD_COLUMNS, _LIKELY_COLUMNS = 16, 48, 3
 _FALSE_ALARM = "can show a difference that is not there"
-_SUBJECTS = "say whose row is whose with subjects= (--subjects)"
-_EXCLUDE = "leave it out (--exclude)"
 _COLUMN_THREATS = {
-    "label": f"looks like the label, which would differ between the groups by itself. If it is, {_EXCLUDE}.",
-    "running number": f"looks like a running number or an id, which {_FALSE_ALARM}. If it is, {_EXCLUDE}.",
+    "label": "looks like the label, and would then set the groups apart by itself. If it is, leave it out{exclude}.",
+    "running number": "looks like a running number or an id, which {misleads}. If it is, leave it out{exclude}.",
     "date": (
-        f"looks like a date. Groups collected at different times {_FALSE_ALARM}. If it is, {_EXCLUDE} and compare "
-        "within periods with strata= (--strata)."
+        "looks like a date. Groups collected at different times {misleads}. If it is, leave it out{exclude}, and "
+        "compare within periods by giving them as {strata}."
     ),
     "site": (
-        f"looks like a site, plate or batch. Groups spread unevenly over these {_FALSE_ALARM}. If it is, compare "
-        "within them with strata= (--strata)."
+        "looks like a site, plate or batch. Groups spread unevenly over these {misleads}. If it is, give it as "
+        "{strata}."
     ),
-    "subject": f"repeats like a subject's id. Several rows of one subject {_FALSE_ALARM}. If it is, {_SUBJECTS}.",
+    "subject": "repeats like a subject's id. Several rows of one subject {misleads}. If it is, give it as {subjects}.",
 }
+
+
+class ThreatWarning(UserWarning):
+    """Lets a caller that has already named the threats silence their repetition."""
 
 
 def threats(features: Features) -> list[str]:
@@ -42,7 +45,7 @@ def threats(features: Features) -> list[str]:
         return []
     stretches = _stretches(n, int(np.clip(_SAMPLE_CELLS // width, 4 * _STRETCH, _SAMPLE_ROWS)), _STRETCH)
     rows = np.concatenate([np.arange(stretch.start, stretch.stop) for stretch in stretches])
-    sources = _sources(features.names)
+    sources = _sources(features)
     measured = _spread(np.array([places[0] for places in sources.values() if len(places) == 1] or range(width)))
     sample = _read(values, measured, rows)
     scores = evened(sample)
@@ -83,10 +86,10 @@ def _read(values: Rows, columns: np.ndarray, rows: np.ndarray | slice) -> np.nda
     return np.minimum(bounded, 1e100, out=bounded)
 
 
-def _sources(names: list[str] | None) -> dict[str, list[int]]:
+def _sources(features: Features) -> dict[str, list[int]]:
     """For each named column of the user's table, the features that came from it: "site=north" came from "site"."""
     sources = defaultdict(list)
-    for place, name in enumerate(names or []):
+    for place, name in enumerate(features.origins or features.names or []):
         sources[name.partition("=")[0]].append(place)
     return sources
 
@@ -147,7 +150,9 @@ def _is_cured(kind: str, features: Features) -> bool:
 
 def _column_warning(kind: str, titles: list[str | int]) -> str:
     start = "Column" if len(titles) == 1 else "Each of the columns"
-    return f"{start} {listing(titles)} {_COLUMN_THREATS[kind]}"
+    exclude = f" with {setting('exclude', titles)}" if isinstance(titles[0], str) else ""
+    cures = {"exclude": exclude, "strata": setting("strata"), "subjects": setting("subjects")}
+    return f"{start} {listing(titles)} {_COLUMN_THREATS[kind].format(misleads=_FALSE_ALARM, **cures)}"
 
 
 def _row_warnings(
@@ -166,11 +171,11 @@ def _row_warnings(
     def example(pair: np.ndarray) -> str:
         return f"such as {features.row_name(rows[pair[0]])} and {features.row_name(rows[pair[1]])}"
 
-    pairs = copies(sample)
+    pairs, cure = copies(sample), f"say whose row is whose with {setting('subjects')}"
     if len(pairs):
         among = f"{len(pairs):,} of the {len(rows):,} rows" + (" examined" if len(rows) < n else "")
         found = f"{among} duplicate another row, {example(pairs[pairs[:, 0].argmin()])}"
-        return [f"{found}. Copies {_FALSE_ALARM}. Remove them, or {_SUBJECTS}."]
+        return [f"{found}. Copies {_FALSE_ALARM}. Remove them, or {cure}."]
     close = twins(sample, _centred(scores, features.facts.strata, rows))
     if close:
         share, pair = close
@@ -179,7 +184,7 @@ def _row_warnings(
         found = "Rows that follow each other are much alike, as repeated visits are"
     else:
         return []
-    return [f"{found}. Rows that are not independent {_FALSE_ALARM}. If they share a source, {_SUBJECTS}."]
+    return [f"{found}. Rows that are not independent {_FALSE_ALARM}. If they share a source, {cure}."]
 
 
 def _centred(scores: np.ndarray, strata: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
