@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .inference.effect import Effect
+
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -81,3 +84,6 @@ class LabelEfficientResult(Result):
     labels: np.ndarray
     ends: np.ndarray
     trace: np.ndarray | None = None
+    outcome: str = "binary"
+    effect: Effect | None = None
+    columns: "pd.DataFrame | None" = None

@@ -16,6 +16,7 @@ import lets_torch as lets
 from lets_torch.experiments import planning, power
 from lets_torch.experiments.sweep import Effort
 from lets_torch.experiments.synthetic import DigitMixture, Gaussians
+from lets_torch.experiments.trial import Trial
 from lets_torch.models.pool import Pool
 
 SMALL = Gaussians(0.4, size=150)
@@ -80,7 +81,7 @@ def test_sharing_fits_and_graphs_changes_no_pvalue():
         for test, pvalue in [("cross-match", "exact"), ("weighted", "exact"), ("weighted", "asymptotic")]
     ]
     alone = [lets.label_efficient_test(features, labels.__getitem__, design, seed=5) for design in designs]
-    shared = list(power.run_designs(features, labels.tolist(), designs, Pool(features, 5).seed, None))
+    shared = list(map(Trial(features, labels, seed=Pool(features, 5).seed).verdict, designs))
     assert shared == [(result.pvalue, result.labels_used) for result in alone]
 
 

@@ -17,9 +17,9 @@ from lets_torch.experiments.power import Run, simulate
 from lets_torch.experiments.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.inference.betting import STAKES, anytime_pvalues, log_wealth
 from lets_torch.inference.comparison import Comparison
-from lets_torch.inference.contrast import contrast_outcome
 from lets_torch.inference.stages import balance_pvalue, two_stage_outcome
 from lets_torch.inference.statistics import TESTS
+from lets_torch.inference.whole_contrast import contrast_outcome
 
 
 def rejections(draw, designs, trials):

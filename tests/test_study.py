@@ -14,11 +14,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import lets_torch as lets
-from lets_torch.designs.selection import Selector
+from lets_torch.designs.preparation import make_selector
 from lets_torch.experiments.synthetic import Gaussians
-from lets_torch.models.pool import Pool
+from lets_torch.inputs.facts import GivenFacts
+from lets_torch.inputs.reading import read_features
 from lets_torch.study.encoding import decode_design
+from lets_torch.study.findings import result_of
 from lets_torch.study.ledger import Ledger
+from lets_torch.study.outset import set_out
 
 X, Z = Gaussians(1.0, 3, size=200)(np.random.default_rng(0))
 PIPELINE = make_pipeline(PolynomialFeatures(), LogisticRegression(class_weight={0: 1, 1: 2}))
@@ -142,14 +145,16 @@ def test_a_stray_class_makes_way_for_the_real_one(skip, study):
     assert finish(study, names[Z]).labels_used == 30 - skip and study.corrections()[0]["old"] == "failed"
 
 
-def with_skips(design, features, labels, lost, seed=0):
-    selector = Selector(Pool(features, seed), design.classifier)
-    ledger = Ledger(design, len(features))
+def with_skips(design, features, labels, lost, seed=0, **facts):
+    pool = read_features([features], given=GivenFacts(**facts))
+    outset = set_out(pool, design, {}, seed, None)
+    selector = make_selector(pool, outset.rows, outset.units, design.classifier, design.label_kind)
+    ledger = Ledger(design, outset.layout)
     while len(rows := ledger.ask(lambda: selector)):
         had = rows[~lost[rows]]
         ledger.tell(had.tolist(), labels[had].tolist(), skipped=rows[lost[rows]].tolist())
     assert ledger.done
-    return ledger.result(ledger.outcome(selector.pool), seed)
+    return result_of(ledger, ledger.outcome(lambda: selector), seed)
 
 
 @settings(max_examples=40)
@@ -166,7 +171,9 @@ def test_skips_may_exhaust_the_pool(design, lost):
 
 def test_adaptive_leaves_out_a_round_that_the_pool_could_not_fill():
     result = with_skips(lets.Adaptive(30, rounds=2), X[:30], Z, np.arange(30) < 3)
-    assert (result.labels_used, result.trace[-1, 0]) == (27, 18) and "emptied the pool" in result.reason
+    assert (
+        (result.labels_used, result.trace[-1, 0]) == (27, 27) and result.effect and "emptied the pool" in result.reason
+    )
 
 
 def test_skips_that_depend_on_features_keep_the_level():
@@ -208,7 +215,7 @@ def test_changed_features_and_newer_formats_are_refused(study):
     with pytest.raises(ValueError, match="has changed"):
         study.ask()
     with closing(sqlite3.connect(study.path / "study.sqlite")) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 3")
     with pytest.raises(ValueError, match="upgrade"):
         lets.Study.open(study.path)
 

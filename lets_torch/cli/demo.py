@@ -75,6 +75,7 @@ def _draw(features: Any, images: Any, results: dict[str, Any], seed: int) -> Any
 
     from ..graphs.spanning import spanning_tree
     from ..models.pool import Pool
+    from ..models.projection import plane
     from ..report.pictures import draw_map
     from ..report.style import picture
 
@@ -82,7 +83,7 @@ def _draw(features: Any, images: Any, results: dict[str, Any], seed: int) -> Any
     maps, strips = figure.subplots(2, len(results), height_ratios=[3, 1])
     for axes, strip, (name, result) in zip(maps, strips, results.items(), strict=True):
         tree = spanning_tree(pool.points(result.queried), seed=seed) if result.design == "three-stage" else None
-        draw_map(axes, pool, result, tree.edges.cpu().numpy() if tree else None)
+        draw_map(axes, *plane(pool, result.queried), result, tree.edges.cpu().numpy() if tree else None)
         axes.set_title(f"{name}\n{result.labels_used} labels, p = {result.pvalue:.2g}", fontsize=10)
         latest = [[*images[result.queried[result.labels == group][-8:]], *[0 * images[0]] * 8][:8] for group in (0, 1)]
         strip.imshow(np.block(latest), cmap="gray_r")

@@ -6,13 +6,13 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import demo, files, images, simulations, studies
+from . import demo, files, images, simulations, starting, studies
 from .console import run_app
 from .groups import with_groups
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _PANELS: dict[str, list[Callable[..., None]]] = {
-    "Run a study": [studies.start, studies.ask, studies.tell, studies.status, studies.report],
+    "Run a study": [starting.start, studies.ask, studies.tell, studies.status, studies.report, starting.extend],
     "Work on files": [files.compare, images.embed],
     "Simulate": [demo.demo, simulations.plan, simulations.reproduce],
 }

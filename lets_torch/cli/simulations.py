@@ -10,6 +10,7 @@ from ..inputs.options import ReadOptions
 from ..options import check_choice, check_count, check_fraction
 from . import options as shared
 from .console import check_output, print_table, progress_bar, say
+from .designs import DesignOptions
 
 # Trials of the main and the appendix cells that take about a minute on two cores.
 QUICK_TRIALS = {
@@ -133,7 +134,6 @@ def plan(
     from ..inputs.reading import two_groups
     from ..report.experiments import power_figure
     from .inputs import read_aloud
-    from .studies import make_design
 
     trials = 200 if trials is None else trials
     check_count("--trials", trials)
@@ -155,7 +155,8 @@ def plan(
         raise ValueError("Give either --pilot with --group-column, or --shift.")
     check_count("The pool's size", size, minimum=10)
     methods = {
-        kind: partial(make_design, kind, alpha=alpha) for kind in design or ("adaptive", "sequential", "three-stage")
+        kind: partial(DesignOptions(alpha=alpha).design, kind)
+        for kind in design or ("adaptive", "sequential", "three-stage")
     }
     grid = _budgets(budgets) if budgets else planning.default_budgets(min(size, 1280))
     with progress_bar() as show:

@@ -1,101 +1,22 @@
-"""The commands that run a study."""
+"""The commands that run a study from day to day. They load no model unless rows are chosen or a verdict is drawn."""
 
 import json
 import shlex
 import sys
 from collections import Counter
-from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from ..inputs.options import ReadOptions
-from ..options import check_choice
 from . import options as shared
+from .advice import command_line, say_next
 from .console import check_output, say
 
-_DESIGN = "The design"
-
-
-def _command(name: str, study: Path, rest: str = "") -> str:
-    return f"lets-torch {name} {shlex.quote(str(study))} {rest}".rstrip()
-
-
-def make_design(name: str, budget: int, **options: Any) -> Any:
-    from ..study.encoding import DESIGNS
-
-    check_choice("--design", name, DESIGNS)
-    given = {option: value for option, value in options.items() if value is not None}
-    if foreign := given.keys() - {item.name for item in fields(DESIGNS[name])}:
-        raise ValueError(f"The {name} design has no option --{min(foreign)}.")
-    return DESIGNS[name](budget, **given)
-
-
-def start(
-    study: shared.StudyFolder,
-    *,
-    features: Annotated[Path, Option(help="A table, a .npy or .npz file, or a folder of images.")],
-    budget: Annotated[int, Option(help="The most labels to buy.", rich_help_panel=_DESIGN)],
-    design: Annotated[str, Option(help="adaptive, sequential or three-stage.", rich_help_panel=_DESIGN)] = "adaptive",
-    alpha: shared.Alpha = 0.05,
-    seed: shared.Seed = 0,
-    classes: Annotated[str | None, Option(help="The two labels, such as case,control. Any other is refused.")] = None,
-    classifier: Annotated[str | None, Option(help="kernel, logistic, svm or network.", rich_help_panel=_DESIGN)] = None,
-    rounds: Annotated[int | None, Option(help="adaptive: batches after the first.", rich_help_panel=_DESIGN)] = None,
-    batch: Annotated[int | None, Option(help="sequential: rows in a batch.", rich_help_panel=_DESIGN)] = None,
-    initial: Annotated[int | None, Option(help="three-stage: random labels.", rich_help_panel=_DESIGN)] = None,
-    query: Annotated[str | None, Option(help="three-stage: the second stage.", rich_help_panel=_DESIGN)] = None,
-    test: Annotated[str | None, Option(help="three-stage: as in compare.", rich_help_panel=_DESIGN)] = None,
-    permutations: Annotated[int | None, Option(help="Default: 9999.", rich_help_panel=_DESIGN)] = None,
-    standardize: shared.Standardize = True,
-    reading: ReadOptions,
-    epochs: shared.Epochs = None,
-    checkpoint: shared.Checkpoint = None,
-    skip_unreadable: shared.SkipUnreadable = False,
-    device: shared.Device = None,
-) -> None:
-    """Start a study. Its design, level and seed are fixed from here on."""
-    from ..inputs.tables.worksheets import label_from_text
-    from ..study.store import check_vacant
+if TYPE_CHECKING:
+    from ..inputs.tables.worksheets import Answers
     from ..study.study import Study
-    from .images import embed_folder
-    from .inputs import read_aloud
-
-    check_vacant(study)
-    common = {"alpha": alpha, "classifier": classifier, "standardize": standardize, "permutations": permutations}
-    plan = make_design(design, budget, rounds=rounds, batch=batch, initial=initial, query=query, test=test, **common)
-    if features.is_dir():
-        pool = embed_folder(
-            features,
-            seed=seed,
-            device=device,
-            epochs=epochs,
-            checkpoint=checkpoint,
-            skip_unreadable=skip_unreadable,
-            check_pool=plan.check_pool,
-        )
-    else:
-        pool = read_aloud([features], reading)
-    seen: list[Any] = []
-    Study.create(
-        study,
-        pool.values,
-        plan,
-        ids=pool.ids,
-        seed=seed,
-        classes=None if classes is None else [label_from_text(name.strip(), seen) for name in classes.split(",")],
-        names=pool.names,
-        thumbnails=pool.thumbnails,
-        notes=pool.notes,
-        device=device,
-    )
-    if pool.ids is None:
-        say("There are no ids, so the rows that were kept are numbered from 0. --id-column names a column of ids.")
-    batches = {"adaptive": f"up to {getattr(plan, 'rounds', 0) + 1} batches", "three-stage": "two batches"}
-    pace = batches.get(design) or f"batches of {plan.batch}"
-    say(f"Started {study}: {design} design in {pace}, at most {budget:,} labels from {len(pool.values):,} rows.")
-    say(f"Next: {_command('ask', study, '-o batch.xlsx')}")
 
 
 def ask(
@@ -117,33 +38,33 @@ def ask(
     else:
         sys.stdout.write(worksheet_text(ids))
     if not ids:
-        say(f"The study is done. Next: {_command('report', study, '-o report.html')}")
+        say(f"The study is done. Next: {command_line('report', study)}")
         return
     say(f"{len(ids):,} rows to label. Fill in the label column; write 'skip' where a label cannot be had.")
-    say(f"Next: {_command('tell', study, shlex.quote(str(output or 'labels.csv')))}")
+    say_next("tell", study, shlex.quote(str(output or "labels.csv")))
 
 
-def _answers(path: Path, study: Any, encoding: str | None = None, sheet: str | None = None) -> Any:
+def _answers(path: Path, study: "Study", reading: ReadOptions, **columns: Any) -> "Answers":
     from ..inputs.tables.worksheets import read_worksheet
 
-    asked = [str(name) for name in study.labels()["id"]]
-    return read_worksheet(path, ReadOptions(encoding=encoding, sheet=sheet), asked, study.classes)
+    asked = [str(entry.id) for entry in study._entries()]
+    return read_worksheet(path, reading, asked, study.classes, numeric=study._rules.label_kind == "numeric", **columns)
 
 
-def _check_holds_nothing_new(path: Path, study: Any) -> None:
+def _check_holds_nothing_new(path: Path, study: "Study") -> None:
     """A sheet that someone has been filling in is never written over."""
     if not path.exists() or not path.stat().st_size:
         return
-    recorded = study.labels()
     try:
-        answers = _answers(path, study)
+        answers = _answers(path, study, ReadOptions())
     except ValueError as error:
         if study.done and "no rows" in str(error):
             return
         raise FileExistsError(f"{path} exists and is not a sheet of this study; choose another name.") from error
-    names = recorded["id"].astype(str)
-    untold = set(zip(answers.ids, answers.labels, strict=True)) - set(zip(names, recorded["label"], strict=True))
-    if untold or set(answers.skipped) - set(names[recorded["skipped"]]):
+    entries = study._entries()
+    untold = set(zip(answers.ids, answers.labels, strict=True)) - {(str(entry.id), entry.label) for entry in entries}
+    unskipped = set(answers.skipped) - {str(entry.id) for entry in entries if entry.skipped}
+    if untold or unskipped:
         raise FileExistsError(f"{path} holds labels that the study lacks. Tell them first, or choose another name.")
     if answers.has_more:
         raise FileExistsError(f"{path} holds more than ids and labels; choose another name.")
@@ -153,6 +74,9 @@ def tell(
     study: shared.StudyFolder,
     labels: Annotated[Path, Argument(help="The sheet from ask, filled in, whole or in part.")],
     correct: Annotated[bool, Option("--correct", help="Replace labels of the latest batch, and log it.")] = False,
+    id_column: Annotated[str | None, Option(help="The column of ids. Default: id.")] = None,
+    label_column: Annotated[str | None, Option(help="The column of labels. Default: label.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark of measurements. Default: detected.")] = None,
     encoding: shared.Encoding = None,
     sheet: shared.SheetName = None,
 ) -> None:
@@ -160,33 +84,45 @@ def tell(
     from ..study.ledger import RowError
     from ..study.study import Study
 
-    opened = Study.open(study)
-    answers, before = _answers(labels, opened, encoding, sheet), opened.labels()
+    opened, reading = Study.open(study), ReadOptions(encoding=encoding, sheet=sheet, decimal=decimal)
+    answers = _answers(labels, opened, reading, id_column=id_column, label_column=label_column)
     if not answers.lines:
         raise ValueError(f"{labels} has no label filled in. Was it saved?")
+    before = opened._entries()
     try:
         opened.tell(answers.ids, answers.labels, correct=correct, skipped=answers.skipped)
     except RowError as error:
-        name = str(before.set_index("row")["id"][error.row])
+        (name,) = (str(entry.id) for entry in before if entry.row == error.row)
         raise ValueError(f"{answers.lines[name]}: {error} Nothing was recorded.") from error
-    after = opened.labels()
-    counts = Counter(after["label"].dropna())
+    say(*answers.notes)
+    _say_progress(opened, study, sum(entry.label is not None for entry in before))
+
+
+def _say_progress(study: "Study", folder: Path, had: int) -> None:
+    entries = study._entries()
+    counts = Counter(entry.label for entry in entries if entry.label is not None)
     tally = ", ".join(f"{count} x {label!r}" for label, count in counts.items()) or "none"
-    new = counts.total() - before["label"].count()
-    say(*answers.notes, f"Recorded {new} new labels. In all: {tally}; {after['skipped'].sum()} skipped.")
-    if late := (after["label"].notna() & after["skipped"]).sum():
+    if study._rules.label_kind == "numeric":
+        tally = f"{counts.total()} measurements"
+    skipped = [entry for entry in entries if entry.skipped]
+    say(f"Recorded {counts.total() - had} new labels. In all: {tally}; {len(skipped)} skipped.")
+    late = sum(entry.label is not None for entry in skipped)
+    if late:
         say(f"{late} labels came after their rows were replaced. They are kept on record, and not used in the test.")
-    if opened.done:
-        say(f"All labels are in. The verdict is final once drawn. Next: {_command('report', study, '-o report.html')}")
-    elif waiting := (after["label"].isna() & ~after["skipped"]).sum():
-        say(f"{waiting} rows still await a label. Next: tell those, or list them with {_command('ask', study)}")
+    waiting = sum(entry.label is None and not entry.skipped for entry in entries)
+    if waiting:
+        say(
+            f"{waiting} rows still await a label. Next: tell those, or list them with {command_line('ask', folder, '')}"
+        )
+    elif study.done:
+        say(f"All labels are in. The verdict is final once drawn. Next: {command_line('report', folder)}")
     else:
-        say(f"Next: {_command('ask', study, '-o batch.xlsx')}")
+        say_next("ask", folder)
 
 
 def status(study: shared.StudyFolder, as_json: shared.Json = False, device: shared.Device = None) -> None:
     """Show how far the study is, and its verdict if there is one."""
-    from ..report.words import explanation, headline
+    from ..report.words import columns_sentence, effect_sentence, explanation, headline
     from ..study.study import Study
 
     opened = Study.open(study, device=device)
@@ -194,12 +130,16 @@ def status(study: shared.StudyFolder, as_json: shared.Json = False, device: shar
     if as_json:
         print(json.dumps(state))
     else:
-        print("{labels_used} of {budget} labels used, {pending} awaited, {skipped} skipped ({design}).".format(**state))
+        budget = f"{state['budget']} + {state['confirm']}" if state["confirm"] else state["budget"]
+        counts = "{pending} awaited, {skipped} skipped ({design})".format(**state)
+        print(f"{state['labels_used']} of {budget} labels used, {counts}.")
         if state["done"]:
-            print(headline(opened.result()), explanation(opened.result()))
+            result = opened.result()
+            print(headline(result), explanation(result))
+            print(f"{effect_sentence(result)} {columns_sentence(result)}".rstrip())
         elif state["pvalue"] is not None:
             print(f"So far p = {state['pvalue']:.3g}; the study stops at {state['alpha']:g}.")
-    say(f"Next: {_command('report', study, '-o report.html') if state['done'] else _command('ask', study)}")
+    say_next("report" if state["done"] else "ask", study)
 
 
 def report(

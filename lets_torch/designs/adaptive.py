@@ -2,29 +2,41 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import comb
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..inference.contrast import contrast_outcome, contrast_score
-from ..inference.outcome import Outcome
+from ..inference.contrast import Round, running_scores, staged_pvalue
+from ..inference.outcome import ColumnOutcome, Outcome
 from ..inference.ranks import too_few_permutations
-from ..models.pool import Pool
 from ..options import check_count
-from .design import Design, History, alternating
+from .confirmation import aimed_at, column_pvalues, confirming_batch, shortlist_length
+from .design import Design, LazySelector
+from .history import NO_SLOTS, History, Slots, alternating, new_batch
+from .layout import Layout, share_out
+from .scoring import label_scores
+
+if TYPE_CHECKING:
+    from .selection import Selector
+
+_EXPLORING_SHARES = {24: 0.18, 160: 0.3}
+_FEWEST_PAIRS = 3
+_TILT, _GROWTH = 0.4, 0.4
+_SPENDING_POWER = 1.5
+_FEWEST_CONFIRMING = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Design):
-    """Explore with a fifth of the budget. Then, `rounds` times, refit and label both ends of the score.
-
-    The statistic is the standardised sum of the labels after the first batch, each counted with the sign of its end
-    and the square root of the number of labels before its round. These weights are fixed in advance and the labels
-    are exchangeable under the null hypothesis, so permuting them gives a p-value that is exact in finite samples.
-    """
+    """ADAPTIVE_DOC"""
 
     rounds: int = 6
     permutations: int = 9999
+    outcome: str = "binary"
+    stop_early: bool = False
+    confirm: int = 0
 
     name = "adaptive"
 
@@ -32,33 +44,133 @@ class Adaptive(Design):
         super().__post_init__()
         check_count("rounds", self.rounds)
         check_count("permutations", self.permutations)
-        if message := too_few_permutations(self.permutations, self.alpha):
-            raise ValueError(message)
-        pairs = min(self._pairs, 100)
-        if 1 / comb(2 * pairs, pairs) > self.alpha:
-            warnings.warn(f"A budget of {self.budget} labels cannot reach alpha={self.alpha}.", stacklevel=3)
+        check_count("confirm", self.confirm, minimum=0)
+        if self.confirm and (self.confirm < _FEWEST_CONFIRMING or self.confirm % 2):
+            raise ValueError(f"confirm must be 0, or even and at least {_FEWEST_CONFIRMING}; got {self.confirm}.")
+        shortage = too_few_permutations(self.permutations, self.alpha)
+        if shortage:
+            raise ValueError(shortage)
+        self._warn_if_hopeless()
+
+    def _warn_if_hopeless(self) -> None:
+        _, *sizes = _batch_sizes(min(self.budget, 200), self.rounds, 0)
+        arrangements = np.prod([float(comb(size, size // 2)) for size in sizes])
+        if 1 / arrangements > self.alpha:
+            warnings.warn(f"A budget of {self.budget} labels cannot reach alpha={self.alpha}.", stacklevel=4)
 
     @property
-    def _pairs(self) -> int:
-        return (self.budget - max(2, self.budget // 5)) // 2
+    def looks(self) -> float:
+        return self.rounds if self.stop_early else 1
 
-    def _weights(self, batch: int) -> np.ndarray:
-        first, rounds = self.budget - 2 * self._pairs, min(self.rounds, self._pairs)
-        if not 0 < batch <= rounds:
-            return np.zeros(0 if batch else first)
-        before, after = (2 * (self._pairs * count // rounds) for count in (batch - 1, batch))
-        return alternating(after - before) * np.sqrt(first + before)
+    def check_layout(self, layout: Layout) -> None:
+        super().check_layout(layout)
+        if sum(layout.reserve) < self.confirm:
+            raise ValueError(
+                f"confirm={self.confirm} is more than the {sum(layout.reserve)} rows that can be reserved."
+            )
 
-    def next_weights(self, history: History) -> np.ndarray:
-        return self._weights(history.batch_count)
+    def plan(self, layout: Layout) -> list[Slots]:
+        """Every batch but the one that confirms columns. No label has a say in it."""
+        return _plan(self.budget, self.rounds, layout)
 
-    def _test(self, history: History, pool: Pool) -> Outcome:
-        ends, weights, labels = history.batch_ends, history.weights, history.labels
-        # If the pool ran out, which of the last slots were filled depends on earlier labels.
-        cut_short = len(ends) > 1 and ends[-1] - ends[-2] < len(self._weights(len(ends) - 1))
-        ends = ends[:-1] if cut_short else ends
-        tested = slice(ends[0], ends[-1])
-        outcome = contrast_outcome(weights[tested], labels[tested], self.permutations, pool.seed, pool.exact_device)
-        trace = [(end, contrast_score(weights[ends[0] : end], labels[ends[0] : end])) for end in ends]
-        reason = "Skips emptied the pool, so the unfinished last round was not tested." if cut_short else outcome.reason
-        return replace(outcome, trace=np.array(trace), reason=reason)
+    def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
+        plan = self.plan(layout)
+        has_confirmed = room[len(layout.sizes) :].sum() < sum(layout.reserve)
+        if has_confirmed:
+            return NO_SLOTS
+        # Skips may have emptied all the strata of a batch.
+        ahead = (batch for batch in plan[history.batch_count :] if room[batch.strata].any())
+        slots = next(ahead, None)
+        has_stopped = slots is not None and self.stop_early and self._contrast(history, layout).stops
+        if slots is not None and not has_stopped:
+            return replace(slots, targets=self._targets(history, len(slots)))
+        if self.confirm and self._contrast(history, layout).outcome.pvalue <= self.alpha:
+            return confirming_batch(len(plan), self.confirm, layout)
+        return NO_SLOTS
+
+    def aim(self, selector: "Selector", history: History, slots: Slots) -> Slots:
+        is_confirming = slots.strata[0] >= selector.units.stratum_count
+        return aimed_at(slots, selector.shortlist(history, shortlist_length(slots))) if is_confirming else slots
+
+    def _test(self, history: History, layout: Layout, selector: LazySelector) -> Outcome:
+        outcome = self._contrast(history, layout, selector().pool.exact_device).outcome
+        columns = column_pvalues(history, self.outcome, self.permutations, layout.seed)
+        return ColumnOutcome(**vars(outcome), column_pvalues=columns) if columns else outcome
+
+    def _contrast(self, history: History, layout: Layout, device: Any = None) -> "_Look":
+        plan = self.plan(layout)
+        history = history.where(history.columns == 0)
+        finished = [batch for batch in plan[: history.batch_count] if batch.weights.any()]
+        rounds = [self._round(history, batch) for batch in finished]
+        variances = np.array([each.variance for each in rounds])
+        method = f"weighted contrast of the two ends, {self.permutations:,} permutations within rounds"
+        if not variances.any():
+            agreed = "Within each round and stratum the labels agreed, which left nothing to contrast."
+            return _Look(Outcome(0.0, 1.0, method, agreed), False)
+        sums = np.column_stack([each.sums(self.permutations, layout.seed, device) for each in rounds])
+        scores = running_scores(sums, variances)
+        pvalue, stops = staged_pvalue(scores, self._levels(plan)[: len(rounds)])
+        untested = history.batch_count - len(rounds)
+        trace = np.column_stack([history.batch_ends, [0.0] * untested + scores[0].tolist()])
+        reason = None
+        if sum(len(each.weights) for each in rounds) < np.count_nonzero(history.weights):
+            reason = "Skips emptied the pool or a stratum, so its unfinished round was not tested."
+        if self.stop_early:
+            method += f", at look {len(rounds)} of {len(self._levels(plan))}"
+        statistic = float(scores[0, -1])
+        outcome = Outcome(
+            statistic, pvalue, method, reason, observed=statistic, null_distribution=scores[1:, -1], trace=trace
+        )
+        return _Look(outcome, stops)
+
+    def _round(self, history: History, planned: Slots) -> Round:
+        """A stratum that ran out is left out, since which of its slots were filled depends on earlier labels."""
+        number = int(planned.batches[0])
+        told = history.where(history.batches == number)
+        if not len(told):
+            return Round(number, told.weights, told.strata, told.targets, np.zeros((0, 1)))
+        is_whole = np.bincount(told.strata)[told.strata] == np.bincount(planned.strata)[told.strata]
+        tested = told.where(is_whole)
+        scores = label_scores(history, number, self.outcome)[is_whole]
+        return Round(number, tested.weights, tested.strata, tested.targets, scores)
+
+    def _levels(self, plan: list[Slots]) -> np.ndarray:
+        """The share of null studies that may have stopped by the end of each round."""
+        sizes = np.array([len(batch) for batch in plan if batch.weights.any()])
+        shares = sizes.cumsum() / sizes.sum()
+        return self.alpha * (shares**_SPENDING_POWER if self.stop_early else shares == 1)
+
+
+@dataclass(frozen=True)
+class _Look:
+    outcome: Outcome
+    stops: bool
+
+
+def _batch_sizes(budget: int, rounds: int, earlier: int) -> list[int]:
+    """The batch that explores, which earlier labels shrink, and then each round."""
+    share = np.interp(np.log(budget), np.log(list(_EXPLORING_SHARES)), list(_EXPLORING_SHARES.values()))
+    exploring = max(0, max(2, int(share * budget)) - earlier)
+    pairs = (budget - exploring) // 2
+    # Labels are permuted within a round, and the smallest rounds leave too few ways to do that.
+    rounds = min(rounds, pairs, max(1, pairs // _FEWEST_PAIRS))
+    ends = [2 * (pairs * count // rounds) for count in range(1, rounds + 1)]
+    return [budget - 2 * pairs, *np.diff([0, *ends]).tolist()]
+
+
+@lru_cache(maxsize=16)
+def _plan(budget: int, rounds: int, layout: Layout) -> list[Slots]:
+    exploring, *round_sizes = _batch_sizes(budget, rounds, layout.earlier)
+    sizes = np.array(layout.sizes)
+    strata = share_out(budget, sizes, sizes, lone=budget % 2 == 1)
+    if budget % 2:
+        strata = np.insert(strata[:-1], exploring - 1, strata[-1])
+    plan = [new_batch(0, np.zeros(exploring), strata[:exploring])] if exploring else []
+    before = exploring
+    for size in round_sizes:
+        # Later rounds know more, and the first pairs of a round get the most extreme rows.
+        pair_weights = (layout.earlier + before) ** _GROWTH * (1 - _TILT * np.arange(size // 2) / (size // 2))
+        weights = alternating(size) * pair_weights.repeat(2)
+        plan.append(new_batch(len(plan), weights, strata[before : before + size]))
+        before += size
+    return plan

@@ -1,49 +1,27 @@
-"""What all designs share: a design plans the slots of a batch, fills them with rows, and gives the verdict."""
+"""What all designs share: a design plans the slots of a batch, fills them with rows, and gives the verdict.
 
+Planning needs NumPy alone, so that a study's bookkeeping loads no model.
+"""
+
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ..inference.outcome import Outcome
-from ..models.classifiers import check_classifier
-from ..models.pool import Pool
-from ..options import check_count, check_fraction
+from ..inputs.facts import Facts
+from ..options import check_choice, check_count, check_fraction
+from .history import History, Slots
+from .layout import Layout, share_out
 
 if TYPE_CHECKING:
     from .selection import Selector
 
-
-@dataclass(frozen=True)
-class History:
-    """The labelled slots of finished batches, in order. `labels` is 0 for the group seen first, and 1 for the other.
-
-    A slot's weight was set before its row was chosen. Its sign tells the end of the score that the row came from.
-    """
-
-    batches: np.ndarray
-    slots: np.ndarray
-    weights: np.ndarray
-    rows: np.ndarray
-    labels: np.ndarray
-
-    @property
-    def has_both_classes(self) -> bool:
-        return bool(self.labels.any() and not self.labels.all())
-
-    @property
-    def batch_count(self) -> int:
-        return int(self.batches[-1]) + 1 if len(self.batches) else 0
-
-    @property
-    def batch_ends(self) -> np.ndarray:
-        """The number of labels after each batch."""
-        return np.searchsorted(self.batches, np.arange(self.batch_count), "right")
-
-
-def alternating(count: int) -> np.ndarray:
-    """High end, low end, high end, and so on."""
-    return 1.0 - 2 * (np.arange(count) % 2)
+CLASSIFIERS = ("logistic", "svm", "network", "kernel")
+OUTCOMES = ("binary", "groups", "numeric")
+_FADING = 0.8
+LazySelector = Callable[[], "Selector"]
 
 
 @dataclass(frozen=True)
@@ -55,31 +33,103 @@ class Design:
     standardize: bool = True
 
     name: ClassVar[str]
-    stops_early: ClassVar[bool] = False
+    is_anytime_valid: ClassVar[bool] = False
+    resists_drift: ClassVar[bool] = True
+    is_stratified: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("budget", self.budget, minimum=2)
         check_fraction("alpha", self.alpha)
-        check_classifier(self.classifier)
+        check_choice("outcome", self.label_kind, OUTCOMES)
+        _check_classifier(self.classifier)
+
+    @property
+    def label_kind(self) -> str:
+        return getattr(self, "outcome", "binary")
+
+    @property
+    def confirming_labels(self) -> int:
+        return getattr(self, "confirm", 0)
+
+    @property
+    def looks(self) -> float:
+        """How many chances the design has to stop on its evidence."""
+        return 1
+
+    @property
+    def stops_early(self) -> bool:
+        return self.looks > 1
+
+    def check_facts(self, facts: Facts) -> None:
+        """Refuse what the design's proof does not cover."""
 
     def check_pool(self, rows: int) -> None:
         if self.budget > rows:
             raise ValueError(f"The budget of {self.budget:,} labels is more than the pool's {rows:,} rows.")
 
-    def next_weights(self, history: History) -> np.ndarray:
-        """A weight for each slot of the next batch; none when the design has finished."""
+    def check_layout(self, layout: Layout) -> None:
+        sizes = np.array(layout.sizes)
+        fillable = len(share_out(self.budget, sizes, sizes, lone=self.budget % 2 == 1))
+        if fillable < self.budget:
+            raise ValueError(
+                f"The budget of {self.budget:,} labels is more than the {fillable:,} that the pool can give. A subject "
+                "gives one label, rows are compared in pairs from one stratum, and rows that were labelled earlier or "
+                "are reserved for confirm do not count."
+            )
+
+    def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
+        """The next batch, or no slots when the design has finished. `room` counts the rows left in each stratum."""
         raise NotImplementedError
 
-    def choose(self, selector: "Selector", history: History, weights: np.ndarray, issued: np.ndarray) -> np.ndarray:
-        """Rows for slots with these weights. It also replaces skipped rows, blind to the rest of their batch."""
-        scores = selector.scores(history) if weights.any() else None
-        return selector.explore(len(weights), issued) if scores is None else selector.ends(scores, weights, issued)
+    def aim(self, selector: "Selector", history: History, slots: Slots) -> Slots:
+        """A new batch's slots, with whatever else about them takes a model to settle."""
+        return slots
 
-    def verdict(self, history: History, pool: Pool) -> Outcome:
-        if history.has_both_classes:
-            return self._test(history, pool)
-        reason = f"All {len(history.labels)} labels agree, so there is no second group to compare with."
+    def choose(self, selector: "Selector", history: History, slots: Slots, issued: np.ndarray) -> np.ndarray:
+        """A row for each slot. It also replaces skipped rows, blind to the rest of their batch."""
+        return selector.fill(history, slots, issued, curiosity=self._curiosity(history))
+
+    def _curiosity(self, history: History) -> float:
+        """How much a row's doubt counts beside its score. What is learnt late has little time left to pay."""
+        return 1 - _FADING * len(history) / self.budget
+
+    def verdict(self, history: History, layout: Layout, selector: LazySelector) -> Outcome:
+        if history.labels_vary:
+            return self._test(history, layout, selector)
+        reason = f"All {len(history)} labels agree, so there is no second group to compare with."
         return Outcome(0.0, 1.0, "no test", reason)
 
-    def _test(self, history: History, pool: Pool) -> Outcome:
+    def _test(self, history: History, layout: Layout, selector: LazySelector) -> Outcome:
         raise NotImplementedError
+
+    def _targets(self, history: History, count: int) -> np.ndarray:
+        """Among several groups, pairs take turns at those that were seen twice; or at all, if under two were.
+
+        Only counts from finished batches decide, and no permutation within a batch changes those.
+        """
+        if self.label_kind != "groups" or not len(history.training_labels):
+            return np.zeros(count, np.int64)
+        counts = np.bincount(history.training_labels)
+        classes = np.flatnonzero(counts >= 2)
+        if len(classes) < 2:
+            classes = np.flatnonzero(counts)
+        turns = (len(history) + np.arange(count)) // 2
+        return classes[turns[np.arange(count) // 2 * 2] % len(classes)]
+
+
+def check_design(design: object) -> None:
+    if not isinstance(design, Design):
+        raise ValueError(f"design must be ThreeStage(...), Adaptive(...) or Sequential(...); got {design!r}.")
+
+
+def _check_classifier(classifier: Any) -> None:
+    if isinstance(classifier, str):
+        check_choice("classifier", classifier, CLASSIFIERS)
+        return
+    scores = any(hasattr(classifier, name) for name in ("decision_function", "predict_proba", "predict"))
+    if isinstance(classifier, type) or not (hasattr(classifier, "fit") and scores):
+        names = ", ".join(map(repr, CLASSIFIERS))
+        raise ValueError(f"classifier must be one of {names}, or a scikit-learn classifier object; got {classifier!r}.")
+    # scikit-learn would otherwise report a bad parameter at the first fit, after labels were bought.
+    if hasattr(classifier, "_parameter_constraints"):
+        classifier._validate_params()

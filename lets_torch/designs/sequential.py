@@ -7,58 +7,89 @@ import numpy as np
 
 from ..inference.betting import anytime_pvalues, log_wealth
 from ..inference.outcome import Outcome
-from ..models.pool import Pool
+from ..inference.ranks import midranks
 from ..options import check_count
-from .design import Design, History, alternating
+from .design import Design, LazySelector
+from .history import NO_SLOTS, History, Slots, alternating, new_batch
+from .layout import Layout, share_out
+from .scoring import sought_values
 
-_EXPLORING_LABELS = 4
+EXPLORING_LABELS = 4
+_RANK_GAIN = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sequential(Design):
-    """Label the highest- and lowest-scored rows in pairs, `batch` rows at a time, and bet that they differ as scored.
-
-    The p-value is one over the greatest wealth so far, and is valid whenever one looks or stops. The statistic is
-    the logarithm of the present wealth. Batches explore, and nothing is staked, until four labels are in.
-    """
+    """SEQUENTIAL_DOC"""
 
     batch: int = 2
+    outcome: str = "binary"
 
     name = "sequential"
-    stops_early = True
+    is_anytime_valid = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("batch", self.batch, minimum=2)
         if self.batch % 2:
             raise ValueError(f"batch must be even, since rows are labelled in pairs; got {self.batch}.")
-        exploring = _EXPLORING_LABELS + (self._first_batch - _EXPLORING_LABELS) % self.batch
+        exploring = EXPLORING_LABELS + (self._first_batch - EXPLORING_LABELS) % self.batch
         pairs = min(max(0, self.budget - exploring) // 2, 2000)
-        if anytime_pvalues(log_wealth(np.ones(pairs)))[-1] > self.alpha:
+        if anytime_pvalues(self._log_wealth(np.ones(pairs)))[-1] > self.alpha:
             message = f"A budget of {self.budget} labels in batches of {self.batch} cannot reach alpha={self.alpha}."
             warnings.warn(message, stacklevel=3)
+
+    @property
+    def looks(self) -> float:
+        return np.inf
 
     @property
     def _first_batch(self) -> int:
         """One short if the budget is odd, so that the rest comes in pairs."""
         return min(self.batch - self.budget % 2, self.budget)
 
-    def next_weights(self, history: History) -> np.ndarray:
-        if not history.batch_count:
-            return np.zeros(self._first_batch)
-        if anytime_pvalues(_log_wealths(history))[-1] <= self.alpha:
-            return np.zeros(0)
-        return alternating(min(self.batch, self.budget - len(history.rows))) * (len(history.rows) >= _EXPLORING_LABELS)
+    def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
+        if self._pvalues(history)[1][-1] <= self.alpha:
+            return NO_SLOTS
+        is_first = not history.batch_count
+        count = self._first_batch if is_first else min(self.batch, self.budget - len(history))
+        strata = share_out(count, np.array(layout.sizes), room, lone=count % 2 == 1)
+        is_staked = self._is_staked(len(history), len(strata), layout.earlier)
+        is_staked[len(strata) - count % 2 :] = False
+        weights = alternating(len(strata)) * is_staked
+        return new_batch(history.batch_count, weights, strata, self._targets(history, len(strata)))
 
-    def _test(self, history: History, pool: Pool) -> Outcome:
-        log_wealths, ends = _log_wealths(history), history.batch_ends
-        pvalues = anytime_pvalues(log_wealths)
-        trace = np.column_stack([ends, pvalues[ends]])
+    def _is_staked(self, before: int, count: int, earlier: int) -> np.ndarray:
+        """For each slot of a batch, whether it takes an end of the score and is bet on. The others explore."""
+        return np.full(count, before + earlier >= EXPLORING_LABELS)
+
+    def _log_wealth(self, gains: np.ndarray) -> np.ndarray:
+        return log_wealth(gains)
+
+    def _pvalues(self, history: History) -> tuple[np.ndarray, np.ndarray]:
+        """The log wealth and the p-value after 0, 1, 2, ... labels."""
+        seconds = _settling_labels(history)
+        log_wealths = self._log_wealth(self._gains(history, seconds))
+        bets_so_far = np.searchsorted(seconds, np.arange(len(history) + 1))
+        return log_wealths[bets_so_far], anytime_pvalues(log_wealths)[bets_so_far]
+
+    def _gains(self, history: History, seconds: np.ndarray) -> np.ndarray:
+        """For each bet, a number from -1 to 1 that changes sign if the pair's two labels change places."""
+        values = sought_values(history, self.outcome)
+        if self.outcome != "numeric":
+            return values[seconds - 1] - values[seconds]
+        ranks = [midranks(values[second - 1 : second + 1], values[: second + 1]) for second in seconds]
+        high, low = np.reshape(ranks, (-1, 2)).T
+        return np.clip(_RANK_GAIN * (high - low), -1, 1)
+
+    def _test(self, history: History, layout: Layout, selector: LazySelector) -> Outcome:
+        log_wealths, pvalues = self._pvalues(history)
+        trace = np.column_stack([history.batch_ends, pvalues[history.batch_ends]])
         return Outcome(float(log_wealths[-1]), float(pvalues[-1]), "betting on pairs, anytime-valid", trace=trace)
 
 
-def _log_wealths(history: History) -> np.ndarray:
-    """After 0, 1, 2, ... labels. A bet is settled by the second label of its pair, and is off if either is missing."""
-    settles = (history.slots[1:] % 2 == 1) & (np.diff(history.slots) == 1) & (np.diff(history.batches) == 0)
-    differences = np.where(settles, history.weights[1:] * np.diff(history.labels), 0)
-    return log_wealth(np.concatenate([[0], differences]))
+def _settling_labels(history: History) -> np.ndarray:
+    """The places of the labels that settle a bet: the second of a staked pair. A bet is off if either is missing."""
+    is_low_end = history.weights[1:] < 0
+    follows_its_partner = (np.diff(history.slots) == 1) & (np.diff(history.batches) == 0)
+    return np.flatnonzero(is_low_end & follows_its_partner) + 1

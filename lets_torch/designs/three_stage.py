@@ -1,18 +1,22 @@
 """Algorithm 1 of the paper."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..inference.checks import check_test_options
-from ..inference.comparison import Comparison
 from ..inference.outcome import Outcome
 from ..inference.ranks import too_few_permutations
-from ..inference.stages import two_stage_outcome
-from ..models.pool import Pool
+from ..inputs.facts import Facts
 from ..options import check_choice, check_count
-from .design import Design, History, alternating
-from .selection import Selector
+from .design import Design, LazySelector
+from .history import NO_SLOTS, History, Slots, alternating, new_batch
+from .layout import Layout
+
+if TYPE_CHECKING:
+    from ..inference.comparison import Comparison
+    from .selection import Selector
 
 QUERIES = ("bimodal", "passive", "uncertainty", "certainty")
 
@@ -38,6 +42,8 @@ class ThreeStage(Design):
     permutations: int = 9999
 
     name = "three-stage"
+    is_stratified = False
+    resists_drift = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,34 +60,50 @@ class ThreeStage(Design):
     def first_stage(self) -> int:
         return self.initial or max(min(self.budget // 2, 100), self.budget // 5)
 
-    def next_weights(self, history: History) -> np.ndarray:
-        if not history.batch_count:
-            return np.zeros(self.first_stage)
-        rest = self.budget - self.first_stage if history.batch_count == 1 else 0
-        return -alternating(rest) if self.query == "bimodal" else np.zeros(rest)
+    def check_facts(self, facts: Facts) -> None:
+        for name in ("strata", "covariates"):
+            if getattr(facts, name) is not None:
+                raise ValueError(
+                    f"ThreeStage has no exact test with {name}. Use Adaptive; with rounds=1 it needs two batches too."
+                )
 
-    def choose(self, selector: Selector, history: History, weights: np.ndarray, issued: np.ndarray) -> np.ndarray:
-        scores = selector.scores(history) if self.query != "passive" and history.has_both_classes else None
+    def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
+        if history.batch_count == 0:
+            return new_batch(0, np.zeros(self.first_stage))
+        if history.batch_count > 1:
+            return NO_SLOTS
+        rest = self.budget - self.first_stage
+        return new_batch(1, -alternating(rest) if self.query == "bimodal" else np.zeros(rest))
+
+    def choose(self, selector: "Selector", history: History, slots: Slots, issued: np.ndarray) -> np.ndarray:
+        can_score = self.query != "passive" and slots.batches[0] == 1 and history.training_labels.any()
+        scores = selector.scores(history) if can_score else None
         if scores is None:
-            return selector.uniform(len(weights), issued)
+            return selector.uniform(len(slots), issued)
         if self.query == "bimodal":
-            return selector.ends(scores, weights, issued)
-        return selector.highest(abs(scores) if self.query == "certainty" else -abs(scores), len(weights), issued)
+            return selector.fill(history, slots, issued, curiosity=0)
+        certainty = abs(scores.mean)
+        return selector.highest(certainty if self.query == "certainty" else -certainty, len(slots), issued)
 
-    def _test(self, history: History, pool: Pool) -> Outcome:
-        return self.outcome(self.comparison(history, pool), history, pool)
+    def _test(self, history: History, layout: Layout, selector: LazySelector) -> Outcome:
+        return self.graph_outcome(self.comparison(history, selector()), history, layout)
 
-    def comparison(self, history: History, pool: Pool) -> Comparison:
-        return Comparison(pool.points(history.rows), history.labels, pool.seed, self.k, permutations=self.permutations)
+    def comparison(self, history: History, selector: "Selector") -> "Comparison":
+        from ..inference.comparison import Comparison
 
-    def outcome(self, comparison: Comparison, history: History, pool: Pool) -> Outcome:
+        points = selector.pool.points(selector.units.of_row[history.rows])
+        return Comparison(points, history.labels, selector.pool.seed, self.k, permutations=self.permutations)
+
+    def graph_outcome(self, comparison: "Comparison", history: History, layout: Layout) -> Outcome:
         """The verdict from a comparison, which designs that differ only in `test` and `pvalue` can share."""
-        blind = self.query == "passive" or self.budget == pool.size or history.batch_count == 1
+        from ..inference.stages import two_stage_outcome
+
+        is_blind = self.query == "passive" or self.budget == layout.sizes[0] or history.batch_count == 1
         held = int(history.batch_ends[0])
-        if blind or self.pvalue != "exact":
+        if is_blind or self.pvalue != "exact":
             outcome = comparison.test(self.test, self.pvalue)
         else:
             outcome = two_stage_outcome(comparison, self.test, held)
-        if not blind and len(set(history.labels[:held])) == 1:
+        if not is_blind and len({*history.labels[:held], *history.earlier_labels}) == 1:
             return replace(outcome, reason="Stage one held a single class, so stage two was picked at random.")
         return outcome

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
+from ..designs.design import CLASSIFIERS
 from ..designs.three_stage import QUERIES, ThreeStage
 from ..inference.checks import PVALUES
 from ..inference.statistics import TESTS
-from ..models.classifiers import CLASSIFIERS
 from .sweep import Cells, Effort, sweep
 from .synthetic import SCALE, DigitMixture, Gaussians, Subsample
 

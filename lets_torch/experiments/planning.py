@@ -40,7 +40,7 @@ def power_curves(
 ) -> pd.DataFrame:
     """A row for each method and budget. A method's curve ends once its interval lies above the power `enough`."""
     rows: list[dict[str, Any]] = []
-    fixed = {method: make for method, make in methods.items() if not make(budgets[-1]).stops_early}
+    fixed = {method: make for method, make in methods.items() if not make(budgets[-1]).is_anytime_valid}
     for method in [method for method in methods if method not in fixed]:
         # One run gives every smaller budget too: it would have rejected just if this one had stopped by then.
         design = methods[method](budgets[-1])

@@ -1,7 +1,7 @@
 """How often designs reject, over many simulated pools."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,20 +12,14 @@ import numpy as np
 from scipy.stats import binomtest
 
 from .. import __version__
-from ..designs.design import Design, History
-from ..designs.selection import Selector
-from ..designs.three_stage import ThreeStage
+from ..designs.design import Design, check_design
 from ..devices import Device
-from ..inference.comparison import Comparison
-from ..inputs.labels import as_list
-from ..models.pool import Pool
 from ..options import Progress, check_count
 from ..seeds import child_seed, resolve_seed, stream
-from ..study.ledger import Ledger
-from ..study.oracle import check_design
 from .runner import run_tasks
+from .trial import Trial
 
-Draw = Callable[[np.random.Generator], tuple[Any, Any]]
+Draw = Callable[[np.random.Generator], tuple[Any, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,38 +125,5 @@ def _trial(
     draw: Draw, designs: Sequence[Design], seed: int, device: Device, task: tuple[int, list[int]]
 ) -> list[tuple[float, int]]:
     trial, due = task
-    features, labels = draw(stream(seed, "pool of trial", trial))
-    chosen = [designs[index] for index in due]
-    return list(run_designs(features, as_list(labels), chosen, child_seed(seed, "trial", trial), device))
-
-
-def run_designs(
-    features: Any, labels: list[Any], designs: Sequence[Design], seed: int, device: Device
-) -> Iterator[tuple[float, int]]:
-    """Each design's p-value and labels used, with fits and graphs shared."""
-    if len(labels) != len(features):
-        raise ValueError(f"draw returned {len(features)} rows of features and {len(labels)} labels.")
-    flags = {design.standardize for design in designs}
-    pools = {flag: Pool(features, seed, standardize=flag, device=device, fresh_seed=True) for flag in flags}
-    selectors: dict[tuple, Selector] = {}
-    histories: dict[tuple, History] = {}
-    comparisons: dict[tuple, Comparison] = {}
-    for design in designs:
-        pool, model = pools[design.standardize], (design.standardize, repr(design.classifier))
-        design.check_pool(pool.size)
-        selector = selectors.setdefault(model, Selector(pool, design.classifier))
-        course = (
-            (model, design.budget, design.first_stage, design.query) if isinstance(design, ThreeStage) else (design,)
-        )
-        if course not in histories:
-            ledger = Ledger(design, pool.size)
-            ledger.run(selector, lambda rows: [labels[row] for row in rows.tolist()])
-            histories[course] = ledger.history()
-        history = histories[course]
-        if isinstance(design, ThreeStage) and history.has_both_classes:
-            rows = design.standardize, design.k, design.permutations, history.rows.tobytes()
-            if rows not in comparisons:
-                comparisons[rows] = design.comparison(history, pool)
-            yield design.outcome(comparisons[rows], history, pool).pvalue, len(history.rows)
-        else:
-            yield design.verdict(history, pool).pvalue, len(history.rows)
+    simulated = Trial(*draw(stream(seed, "pool of trial", trial)), seed=child_seed(seed, "trial", trial), device=device)
+    return [simulated.verdict(designs[index]) for index in due]

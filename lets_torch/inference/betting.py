@@ -7,9 +7,9 @@ from .outcome import SMALLEST_PVALUE
 STAKES = np.array([0.15, 0.35, 0.55, 0.7, 0.8, 0.9, 0.95])
 
 
-def log_wealth(differences: np.ndarray) -> np.ndarray:
+def log_wealth(differences: np.ndarray, stakes: np.ndarray = STAKES) -> np.ndarray:
     """After 0, 1, 2, ... bets: the log of the mean, over `STAKES`, of the product of 1 + stake x difference."""
-    growth = np.log1p(np.outer(np.concatenate([[0], differences]), STAKES)).cumsum(0)
+    growth = np.log1p(np.outer(np.concatenate([[0], differences]), stakes)).cumsum(0)
     best = growth.max(1)
     return best + np.log(np.exp(growth - best[:, None]).mean(1))
 

@@ -1,35 +1,93 @@
-"""A permutation test of one weighted sum of the labels."""
+"""A permutation test of weighted labels, round by round, that may stop early.
+
+The sums are small and a study needs them to know whether it has finished, so NumPy suffices and torch is optional.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
-from ..seeds import child_seed
-from .arrangements import Arrangements
-from .outcome import Outcome
-from .permutations import within_groups
-from .ranks import rank_counts
-from .structures import RowWeights
+from ..seeds import stream
+from .ranks import counts_at_least
 
+if TYPE_CHECKING:
+    import torch
 
-def contrast_score(weights: np.ndarray, labels: np.ndarray) -> float:
-    """The sum of weight x label, standardised over all orders of the labels; zero if it cannot vary."""
-    if len(set(labels)) < 2 or np.ptp(weights) == 0:
-        return 0.0
-    centred = weights - weights.mean()
-    return float(centred @ labels / np.sqrt(centred @ centred * labels.var(ddof=1)))
+_VALUES_AT_ONCE = 2**22
 
 
-def contrast_outcome(
-    weights: np.ndarray, labels: np.ndarray, permutations: int, seed: int, device: torch.device
-) -> Outcome:
-    """Exact when the labels are exchangeable and the weights were fixed without seeing them."""
-    method = f"weighted contrast of the two ends, {permutations:,} permutations"
-    if len(set(labels)) < 2 or np.ptp(weights) == 0:
-        return Outcome(0.0, 1.0, method, reason="After the first batch, the labels left nothing to contrast.")
-    centred = weights - weights.mean()
-    unit_weights = torch.from_numpy(centred / np.sqrt(centred @ centred * labels.var(ddof=1))).to(device)
-    arrangements = Arrangements(labels, 0, child_seed(seed, "labels"))
-    scores = within_groups(RowWeights(unit_weights), arrangements, permutations)[:, 1]
-    statistic = contrast_score(weights, labels)
-    pvalue = sum(rank_counts(scores, 1.0)) / len(scores)
-    return Outcome(statistic, pvalue, method, observed=statistic, null_distribution=scores[1:])
+@dataclass(frozen=True)
+class Round:
+    """Slot i adds `weights[i] * scores[j, targets[i]]` if it holds label j. Labels move only within their stratum.
+
+    In each stratum, the weights of each target sum to zero.
+    """
+
+    number: int
+    weights: np.ndarray
+    strata: np.ndarray
+    targets: np.ndarray
+    scores: np.ndarray
+
+    @property
+    def observed(self) -> float:
+        return float(self.weights @ self.scores[np.arange(len(self.weights)), self.targets])
+
+    @property
+    def variance(self) -> float:
+        """Of the sum, over all permutations."""
+        aimed = self.weights[:, None] * np.eye(self.scores.shape[1])[self.targets]
+        variance = 0.0
+        for stratum in np.unique(self.strata):
+            weights, scores = aimed[self.strata == stratum], self.scores[self.strata == stratum]
+            gaps = scores - scores[0]
+            centred = gaps - gaps.mean(0)
+            variance += (weights.T @ weights * (centred.T @ centred)).sum() / (len(scores) - 1)
+        return variance
+
+    def sums(self, permutations: int, seed: int, device: "torch.device | None" = None) -> np.ndarray:
+        """The observed sum, then the permuted ones. They do not depend on any other round."""
+        rng, size = stream(seed, "round", self.number), len(self.weights)
+        order = self.strata.argsort(kind="stable")
+        blocks = np.unique(self.strata[order], return_inverse=True)[1]
+        sums, step = [np.array([self.observed])], max(1, _VALUES_AT_ONCE // max(1, size))
+        for start in range(0, permutations, step):
+            keys = rng.random((min(step, permutations - start), size)) + 2 * blocks
+            sums.append(_shuffled_sums(keys, self.scores[order], self.targets[order], self.weights[order], device))
+        return np.concatenate(sums)
+
+
+def _shuffled_sums(
+    keys: np.ndarray, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray, device: "torch.device | None"
+) -> np.ndarray:
+    """Each line of `keys` sorts the labels into the slots."""
+    if device is None or device.type == "cpu":
+        return scores[keys.argsort(1), targets] @ weights
+    import torch
+
+    there = [torch.from_numpy(array).to(device) for array in (keys, scores, targets, weights)]
+    return (there[1][there[0].argsort(1), there[2]] @ there[3]).cpu().numpy()
+
+
+def running_scores(sums: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """For `sums` (arrangements, rounds): the standardised total after each round, or zero while it cannot vary."""
+    spreads = np.sqrt(variances.cumsum())
+    return sums.cumsum(1) / np.where(spreads > 0, spreads, np.inf)
+
+
+def staged_pvalue(statistics: np.ndarray, levels: np.ndarray) -> tuple[float, bool]:
+    """The p-value of the first line of `statistics` (arrangements, looks), and whether it has stopped.
+
+    At each look, the most extreme arrangements that are left stop, until they make up that look's share of `levels`.
+    Those that stopped sooner count as more extreme. All lines are treated alike, so the first one's rank is exact.
+    """
+    running, stopped = np.ones(len(statistics), bool), 0
+    for look, level in enumerate(levels):
+        ranks = stopped + counts_at_least(statistics[running, look])
+        stops = ranks / len(statistics) <= level
+        if stops[0]:
+            break
+        running[running] = ~stops
+        stopped += int(stops.sum())
+    return int(ranks[0]) / len(statistics), bool(stops[0])

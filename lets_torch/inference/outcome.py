@@ -1,6 +1,6 @@
 """What a test decides, as plain values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,3 +20,10 @@ class Outcome:
     observed: float | None = None
     null_distribution: np.ndarray | None = None
     trace: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class ColumnOutcome(Outcome):
+    """With a p-value for each column, by position, that was put to a test of its own."""
+
+    column_pvalues: dict[int, float] = field(default_factory=dict)

@@ -17,3 +17,15 @@ def too_few_permutations(permutations: int, alpha: float) -> str | None:
         return None
     needed = int(np.ceil(1 / alpha - 1))
     return f"With {permutations} permutations the p-value cannot reach alpha={alpha}; use at least {needed}."
+
+
+def midranks(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The share of `among` that lies below each value, with ties counted as a half."""
+    ordered = np.sort(among)
+    below, up_to = (np.searchsorted(ordered, values, side) for side in ("left", "right"))
+    return (below + up_to) / (2 * len(among))
+
+
+def counts_at_least(values: np.ndarray) -> np.ndarray:
+    """For each of these standardised values, how many are as large (itself included), up to rounding."""
+    return len(values) - np.searchsorted(np.sort(values), values - 10 * _TIE_TOLERANCE)

@@ -1,49 +1,77 @@
-"""What may stand as a label."""
+"""What may stand as a label. It imports neither pandas nor torch: whoever holds their objects has done so already."""
 
 import math
+import re
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import torch
 
 Label = bool | int | float | str
 SKIP_WORDS = ("skip", "skipped")
+_CENSORED = re.compile(r"([<>\u2264\u2265]=?)\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)")
+
+
+def _is_from(value: Any, module: str, name: str) -> bool:
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+
+
+def _plain(value: Any) -> Any:
+    is_boxed = isinstance(value, np.generic) or _is_from(value, "torch", "Tensor")
+    return value.item() if is_boxed and value.ndim == 0 else value
 
 
 def as_list(values: Any) -> list[Any]:
     """Plain Python values from a sequence, an array, a column, a tensor or a single value."""
-    if isinstance(values, torch.Tensor):
+    if _is_from(values, "torch", "Tensor"):
         values = values.detach().cpu().tolist()
     elif hasattr(values, "__next__"):
         values = list(values)
     array = np.array(values, dtype=object, ndmin=1)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    return [
-        value.item() if isinstance(value, np.generic | torch.Tensor) and value.ndim == 0 else value
-        for value in array.tolist()
-    ]
+    return [_plain(value) for value in array.tolist()]
 
 
 def labels_for(keys: list[Any], labels: Any) -> list[Any]:
     """Labels in the order of `keys`. A dictionary, or a Series indexed by just these keys, is looked up."""
-    if isinstance(labels, pd.Series) and not labels.index.equals(pd.RangeIndex(len(labels))):
-        is_keyed = labels.index.is_unique and set(labels.index) == set(keys)
-        labels = labels.loc[keys] if is_keyed else labels
-    return as_list([labels.get(key) for key in keys] if isinstance(labels, Mapping) else labels)
+    if isinstance(labels, Mapping):
+        return as_list([labels.get(key) for key in keys])
+    if _is_from(labels, "pandas", "Series"):
+        index = labels.index.tolist()
+        is_keyed = index != list(range(len(index))) and labels.index.is_unique and set(index) == set(keys)
+        if is_keyed:
+            labels = labels.loc[keys]
+    return as_list(labels)
 
 
-def label_fault(value: Any) -> str | None:
-    """Why `value` is no label, if it is none."""
-    if value is None or value is pd.NA or (isinstance(value, str) and not value.strip()):
+def label_fault(value: Any, kind: str = "binary") -> str | None:
+    """Why `value` is no label for an outcome of this `kind`, if it is none."""
+    is_blank = isinstance(value, str) and not value.strip()
+    if value is None or is_blank or type(value).__name__ == "NAType":
         return "is missing"
     if isinstance(value, str) and value.strip().lower() in SKIP_WORDS:
         return f"is {value!r}, which is no class; a study's `skip` gives a row up"
     if isinstance(value, float) and not math.isfinite(value):
         return "is missing (NaN)" if math.isnan(value) else "is infinite"
-    return None if isinstance(value, Label) else f"is {value!r}, which is neither text, a number nor a boolean"
+    if not isinstance(value, Label):
+        return f"is {value!r}, which is neither text, a number nor a boolean"
+    if kind == "numeric" and not math.isfinite(measurement(value)):
+        return f"is {value!r}, which is neither a number nor a limit such as '<0.5'"
+    return None
+
+
+def measurement(label: Label) -> float:
+    """A numeric label's value, or NaN. A result beyond an assay's limit, such as "<0.5", ranks just beyond it."""
+    censored = _CENSORED.fullmatch(label.strip()) if isinstance(label, str) else None
+    if censored:
+        direction = -math.inf if censored[1][0] in "<\u2264" else math.inf
+        return math.nextafter(float(censored[2].replace(",", ".")), direction)
+    try:
+        return float(label)
+    except (ValueError, OverflowError):
+        return math.nan
 
 
 def label_array(labels: list[Label]) -> np.ndarray:

@@ -1,54 +1,88 @@
 """Fit a classifier to the labelled rows and score the whole pool, a chunk at a time."""
 
+import re
 import warnings
-from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
-from sklearn.svm import SVC
 
-from ..options import check_choice
+from ..arrays import chunks
+from ..devices import without_autocast
+from ..seeds import child_seed
 from .pool import Pool
+from .scores import Scores
 
-CLASSIFIERS = ("logistic", "svm", "network", "kernel")
-_ESTIMATORS: dict[str, Callable[[], Any]] = {"logistic": lambda: LogisticRegression(max_iter=500), "svm": SVC}
-
-
-def check_classifier(classifier: Any) -> None:
-    if isinstance(classifier, str):
-        check_choice("classifier", classifier, CLASSIFIERS)
-        return
-    scores = any(hasattr(classifier, name) for name in ("decision_function", "predict_proba", "predict"))
-    if isinstance(classifier, type) or not (hasattr(classifier, "fit") and scores):
-        names = ", ".join(map(repr, CLASSIFIERS))
-        raise ValueError(f"classifier must be one of {names}, or a scikit-learn classifier object; got {classifier!r}.")
-    # scikit-learn would otherwise report a bad parameter at the first fit, after labels were bought.
-    if hasattr(classifier, "_parameter_constraints"):
-        classifier._validate_params()
+_DEVICE_WORDS = re.compile(r"memory|alloc|\b(cuda|cublas|cudnn|cusolver|hip|mps|xpu|nccl|device)", re.IGNORECASE)
 
 
-def fitted_scores(classifier: Any, pool: Pool, rows: np.ndarray, labels: np.ndarray, seed: int) -> np.ndarray:
-    """Raw scores by pool position: higher for label 1, and zero where the classifier gives even odds."""
-    training = pool.take(rows)
-    if classifier == "network":
-        from .network import fit_network
+class Classifier:
+    """A named classifier other than "kernel", or a scikit-learn object. A hint is one more column to it."""
 
-        network = fit_network(training, labels, seed)
-        even = -network.intercept / network.slope if network.slope else 0.0
-        return torch.cat([network.score(part) for part in pool.parts()]).cpu().double().numpy() - even
-    estimator = _ESTIMATORS[classifier]() if isinstance(classifier, str) else _seeded_copy(classifier, seed)
-    with warnings.catch_warnings():
-        # A loose fit costs at most a little power.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        estimator.fit(training.cpu().double().numpy(), labels)
-    return np.concatenate([_raw_scores(estimator, part.cpu().double().numpy()) for part in pool.parts()])
+    def __init__(self, pool: Pool, classifier: Any) -> None:
+        self.pool, self.classifier = pool, classifier
+
+    def scores(self, positions: np.ndarray, responses: np.ndarray) -> Scores | None:
+        """Raw scores by position: higher for label 1, and zero at even odds. Measurements are cut at their median."""
+        labels = (responses > 0).astype(np.int64)
+        if labels.all() or not labels.any():
+            return None
+        try:
+            with without_autocast(self.pool.device):
+                return Scores(np.nan_to_num(self._fitted_scores(positions, labels)))
+        except Exception as error:
+            if _is_the_machines_fault(error):
+                raise
+            # Cross-validation, say, fails on a single minority label. Any choice of rows keeps the test valid.
+            warnings.warn(f"The classifier failed, so this batch was picked at random: {error}", stacklevel=1)
+            return None
+
+    @cached_property
+    def _hint(self) -> torch.Tensor:
+        return self.pool.hint_scores()
+
+    def _rows(self, positions: np.ndarray | slice) -> torch.Tensor:
+        rows = self.pool.take(self.pool.order[positions])
+        return rows if self.pool.hint is None else torch.cat([rows, self._hint[positions]], 1)
+
+    def _fitted_scores(self, positions: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        from sklearn.exceptions import ConvergenceWarning
+
+        training, seed = self._rows(positions), child_seed(self.pool.seed, "classifier", len(positions))
+        parts = map(self._rows, chunks(self.pool.size, max(self.pool.width, 256)))
+        if self.classifier == "network":
+            from .network import fit_network
+
+            network = fit_network(training, labels, seed)
+            even = -network.intercept / network.slope if network.slope else 0.0
+            return torch.cat([network.score(part) for part in parts]).cpu().double().numpy() - even
+        is_named = isinstance(self.classifier, str)
+        estimator = _named(self.classifier) if is_named else _seeded_copy(self.classifier, seed)
+        with warnings.catch_warnings():
+            # A loose fit costs at most a little power.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            estimator.fit(training.cpu().double().numpy(), labels)
+        return np.concatenate([_raw_scores(estimator, part.cpu().double().numpy()) for part in parts])
+
+
+def _is_the_machines_fault(error: Exception) -> bool:
+    """Another try may succeed, so no random batch should be stored for good. Devices raise plain RuntimeErrors."""
+    if isinstance(error, MemoryError | OSError | ImportError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(_DEVICE_WORDS.search(str(error)))
+
+
+def _named(name: str) -> Any:
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.svm import SVC
+
+    return LogisticRegression(max_iter=500) if name == "logistic" else SVC()
 
 
 def _seeded_copy(classifier: Any, seed: int) -> Any:
+    from sklearn.base import clone
+
     estimator = clone(classifier, safe=False)
     if hasattr(estimator, "get_params"):
         parameters = estimator.get_params()

@@ -1,87 +1,141 @@
-"""The "kernel" classifier: Bayesian regressions on a feature map of the pool, averaged by their evidence."""
+"""The "kernel" classifier: Gaussian processes on the labelled rows, averaged by their evidence."""
 
 import numpy as np
 import torch
 
-from .feature_map import FeatureMap
+from ..arrays import chunks
+from ..devices import without_autocast
+from .curiosity import Curiosity
+from .feature_map import FeatureMap, squared_distances
 from .pool import Pool
+from .scores import Scores
 
-# Each hypothesis gives the prior spread of the blocks it uses. Labels are -1 and 1, with noise of variance one.
-_HYPOTHESES: list[dict[str, float]] = [
-    {"linear": 0.45},
-    {"linear": 0.25, "radial": 0.3},
-    {"linear": 0.2, "smooth": 0.3, "cluster": 0.3},
+# Gaussian kernels, by the share of all pairs of rows that lie within their width.
+_WIDTHS = {"finest": 0.004, "finer": 0.02, "fine": 0.1, "broad": 0.5}
+_FINE = {"finest", "finer", "fine"}
+# Each hypothesis has a prior weight, and the prior spread of the kernels that it uses, in the labels' deviations.
+Hypothesis = tuple[float, dict[str, float]]
+_HYPOTHESES: list[Hypothesis] = [
+    (1.0, {"linear": 0.45}),
+    (1.0, {"linear": 0.25, "radial": 0.2, "tails": 0.2}),
+    (1.0, {"linear": 0.2, "smooth": 0.3, "cluster": 0.3}),
+    (0.5, {"linear": 0.2, "sparseness": 0.3}),
+    (0.5, {"broad": 0.6}),
+    (0.35, {"finest": 0.6}),
+    (0.35, {"finer": 0.6}),
+    (0.35, {"fine": 0.5}),
 ]
-_SINGLE_COLUMN_SPREAD = 0.3
-_INTERCEPT_SPREAD = 0.4
-_EXPLORED_ROWS = 20_000
+_WITH_HINT: list[Hypothesis] = [(4.0, {"hint": 0.4}), (2.0, {"hint": 0.3, "linear": 0.25})]
+# One column, and nobody knows which, matters on top of this.
+_ONE_COLUMN: Hypothesis = (2.0, {"linear": 0.1})
+_COLUMN_SPREAD = 0.3
+_INTERCEPT_SPREAD, _STRATUM_SPREAD = 0.2, 0.4
+_DOUBTS = {"linear": 0.32, "radial": 0.17, "smooth": 0.17, "cluster": 0.17, "hint": 0.4}
+_FEWEST_FOR_DETAIL = 30
+_MOST_FITTED = 1500
 
 
 class KernelModel:
-    """Features stay on the device. Fitting solves a few small systems, and scoring is one matrix-vector product."""
+    """Features stay on the device. A fit is one batch of small factorisations, and scoring a few matrix products."""
 
     def __init__(self, pool: Pool) -> None:
-        self.pool, self.map = pool, FeatureMap(pool)
-        self.spreads = np.array([[spreads.get(block, 0.0) for block in self.map.blocks] for spreads in _HYPOTHESES])
+        self._device, self._exact = pool.device, pool.exact_device
+        with without_autocast(pool.device):
+            self.map = FeatureMap(pool, list(_WIDTHS.values()))
+        hypotheses = _HYPOTHESES + _WITH_HINT * (pool.hint is not None) + [_ONE_COLUMN] * self.map.keeps_columns
+        kernels = [*self.map.blocks, *_WIDTHS]
+        variances = [[spreads.get(kernel, 0.0) ** 2 for kernel in kernels] for _, spreads in hypotheses]
+        self._variances = self._exactly(variances)
+        self._log_priors = self._exactly([prior for prior, _ in hypotheses]).log()
+        self._is_fine = self._exactly([bool(spreads.keys() & _FINE) for _, spreads in hypotheses])
+        sizes = [block.stop - block.start for block in self.map.blocks.values()]
+        self._block_of = torch.from_numpy(np.repeat(range(len(sizes)), sizes)).to(self._exact)
+        doubts = np.repeat([_DOUBTS.get(name, 0.0) for name in self.map.blocks], sizes)
+        self.curiosity = Curiosity(self.map.features, torch.from_numpy(doubts).float().to(pool.device))
+        self._pool = pool
 
-    def _features_of(self, rows: np.ndarray) -> torch.Tensor:
-        return self.map.features[torch.from_numpy(self.pool.positions[rows]).to(self.pool.device)].cpu().double()
+    def _exactly(self, values: object) -> torch.Tensor:
+        return torch.from_numpy(np.array(values, float)).to(self._exact)
 
-    def scores(self, rows: np.ndarray, labels: np.ndarray) -> torch.Tensor:
-        """The posterior mean of the label, by pool position."""
-        features, signs = self._features_of(rows), 2.0 * labels - 1
-        # The intercept is integrated out. Its prior is proper, so that outliers which all agree teach something.
-        sums, weight = features.numpy().sum(0), 1 / (len(rows) + _INTERCEPT_SPREAD**-2)
-        gram = (features.T @ features).numpy() - np.outer(weight * sums, sums)
-        moments = (features.numpy() * signs[:, None]).sum(0) - weight * signs.sum() * sums
-        fits = [_regression(gram, moments, spreads) for spreads in self.spreads]
+    def scores(self, positions: np.ndarray, responses: np.ndarray) -> Scores:
+        """The posterior mean of the standardised response. `responses` are zeros and ones, or normal scores."""
+        # The cost of a fit grows with the cube of its rows, and what more rows add grows ever less.
+        fitted = np.linspace(0, len(positions) - 1, min(len(positions), _MOST_FITTED)).round().astype(np.int64)
+        with without_autocast(self._device):
+            return self._scores(positions[fitted], self._exactly(_standardised(responses[fitted])))
+
+    def _scores(self, positions: np.ndarray, responses: torch.Tensor) -> Scores:
+        features = self.map.features.index_select(0, torch.from_numpy(positions).to(self._device))
+        features, points = features.to(self._exact).double(), self.map.points_of(self._pool, positions)
+        factors = torch.linalg.cholesky_ex(self._covariances(features, points, positions)).L
+        evidence, duals = _fits(factors, responses)
+        slopes = features.new_zeros(features.shape[1])
         if self.map.keeps_columns:
-            fits.append(_single_column_regression(gram, moments, self.pool.width))
-        evidence, coefficients = map(np.array, zip(*fits, strict=True))
-        mean = _shares(evidence)[0] @ coefficients
-        intercept = weight * (signs.sum() - sums @ mean)
-        return self.map.features @ torch.from_numpy(mean.astype(np.float32)).to(self.pool.device) + float(intercept)
+            linear, scale = self.map.blocks["linear"], self.map.column_scale.to(self._exact)
+            gain, slopes[linear], duals[-1] = _one_column_fit(factors[-1], features[:, linear], duals[-1], scale)
+            evidence[-1] += gain
+        evidence += self._log_priors
+        beliefs = torch.stack([evidence.softmax(0), (evidence + self._is_fine.log()).softmax(0)])
+        # For both beliefs, each kernel's coefficients of the labelled rows: (2, kernels, rows).
+        coefficients = (beliefs[:, None] * self._variances.T) @ duals
+        weights = (coefficients[0, self._block_of] * features.T).sum(1) + beliefs[0, -1] * slopes
+        intercept = _INTERCEPT_SPREAD**2 * (beliefs[0] @ duals).sum()
+        mean = self.map.features @ weights.float().to(self._device) + intercept.float().to(self._device)
+        near = self._near_terms(points, coefficients[:, len(self.map.blocks) :].float().to(self._device))
+        mean[: near.shape[1]] += near[0]
+        fine = torch.nn.functional.pad(near[1], (0, len(mean) - near.shape[1]))
+        fine_share = float(beliefs[0] @ self._is_fine) if len(positions) >= _FEWEST_FOR_DETAIL else 0.0
+        return Scores(mean.cpu().numpy(), fine.cpu().numpy(), fine_share)
 
-    def explore(self, count: int, issued: np.ndarray) -> np.ndarray:
-        """Rows about which the model is least sure, each chosen as if the earlier ones had been labelled."""
-        device, prior = self.pool.device, torch.from_numpy(np.square(self.spreads).mean(0))
-        variances = torch.cat([part.square() @ prior.float().to(device) for part in self.map.features.split(2**14)])
-        variances[torch.from_numpy(self.pool.positions[issued]).to(device)] = -torch.inf
-        places = variances.topk(min(self.pool.size - len(issued), max(_EXPLORED_ROWS, count))).indices.sort().values
-        known = self._features_of(issued) * prior.sqrt()
-        covariance = torch.linalg.inv(known.T @ known + torch.eye(len(prior))).float().to(device)
-        candidates = self.map.features[places] * prior.sqrt().float().to(device)
-        variances, chosen = (candidates @ covariance).mul_(candidates).sum(1), []
-        for _ in range(count):
-            chosen.append(best := variances.argmax(0, keepdim=True))
-            gain = covariance @ candidates[best][0] * (1 + variances[best]).rsqrt()
-            covariance -= torch.outer(gain, gain)
-            variances.sub_((candidates @ gain).square_()).index_fill_(0, best, -torch.inf)
-        return self.pool.order[places[torch.cat(chosen)].cpu().numpy()]
+    def _covariances(self, features: torch.Tensor, points: torch.Tensor, positions: np.ndarray) -> torch.Tensor:
+        """Of the responses under each hypothesis, (hypotheses, rows, rows)."""
+        exact_points, widths = points.to(self._exact).double(), self.map.widths.to(self._exact).double()
+        squares = squared_distances(exact_points, exact_points)
+        products = [features[:, block] @ features[:, block].T for block in self.map.blocks.values()]
+        kernels = torch.cat([torch.stack(products), _gaussian(squares, widths)])
+        covariances = torch.tensordot(self._variances, kernels, 1).add_(_INTERCEPT_SPREAD**2)
+        if self._pool.strata is not None:
+            strata = self._pool.strata[self._pool.order[positions]]
+            covariances += self._exactly(strata[:, None] == strata) * _STRATUM_SPREAD**2
+        # The responses have variance one in all. Were the noise not to make way, detail would lose on every null row.
+        noise = 1 - self._variances[:, len(self.map.blocks) :].sum(1, keepdim=True)
+        covariances.diagonal(dim1=1, dim2=2).add_(noise)
+        return covariances
+
+    def _near_terms(self, labelled: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
+        """What the Gaussian kernels add to the scores of the map's `points`, for each belief."""
+        terms = []
+        for part in chunks(len(self.map.points), len(labelled) * len(_WIDTHS), 2**18 if labelled.is_cpu else 2**26):
+            kernels = _gaussian(squared_distances(labelled, self.map.points[part]), self.map.widths)
+            terms.append(coefficients.flatten(1) @ kernels.flatten(0, 1))
+        return torch.cat(terms, 1)
 
 
-def _shares(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """The weights as shares of their sum, and the log of that sum."""
-    total = np.logaddexp.reduce(log_weights)
-    return np.exp(log_weights - total), total
+def _gaussian(squares: torch.Tensor, widths: torch.Tensor) -> torch.Tensor:
+    # The floor keeps the results out of the subnormal numbers, which are slow.
+    return (squares * (-1 / widths)[:, None, None]).clamp_min_(-30).exp_()
 
 
-def _regression(gram: np.ndarray, moments: np.ndarray, spreads: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log evidence and the posterior mean of the coefficients."""
-    used, coefficients = np.flatnonzero(spreads)[-1] + 1, np.zeros(len(spreads))
-    scales, projected = spreads[:used], (spreads * moments)[:used]
-    # Solved by torch: SciPy's BLAS threads would compete with those that torch keeps spinning.
-    factor = torch.linalg.cholesky(torch.from_numpy(scales[:, None] * gram[:used, :used] * scales + np.eye(used)))
-    solution = torch.cholesky_solve(torch.from_numpy(projected[:, None]), factor).numpy()[:, 0]
-    coefficients[:used] = scales * solution
-    return projected @ solution / 2 - np.log(factor.numpy().diagonal()).sum(), coefficients
+def _standardised(responses: np.ndarray) -> np.ndarray:
+    """Zeros and ones are not centred, so that unusual rows teach something even if their labels all agree."""
+    if responses.dtype.kind == "f":
+        return responses
+    share = (responses.sum() + 2) / (len(responses) + 4)
+    return (responses - 0.5) / np.sqrt(share * (1 - share))
 
 
-def _single_column_regression(gram: np.ndarray, moments: np.ndarray, width: int) -> tuple[float, np.ndarray]:
-    """The same under the hypothesis that one column matters, and nobody knows which."""
-    variance, coefficients = _SINGLE_COLUMN_SPREAD**2 * width, np.zeros(len(moments))
-    precisions = gram.diagonal()[:width] + 1 / variance
-    slopes = moments[:width] / precisions
-    shares, evidence = _shares((slopes * moments[:width] - np.log(variance * precisions)) / 2)
-    coefficients[:width] = shares * slopes
-    return evidence - np.log(width), coefficients
+def _fits(factors: torch.Tensor, responses: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """From the Cholesky factors of the covariances: each log evidence, and each inverse times the responses."""
+    duals = torch.cholesky_solve(responses[:, None].expand(len(factors), -1, -1), factors)[..., 0]
+    return -(duals @ responses) / 2 - factors.diagonal(dim1=1, dim2=2).log().sum(1), duals
+
+
+def _one_column_fit(
+    factor: torch.Tensor, columns: torch.Tensor, duals: torch.Tensor, scale: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """Add a slope in one unknown column to a fit: the gain in log evidence, the mean slopes, and the new duals."""
+    variance, solved = (_COLUMN_SPREAD * scale) ** 2 + 1e-12, torch.cholesky_solve(columns, factor)
+    moments, precisions = duals @ columns, (columns * solved).sum(0) + 1 / variance
+    gains = (moments**2 / precisions - (variance * precisions).log()) / 2
+    slopes = gains.softmax(0) * moments / precisions
+    return gains.logsumexp(0) - np.log(len(gains)), slopes, duals - solved @ slopes

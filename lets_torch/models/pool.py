@@ -1,6 +1,7 @@
 """The unlabelled rows, standardised as they are read, so that a memory map is never copied whole."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import Any
 from zlib import crc32
 
@@ -10,6 +11,7 @@ import torch
 from ..arrays import as_rows, chunks, numeric, to_tensor
 from ..devices import Device, float64_device, resolve_device
 from ..seeds import child_seed, stream
+from .trend import Trend
 from .wild import RowName, WildColumn, wild_columns, wild_notes
 
 _FINGERPRINT_ROWS = 48
@@ -41,7 +43,13 @@ class Pool:
         self.exact_device = float64_device(self.device)
         self.rows = as_rows(features, "features")
         self.size, self.width = len(self.rows), int(self.rows.shape[1])
+        self.own_width = self.width
         self.wild: list[WildColumn] = []
+        self.strata: np.ndarray | None = None
+        self.covariates: np.ndarray | None = None
+        self.hint: np.ndarray | None = None
+        self._trend: Trend | None = None
+        self._stretch: torch.Tensor
         self.seed = seed if fresh_seed else child_seed(seed, "features", self._fingerprint())
         self.standardize = standardize
         self.order = stream(self.seed, "pool").permutation(self.size)
@@ -116,7 +124,55 @@ class Pool:
 
     def take(self, rows: np.ndarray) -> torch.Tensor:
         """Centred and scaled float32 rows on the device, for models."""
-        return (self._read(rows) - self.centre).div_(self.scale).float().to(self.device)
+        values = self._standard(rows)
+        if self._trend:
+            values = self._trend.remove(values, rows).mul_(self._stretch)
+        return values.float().to(self.device)
+
+    def _standard(self, rows: slice | np.ndarray) -> torch.Tensor:
+        return (self._read(rows) - self.centre).div_(self.scale)
+
+    def _standard_parts(self) -> Iterator[tuple[slice, torch.Tensor]]:
+        return ((part, self._standard(part)) for part in chunks(self.size, self.width))
+
+    def averaged(self, groups: np.ndarray, counted: np.ndarray) -> "Pool":
+        """The pool of each group's mean over its `counted` rows."""
+        shares = torch.from_numpy(counted / np.bincount(groups, counted)[groups]).to(self.exact_device)
+        owners = torch.from_numpy(groups).to(self.exact_device)
+        means = shares.new_zeros((int(groups.max()) + 1, self.width))
+        for part, values in self._standard_parts():
+            means.index_add_(0, owners[part], values.mul_(shares[part, None]))
+        pool = Pool(
+            means, self.seed, standardize=self.scales_each_column, device=self.device, fresh_seed=True, tame=False
+        )
+        pool.own_width = self.own_width
+        return pool
+
+    def given(self, strata: np.ndarray, covariates: np.ndarray | None, hint: np.ndarray | None) -> "Pool":
+        """This pool, with what strata and covariates explain taken out of the rows that models see."""
+        pool = copy(self)
+        pool.hint, pool.covariates = hint, covariates
+        if strata.any() or covariates is not None:
+            pool.strata = strata
+            pool._trend = Trend(self._standard_parts(), strata, covariates, torch.zeros_like(self.centre))
+            spread = pool._trend.spread
+            scale = spread if self.scales_each_column else _root_mean_square(spread).expand_as(spread).clone()
+            scale[self.own_width :] = 1
+            pool._stretch = (1 / scale).masked_fill(spread == 0, 0)
+        return pool
+
+    def hint_scores(self) -> torch.Tensor:
+        """The normal scores of the hint's ranks, (positions, 1), less what strata and covariates explain."""
+        scores = torch.from_numpy(_midranks(self.hint))[:, None]
+        scores = torch.special.ndtri(scores)
+        strata = np.zeros(self.size, np.int64) if self.strata is None else self.strata
+        trend = Trend([(slice(None), scores.clone())], strata, self.covariates, scores[0] * 0)
+        scores = trend.remove(scores[self.order], self.order) / trend.spread.masked_fill(trend.spread == 0, torch.inf)
+        return scores.float().to(self.device)
+
+    def column(self, index: int) -> np.ndarray:
+        """One column as models see it, by position."""
+        return torch.cat([part[:, index].clone() for part in self.parts()]).cpu().double().numpy()
 
     def parts(self) -> Iterator[torch.Tensor]:
         """All rows, by position."""
@@ -126,6 +182,11 @@ class Pool:
         """Rows for a graph, with every digit kept."""
         points = self._read(rows)
         return (points - self.centre) / self.scale if self.standardize else points
+
+
+def _midranks(values: Any) -> np.ndarray:
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - counts / 2)[places] / len(values)
 
 
 def _root_mean_square(values: torch.Tensor) -> torch.Tensor:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from ..results import Result
 from .style import COLOURS, FAINT, Picture, picture
+from .words import pvalue_text
 
 
 def evidence_figure(result: Result) -> Picture:
@@ -21,7 +22,7 @@ def evidence_figure(result: Result) -> Picture:
             axes.set_xticks([])
         axes.axhline(result.alpha, color=COLOURS[1], linestyle="--", label=f"alpha = {result.alpha:g}")
         axes.set(yscale="log", ylabel="p-value")
-    axes.set_title(f"p = {result.pvalue:.3g}")
+    axes.set_title(pvalue_text(result))
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -2,19 +2,18 @@
 
 import base64
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ..results import LabelEfficientResult, Result
 from .evidence import evidence_figure
+from .methods import cautions, group_names, methods_paragraph
+from .pictures import features_figure, image_rows_figure, label_groups, map_figure
+from .record import StudyRecord
 from .style import Picture
-from .words import explanation, headline, methods_paragraph
-
-if TYPE_CHECKING:
-    from ..models.pool import Pool
-    from ..study.study import Study
+from .words import columns_sentence, effect_sentence, explanation, headline, joined, quoted
 
 
 def _inline(figure: Picture) -> str:
@@ -26,7 +25,9 @@ def _inline(figure: Picture) -> str:
 
 def _render(template: str, result: Result, **values: Any) -> str:
     environment = Environment(loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined)
-    verdict = {"headline": headline(result), "explanation": explanation(result)}
+    verdict = {"headline": headline(result), "explanation": explanation(result), "effect": "", "columns": ""}
+    if isinstance(result, LabelEfficientResult):
+        verdict |= {"effect": effect_sentence(result), "columns": columns_sentence(result)}
     return environment.get_template(template).render(
         verdict | values, result=result, evidence=_inline(evidence_figure(result))
     )
@@ -36,42 +37,33 @@ def result_html(result: Result) -> str:
     return _render("result.html", result)
 
 
-def study_html(
-    study: "Study", result: LabelEfficientResult, pool: "Pool", thumbnails: np.ndarray | None, about: dict[str, Any]
-) -> str:
-    """`about` holds the study's settings."""
-    from .pictures import contrast_figure, image_rows_figure, map_figure
-
+def study_html(record: StudyRecord) -> str:
+    result = record.result
     sides, by_ends = _two_sides(result)
-    difference = None
-    if len(sides) == 2 and thumbnails is not None:
-        difference = image_rows_figure({title: thumbnails[rows[:8]] for title, rows in sides.items()}, 8)
+    examples = None
+    if len(sides) == 2 and record.thumbnails is not None:
+        examples = image_rows_figure({title: record.thumbnails[rows][-8:] for title, rows in sides.items()}, 8)
     elif len(sides) == 2:
-        difference = contrast_figure(pool, sides, about["names"])
+        values = {title: record.values[rows] for title, rows in sides.items()}
+        examples = features_figure(values, record.settings["names"])
     return _render(
         "study.html",
         result,
-        name=study.path.name,
-        status=study.status(),
-        about=about,
-        methods=methods_paragraph(study.design, result, pool.size),
-        map=_inline(map_figure(pool, result)) if result.labels_used else None,
-        difference=difference and _inline(difference),
+        record=record,
+        status=record.status,
+        about=record.settings,
+        groups=joined(group_names(record) or [""]),
+        cautions=cautions(record),
+        methods=methods_paragraph(record),
+        map=_inline(map_figure(record.background, record.points, result)) if result.labels_used else None,
+        examples=examples and _inline(examples),
         by_ends=by_ends,
-        shows_images=thumbnails is not None,
-        labels=study.labels().itertuples(),
-        corrections=study.corrections(),
     )
 
 
 def _two_sides(result: LabelEfficientResult) -> tuple[dict[str, np.ndarray], bool]:
-    """The rows from each end of the score, if the design had ends; else those of each group."""
-    classes = list(dict.fromkeys(result.labels.tolist()))
-    if len(classes) == 2 and {1, -1} <= set(result.ends.tolist()):
-        sides = {}
-        for name, end, label in (("High", 1, classes[1]), ("Low", -1, classes[0])):
-            at_end = result.ends == end
-            count = f"{(result.labels[at_end] == label).sum()} of {at_end.sum()}"
-            sides[f"{name} end: {count} were \u201c{label}\u201d"] = result.queried[at_end]
-        return sides, True
-    return {f"Labelled \u201c{label}\u201d": result.queried[result.labels == label] for label in classes}, False
+    """The rows from each end of the score, if the design had one score's ends; else those of each group."""
+    if result.effect is not None and result.outcome != "groups":
+        return {"Ranked high": result.ends == 1, "Ranked low": result.ends == -1}, True
+    groups = sorted(label_groups(result).items(), key=lambda group: -group[1].sum()) if result.labels_used else []
+    return {f"Labelled {quoted(name)}": is_member for name, is_member in groups[:2] if is_member.any()}, False

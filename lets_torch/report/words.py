@@ -1,30 +1,36 @@
 """Results in plain words."""
 
-from ..designs.adaptive import Adaptive
-from ..designs.design import Design
-from ..designs.three_stage import ThreeStage
-from ..results import Result
+from ..results import LabelEfficientResult, Result
 
-_QUERIES = {
-    "bimodal": "the rows at both ends of its score",
-    "passive": "further random rows, whatever their score",
-    "uncertainty": "the rows it was least sure of",
-    "certainty": "the rows it was most sure of",
-}
+
+def quoted(label: object) -> str:
+    return f"\u201c{label}\u201d"
+
+
+def pvalue_text(result: Result) -> str:
+    """No permutation was as extreme as the labels at the floor, so the true value may lie far below it."""
+    permuted = result.null_distribution
+    is_floor = permuted is not None and abs(result.pvalue * (len(permuted) + 1) - 1) < 1e-9
+    return f"p {'<=' if is_floor else '='} {result.pvalue:.3g}"
 
 
 def headline(result: Result) -> str:
-    return "The two groups differ." if result.reject else "No difference was found."
+    if not result.reject:
+        return "No evidence of a difference."
+    return {
+        "binary": "The two groups differ.",
+        "groups": "The groups differ.",
+        "numeric": "The measurement is related to the features.",
+    }[getattr(result, "outcome", "binary")]
 
 
 def explanation(result: Result) -> str:
     used = getattr(result, "labels_used", None)
-    figures = f"p = {result.pvalue:.3g}" + (f" from {used:,} labels" if used else "")
+    figures = pvalue_text(result) + (f" from {used:,} labels" if used else "")
     if result.reject:
         meaning = (
             f"{figures}, at or below the level of {result.alpha:g} that was set beforehand. Evidence this strong would "
-            "be rare if the features had the same distribution in both groups. It does not say how large the "
-            "difference is, or what causes it."
+            "be rare if the labels had nothing to do with the features. It does not say what causes the difference."
         )
     else:
         meaning = (
@@ -34,27 +40,46 @@ def explanation(result: Result) -> str:
     return f"{meaning} {result.reason}" if result.reason else meaning
 
 
-def methods_paragraph(design: Design, result: Result, pool_size: int) -> str:
-    if isinstance(design, ThreeStage):
-        steps = (
-            f"In the three-stage design of Li et al. (UAI 2022), {design.first_stage} random rows were labelled, the "
-            f"classifier was fitted once, and the rest of the budget went on {_QUERIES[design.query]}."
-        )
-    elif isinstance(design, Adaptive):
-        steps = (
-            f"After an exploratory batch, the classifier was refitted in up to {design.rounds} rounds, each of which "
-            "labelled the rows at both ends of its score."
-        )
+def sought_label(result: LabelEfficientResult) -> str:
+    """What the high end was expected to hold."""
+    if result.outcome == "groups":
+        return "the group being looked for"
+    first, *others = dict.fromkeys(result.labels.tolist())
+    return quoted(others[0]) if others else f"other than {quoted(first)}"
+
+
+def effect_sentence(result: LabelEfficientResult) -> str:
+    effect = result.effect
+    if effect is None:
+        return "There is no effect size, since no rows have been compared at the two ends of a score."
+    least, most = effect.interval
+    if result.outcome == "numeric":
+        found = f"The mean measurement was {effect.high:.3g} in the rows ranked high and {effect.low:.3g} in those"
+        gap = f"{effect.estimate:.3g} (95% interval {least:.3g} to {most:.3g})"
     else:
-        steps = (
-            "After exploratory labels, the classifier was refitted after every batch and its highest- and "
-            "lowest-scored rows were labelled in pairs, until the evidence sufficed or the budget was spent."
+        found = (
+            f"The label was {sought_label(result)} in {effect.high:.0%} of the rows ranked high and "
+            f"{effect.low:.0%} of those"
         )
-    classifier = design.classifier if isinstance(design.classifier, str) else type(design.classifier).__name__
+        gap = f"{100 * effect.estimate:.0f} percentage points (95% interval {100 * least:.0f} to {100 * most:.0f})"
     return (
-        f"We tested whether the features have the same distribution in the two groups, in a pool of {pool_size:,} rows "
-        f"with a budget of {design.budget:,} labels and a level of {design.alpha:g}. Features were "
-        f"{'standardised from the pool alone' if design.standardize else 'used as given'}, and the classifier was "
-        f"\u201c{classifier}\u201d. {steps} The p-value came from: {result.method}. The test assumes independent rows, "
-        "and labels that do not depend on when or whether they were asked for."
+        f"{found} ranked low, a difference of {gap}. This describes the rows examined, which were chosen to be far "
+        "apart, and not the whole pool."
     )
+
+
+def columns_sentence(result: LabelEfficientResult) -> str:
+    if result.columns is None or result.columns.empty:
+        return ""
+    confirmed = [quoted(name) for name in result.columns.index[result.columns["confirmed"]]]
+    tested = f"Of the {len(result.columns)} columns that were tested on reserved rows"
+    if not confirmed:
+        return f"{tested}, none was confirmed."
+    return (
+        f"{tested}, {joined(confirmed)} {'was' if len(confirmed) == 1 else 'were'} confirmed. A confirmed column is "
+        "associated with the label; it may stand in for a correlated one, and need not be a cause."
+    )
+
+
+def joined(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -1,19 +1,25 @@
 """Designs and verdicts as JSON. A study holds no pickle, and opening one runs no code of its choosing."""
 
 from dataclasses import fields
-from importlib import import_module
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
+from .. import __version__
 from ..designs.adaptive import Adaptive
 from ..designs.design import Design
 from ..designs.sequential import Sequential
 from ..designs.three_stage import ThreeStage
-from ..inference.outcome import Outcome
+from ..inference.outcome import ColumnOutcome, Outcome
+from .estimators import build_estimator, estimator_name, is_estimator, parameters_at_default
 
 DESIGNS: dict[str, type[Design]] = {design.name: design for design in (ThreeStage, Adaptive, Sequential)}
+
+
+def software_versions() -> dict[str, str]:
+    from importlib.metadata import version
+
+    return {"lets_torch": __version__} | {name: version(name) for name in ("torch", "numpy", "scipy", "scikit-learn")}
 
 
 def encode_design(design: Design) -> dict[str, Any]:
@@ -21,8 +27,14 @@ def encode_design(design: Design) -> dict[str, Any]:
     return {"name": design.name, "options": {item.name: _encode(getattr(design, item.name)) for item in fields(design)}}
 
 
-def decode_design(stored: dict[str, Any]) -> Design:
-    return DESIGNS[stored["name"]](**{name: _decode(value) for name, value in stored["options"].items()})
+def decode_design(stored: dict[str, Any], **replacements: Any) -> Design:
+    options = {name: _decode(value) for name, value in stored["options"].items() if name not in replacements}
+    return DESIGNS[stored["name"]](**options, **replacements)
+
+
+def classifier_name(stored: dict[str, Any]) -> str:
+    classifier = stored["options"]["classifier"]
+    return classifier if isinstance(classifier, str) else classifier["estimator"].rsplit(".", 1)[1]
 
 
 def encode_outcome(outcome: Outcome) -> dict[str, Any]:
@@ -30,7 +42,7 @@ def encode_outcome(outcome: Outcome) -> dict[str, Any]:
 
 
 def decode_outcome(stored: dict[str, Any]) -> Outcome:
-    return Outcome(**{name: _decode(value) for name, value in stored.items()})
+    return ColumnOutcome(**{name: _decode(value) for name, value in stored.items()})
 
 
 def _encode(value: Any) -> Any:
@@ -46,10 +58,9 @@ def _encode(value: Any) -> Any:
         return {"dict": _encode([list(item) for item in value.items()])}
     if isinstance(value, np.ndarray):
         return {"array": value.tolist()}
-    if isinstance(value, BaseEstimator) and type(value).__module__.startswith("sklearn."):
-        # Private module names change between scikit-learn's releases.
-        module = type(value).__module__.split("._")[0]
-        return {"estimator": f"{module}.{type(value).__name__}", "parameters": _encode(value.get_params(deep=False))}
+    if is_estimator(value):
+        parameters = _encode(value.get_params(deep=False))
+        return {"estimator": estimator_name(value), "parameters": parameters, "defaults": parameters_at_default(value)}
     raise ValueError(
         f"A study cannot store {value!r} without pickle. Use a named classifier, or scikit-learn's own classes with "
         "plain parameters."
@@ -61,11 +72,7 @@ def _decode(stored: Any) -> Any:
         return [_decode(item) for item in stored]
     if not isinstance(stored, dict):
         return stored
-    if "estimator" not in stored:
-        ((kind, items),) = stored.items()
-        return np.array(items) if kind == "array" else {"tuple": tuple, "dict": dict}[kind](_decode(items))
-    module, name = stored["estimator"].rsplit(".", 1)
-    found = getattr(import_module(module), name, None) if module.startswith("sklearn.") else None
-    if not (isinstance(found, type) and issubclass(found, BaseEstimator)):
-        raise ValueError(f"The study names {stored['estimator']}, which is not a scikit-learn estimator.")
-    return found(**_decode(stored["parameters"]))
+    if "estimator" in stored:
+        return build_estimator(stored["estimator"], _decode(stored["parameters"]), stored.get("defaults", ()))
+    ((kind, items),) = stored.items()
+    return np.array(items) if kind == "array" else {"tuple": tuple, "dict": dict}[kind](_decode(items))

@@ -2,19 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..designs.design import Design, History
-from ..designs.selection import Selector
+from ..designs.design import Design, LazySelector
+from ..designs.history import History, Slots
+from ..designs.layout import Layout
 from ..inference.outcome import Outcome
-from ..inputs.labels import Label, label_array, label_fault
-from ..models.pool import Pool
+from ..inputs.labels import Label, label_fault
 from ..options import listing
-from ..results import LabelEfficientResult
 from ..seeds import stream
+from .queries import Query, history_of, new_queries, slots_of
+
+if TYPE_CHECKING:
+    from ..designs.selection import Selector
 
 
 class RowError(ValueError):
@@ -25,28 +28,14 @@ class RowError(ValueError):
         self.row = row
 
 
-@dataclass(slots=True)
-class Query:
-    """One row that was asked for. A skipped row's replacement takes over its batch, slot and weight.
-
-    A label that comes after its row was replaced is kept, and the row stays skipped.
-    """
-
-    batch: int
-    slot: int
-    weight: float
-    row: int
-    label: Label | None = None
-    skipped: bool = False
-
-
 @dataclass
 class Ledger:
     """`queries` are in the order asked. `describe` names a row in messages. A refused call changes nothing."""
 
     design: Design
-    pool_size: int
+    layout: Layout
     queries: list[Query] = field(default_factory=list)
+    earlier: Mapping[int, Label] = field(default_factory=dict)
     fixed_classes: Sequence[Label] = ()
     describe: Callable[[int], str] = "row {}".format
 
@@ -63,60 +52,125 @@ class Ledger:
         return self.queries[-1].batch + 1 if self.queries else 0
 
     @property
-    def _unasked(self) -> int:
-        return self.pool_size - len(self.queries)
+    def _room(self) -> np.ndarray:
+        return self.layout.room([query.stratum for query in self.queries])
 
-    def _vacancies(self) -> list[Query]:
-        """Skipped slots for which the pool still has rows."""
-        last = self.batch_count - 1
-        holders = {query.slot: query for query in self.queries if query.batch == last}
-        return [query for query in holders.values() if query.skipped][: self._unasked]
+    def _fillable(self, slots: Slots) -> Slots:
+        """The slots for which their strata still have rows."""
+        room, fits = self._room, np.zeros(len(slots), bool)
+        for place, stratum in enumerate(slots.strata.tolist()):
+            fits[place] = room[stratum] > 0
+            room[stratum] -= 1
+        return slots.where(fits)
+
+    def _vacancies(self) -> Slots:
+        latest = self.batch_count - 1
+        holders = {query.slot: query for query in self.queries if query.batch == latest}
+        skipped = slots_of([query for query in holders.values() if query.skipped])
+        return self._fillable(skipped) if len(skipped) else skipped
+
+    def _next_batch(self, history: History) -> Slots:
+        return self._fillable(self.design.next_slots(history, self.layout, self._room))
 
     @property
     def batch_is_open(self) -> bool:
-        return bool(self.pending or self._vacancies())
+        return bool(self.pending) or len(self._vacancies()) > 0
+
+    @property
+    def finished_batches(self) -> int:
+        return self.batch_count - 1 if self.batch_is_open else self.batch_count
 
     @property
     def done(self) -> bool:
-        return not self.batch_is_open and not (self._unasked and len(self.design.next_weights(self.history())))
+        return not self.batch_is_open and not len(self._next_batch(self.history()))
 
     @property
     def has_result(self) -> bool:
-        return self.done or (self.design.stops_early and self.batch_count > self.batch_is_open)
+        return (self.design.is_anytime_valid and self.finished_batches > 0) or self.done
 
     def history(self) -> History:
-        """The finished batches."""
-        finished = self.batch_count - self.batch_is_open
+        finished = self.finished_batches
         told = [query for query in self.labelled if query.batch < finished]
-        columns = [(query.batch, query.slot, query.row, query.label != told[0].label) for query in told]
-        batches, slots, rows, labels = np.array(columns, np.int64).reshape(-1, 4).T
-        weights, order = np.array([query.weight for query in told]), np.lexsort((slots, batches))
-        return History(batches[order], slots[order], weights[order], rows[order], labels[order])
+        return history_of(told, self.earlier, self.design.label_kind)
 
-    def ask(self, selector: Callable[[], Selector]) -> np.ndarray:
+    def outcome(self, selector: LazySelector) -> Outcome:
+        return self.design.verdict(self.history(), self.layout, selector)
+
+    def check_extension(self, budget: int, selector: LazySelector) -> None:
+        if not self.design.is_anytime_valid:
+            raise ValueError(
+                f"A study of the {self.design.name} design spends its whole level on the budget that it began with, so "
+                "more labels would raise the chance of a false alarm. Once it is done, a follow-up can learn from its "
+                "labels and run a second test: name a new folder with follow_up (in the command, --follow-up)."
+            )
+        if budget <= self.design.budget:
+            raise ValueError(
+                f"The budget is the new total, so it must be more than {self.design.budget}; got {budget}."
+            )
+        if self.has_result and self.outcome(selector).pvalue <= self.design.alpha:
+            raise ValueError("The study has found a difference already, so it would ask for no more labels.")
+        replace(self.design, budget=budget).check_layout(self.layout)
+
+    def ask(self, selector: LazySelector) -> np.ndarray:
         """The rows that await a label, after issuing replacements or the next batch if those are due."""
-        if vacancies := self._vacancies():
-            places = [(query.batch, query.slot, query.weight) for query in vacancies]
-            self._issue(selector(), self.history(), places)
+        vacancies = self._vacancies()
+        if len(vacancies):
+            self._issue(selector(), self.history(), vacancies)
         elif not self.pending:
-            history, batch = self.history(), self.batch_count
-            weights = self.design.next_weights(history)[: self._unasked].tolist()
-            if weights:
-                self._issue(selector(), history, [(batch, slot, weight) for slot, weight in enumerate(weights)])
+            history = self.history()
+            slots = self._next_batch(history)
+            if len(slots):
+                self._issue(selector(), history, self.design.aim(selector(), history, slots))
         return np.array([query.row for query in self.pending], np.int64)
 
-    def run(self, selector: Selector, oracle: Callable[[np.ndarray], list[Any]]) -> None:
-        while len(rows := self.ask(lambda: selector)):
+    def run(self, selector: "Selector", oracle: Callable[[np.ndarray], list[Any]]) -> None:
+        rows = self.ask(lambda: selector)
+        while len(rows):
             self.tell(rows.tolist(), oracle(rows))
+            rows = self.ask(lambda: selector)
 
-    def _issue(self, selector: Selector, history: History, places: list[tuple[int, int, float]]) -> None:
+    def _issue(self, selector: "Selector", history: History, slots: Slots) -> None:
         issued = np.array([query.row for query in self.queries], np.int64)
-        rows = self.design.choose(selector, history, np.array([weight for *_, weight in places]), issued)
-        batch = [Query(*place, row) for place, row in zip(places, rows.tolist(), strict=True)]
-        if any(query.weight for query in batch):
-            # The order must not tell whoever labels the rows which end of the score each came from.
-            batch = [batch[at] for at in stream(selector.pool.seed, "asking", len(issued)).permutation(len(batch))]
+        batch = new_queries(slots, self.design.choose(selector, history, slots, issued))
+        if slots.weights.any() or slots.columns.any():
+            # The order must not tell whoever labels the rows which end each came from.
+            order = stream(selector.pool.seed, "asking", len(issued)).permutation(len(batch))
+            batch = [batch[place] for place in order]
         self.queries += batch
+
+    def tell(
+        self, rows: Sequence[int], labels: Sequence[Any], *, skipped: Sequence[int] = (), correct: bool = False
+    ) -> None:
+        told = self._checked_answers(rows, labels, skipped)
+        queries, classes = self._find(list(told)), self.likeliest_classes(told)
+        for query in queries:
+            label = told[query.row]
+            if query.label is not None and query.label != label:
+                self._check_correction(query, label, classes, correct)
+            if label is not None and not self.admits(label, classes):
+                raise self._refusal(query.row, f"is {label!r}, {self._surplus(classes)}")
+        for query in queries:
+            label = told[query.row]
+            if label is None:
+                query.label, query.skipped = None, True
+            elif label != query.label:
+                query.label = label
+                query.skipped = query.skipped and self._is_given_up(query)
+
+    def _checked_answers(
+        self, rows: Sequence[int], labels: Sequence[Any], skipped: Sequence[int]
+    ) -> dict[int, Label | None]:
+        """By row. None stands for a skip."""
+        if len(rows) != len(labels):
+            raise ValueError(f"{len(rows)} rows need {len(rows)} labels; got {len(labels)}.")
+        told: dict[int, Label | None] = dict.fromkeys(skipped)
+        for row, label in zip(rows, labels, strict=True):
+            fault = label_fault(label, self.design.label_kind)
+            if fault:
+                raise self._refusal(row, fault)
+            if told.setdefault(row, label) != label:
+                raise self._refusal(row, f"is given twice, as {_shown(told[row])} and the conflicting {label!r}")
+        return told
 
     def _find(self, rows: Sequence[int]) -> list[Query]:
         by_row = {query.row: query for query in self.queries}
@@ -128,34 +182,9 @@ class Ledger:
     def _refusal(self, row: int, fault: str) -> RowError:
         return RowError(f"The label of {self.describe(row)} {fault}.", row)
 
-    def tell(
-        self, rows: Sequence[int], labels: Sequence[Any], *, skipped: Sequence[int] = (), correct: bool = False
-    ) -> None:
-        if len(rows) != len(labels):
-            raise ValueError(f"{len(rows)} rows need {len(rows)} labels; got {len(labels)}.")
-        # None stands for a skip.
-        told: dict[int, Label | None] = dict.fromkeys(skipped)
-        for row, label in zip(rows, labels, strict=True):
-            if fault := label_fault(label):
-                raise self._refusal(row, fault)
-            if told.setdefault(row, label) != label:
-                raise self._refusal(row, f"is given twice, as {_shown(told[row])} and the conflicting {label!r}")
-        queries, classes = self._find(list(told)), self.likeliest_classes(told)
-        for query in queries:
-            label = told[query.row]
-            if query.label is not None and query.label != label:
-                self._check_correction(query, label, classes, correct)
-            if label is not None and label not in classes:
-                raise self._refusal(
-                    query.row, f"is {label!r}, a third class; the two are {listing(classes)}{self._stray()}"
-                )
-        for query in queries:
-            if (label := told[query.row]) is None or label != query.label:
-                query.label, query.skipped = label, label is None or (query.skipped and self._is_given_up(query))
-
     def _check_correction(self, query: Query, label: Label | None, classes: list[Label], correct: bool) -> None:
         # A stray word that took the place of a class would block the study for good, so it may always make way.
-        makes_way = query.label not in classes and len(classes) == 2
+        makes_way = self.design.label_kind == "binary" and query.label not in classes and len(classes) == 2
         if query.batch < self.batch_count - 1 and not makes_way:
             advice = "The next batch was chosen with it, so it stays"
         elif not correct:
@@ -166,14 +195,22 @@ class Ledger:
             query.row, f"is {_shown(label)}, which conflicts with the recorded {query.label!r}. {advice}"
         )
 
-    def _stray(self) -> str:
-        """Advice, if one of the classes on record rests on a single row."""
+    def admits(self, label: Label, classes: list[Label]) -> bool:
+        return self.design.label_kind == "numeric" or label in classes
+
+    def _surplus(self, classes: list[Label]) -> str:
+        """Why one more class is refused, with advice if one of those on record rests on a single row."""
+        if self.design.label_kind == "groups":
+            return f"which is none of the classes {listing(classes, 20)}"
+        fault = f"a third class; the two are {listing(classes)}"
         counts = Counter(query.label for query in self.queries)
         lone = [query for query in self.labelled if counts[query.label] == 1]
-        if self.fixed_classes or len(lone) != 1:
-            return ""
+        if self.fixed_classes:
+            return fault
+        if len(lone) != 1:
+            return f"{fault}. More classes, or measurements, need a design with outcome='groups' or 'numeric'"
         slip = f"{lone[0].label!r} for {self.describe(lone[0].row)}"
-        return f". If {slip} was a slip, give its right label along with these, and use the option 'correct'"
+        return f"{fault}. If {slip} was a slip, give its right label along with these, and use the option 'correct'"
 
     def _is_given_up(self, skipped: Query) -> bool:
         """Whether the study has gone on without this row."""
@@ -182,25 +219,12 @@ class Ledger:
 
     def likeliest_classes(self, told: Mapping[int, Label | None]) -> list[Label]:
         """The classes on record, then the commonest of `told`: the blame for a third should fall on the stray value."""
-        standing = (query.label for query in self.queries if told.get(query.row, query.label) == query.label)
-        new = (label for label, _ in Counter(told.values()).most_common())
-        return [label for label in dict.fromkeys([*self.fixed_classes, *standing, *new]) if label is not None][:2]
-
-    def outcome(self, pool: Pool) -> Outcome:
-        return self.design.verdict(self.history(), pool)
-
-    def result(self, outcome: Outcome, seed: int) -> LabelEfficientResult:
-        told = self.labelled
-        return LabelEfficientResult(
-            **vars(outcome),
-            alpha=self.design.alpha,
-            seed=seed,
-            design=self.design.name,
-            labels_used=len(told),
-            queried=np.array([query.row for query in told], np.int64),
-            labels=label_array([query.label for query in told if query.label is not None]),
-            ends=np.sign([query.weight for query in told]).astype(np.int64),
-        )
+        if self.fixed_classes or self.design.label_kind == "numeric":
+            return list(self.fixed_classes)
+        standing = [query.label for query in self.queries if told.get(query.row, query.label) == query.label]
+        new = [label for label, _ in Counter(told.values()).most_common()]
+        classes = [label for label in dict.fromkeys([*self.earlier.values(), *standing, *new]) if label is not None]
+        return classes[:2] if self.design.label_kind == "binary" else classes
 
 
 def _shown(label: Label | None) -> str:

@@ -6,22 +6,22 @@ import os
 import secrets
 import shutil
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import astuple
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .ledger import Query
+from .queries import Query
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DATABASE = "study.sqlite"
-_PATIENCE_SECONDS = 600
-_SCHEMA = f"""
-PRAGMA user_version = {FORMAT_VERSION};
+_PATIENCE_SECONDS, _QUIET_SECONDS, _RETRY_SECONDS = 600, 2, 0.2
+_FORMAT_1 = """
 CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE ids (row INTEGER PRIMARY KEY, id NOT NULL, spelling TEXT NOT NULL UNIQUE);
 CREATE TABLE queries (
@@ -30,6 +30,13 @@ CREATE TABLE queries (
 );
 CREATE TABLE log (time TEXT NOT NULL, event TEXT NOT NULL, row INTEGER NOT NULL, old TEXT NOT NULL, new TEXT NOT NULL);
 """
+_TO_FORMAT_2 = (
+    "ALTER TABLE queries ADD COLUMN stratum INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE queries ADD COLUMN target INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE queries ADD COLUMN feature INTEGER NOT NULL DEFAULT 0",
+    "CREATE TABLE extensions (time TEXT NOT NULL, budget INTEGER NOT NULL, verdict TEXT NOT NULL)",
+    "PRAGMA user_version = 2",
+)
 
 
 def now() -> str:
@@ -37,6 +44,9 @@ def now() -> str:
 
 
 def check_vacant(folder: Path) -> None:
+    # The new folder takes the place of an empty one, which would leave the shell in a folder that is gone.
+    if folder.exists() and folder.samefile("."):
+        raise FileExistsError(f"{folder} is the working folder. Name a new folder for the study, such as 'my-study'.")
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise FileExistsError(f"{folder} exists already. A study is never overwritten; choose another name.")
 
@@ -53,9 +63,11 @@ def create_folder(folder: Path, settings: dict[str, Any], ids: Sequence[Any], ar
                 file.flush()
                 os.fsync(file.fileno())
         with _explained(folder), closing(sqlite3.connect(draft / DATABASE)) as connection, connection:
-            connection.executescript(_SCHEMA)
+            connection.executescript(_FORMAT_1)
+            connection.execute("BEGIN")
+            _migrate(connection)
             for name, value in (settings | {"sha256": {name: _digest(draft, name) for name in arrays}}).items():
-                Records(connection).set(name, value)
+                Records(connection, FORMAT_VERSION).set(name, value)
             connection.executemany("INSERT INTO ids VALUES (?, ?, ?)", ((r, i, str(i)) for r, i in enumerate(ids)))
         _sync(draft)
         check_vacant(folder)
@@ -81,7 +93,11 @@ def _digest(folder: Path, name: str) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def load_array(folder: Path, name: str, digest: str) -> np.ndarray:
+def load_array(folder: Path, name: str, settings: dict[str, Any]) -> Any:
+    """None if the study has no such array."""
+    digest = settings["sha256"].get(name)
+    if digest is None:
+        return None
     if not (folder / f"{name}.npy").is_file() or _digest(folder, name) != digest:
         raise ValueError(f"{folder / name}.npy is missing or has changed since the study began. Restore it.")
     return np.load(folder / f"{name}.npy", mmap_mode="r", allow_pickle=False)
@@ -98,25 +114,56 @@ def _explained(folder: Path) -> Iterator[None]:
         raise ValueError(f"{folder / DATABASE} is damaged: {error}. Restore it from a copy.") from error
 
 
+def _migrate(connection: sqlite3.Connection) -> None:
+    for statement in _TO_FORMAT_2:
+        connection.execute(statement)
+
+
+def _patiently(step: Callable[[], Any], folder: Path) -> Any:
+    """Wait for another process's lock. SQLite's own long wait would be silent, and deaf to Ctrl-C."""
+    start, has_warned = time.monotonic(), False
+    while True:
+        try:
+            return step()
+        except sqlite3.OperationalError as error:
+            waited = time.monotonic() - start
+            if not error.sqlite_errorname.startswith("SQLITE_BUSY") or waited > _PATIENCE_SECONDS:
+                raise
+        if waited > _QUIET_SECONDS and not has_warned:
+            warnings.warn(f"Waiting for another process that has locked {folder}. Ctrl-C is safe.", stacklevel=1)
+            has_warned = True
+        time.sleep(0.01)
+
+
+def _begin(connection: sqlite3.Connection, write: bool) -> int:
+    """Take the lock, and return the format's version."""
+    connection.rollback()
+    connection.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON;")
+    connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+    return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
 @contextmanager
 def transaction(folder: Path, *, write: bool = False) -> Iterator["Records"]:
-    """All or nothing, and on the disk before it returns. A writer waits for any other to finish."""
+    """All or nothing, and on the disk before it returns. The first write to an older format migrates it too."""
     if not (folder / DATABASE).is_file():
         raise FileNotFoundError(f"There is no study at {folder}.")
-    with _explained(folder), closing(sqlite3.connect(folder / DATABASE, _PATIENCE_SECONDS)) as connection, connection:
-        connection.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON;")
-        connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
+    with _explained(folder), closing(sqlite3.connect(folder / DATABASE, _RETRY_SECONDS)) as connection:
+        version = _patiently(lambda: _begin(connection, write), folder)
         if version > FORMAT_VERSION:
             raise ValueError(f"{folder} has format version {version}, from a newer lets_torch; upgrade to open it.")
-        yield Records(connection)
+        if write and version < FORMAT_VERSION:
+            _migrate(connection)
+            version = FORMAT_VERSION
+        yield Records(connection, version)
+        _patiently(connection.commit, folder)
 
 
 class Records:
     """Values and labels are JSON, so that 1, "1" and true stay apart."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._run = connection.execute
+    def __init__(self, connection: sqlite3.Connection, version: int) -> None:
+        self._run, self._version = connection.execute, version
 
     def settings(self) -> dict[str, Any]:
         return {name: json.loads(value) for name, value in self._run("SELECT name, value FROM settings")}
@@ -129,6 +176,9 @@ class Records:
         """A setting is written once and never replaced."""
         self._run("INSERT INTO settings VALUES (?, ?)", (name, json.dumps(value)))
 
+    def has_verdict(self) -> bool:
+        return self._run("SELECT 1 FROM settings WHERE name = 'verdict'").fetchone() is not None
+
     def id_of(self, row: int) -> int | str:
         return self._run("SELECT id FROM ids WHERE row = ?", (row,)).fetchone()[0]
 
@@ -136,8 +186,12 @@ class Records:
         found = self._run("SELECT row FROM ids WHERE spelling = ?", (spelling,)).fetchone()
         return found and found[0]
 
+    def ids(self) -> list[int | str]:
+        return [name for (name,) in self._run("SELECT id FROM ids ORDER BY row")]
+
     def queries(self) -> list[Query]:
-        stored = self._run("SELECT batch, slot, weight, row, label, skipped FROM queries ORDER BY number")
+        aims = "stratum, target, feature" if self._version > 1 else "0, 0, 0"
+        stored = self._run(f"SELECT batch, slot, weight, {aims}, row, label, skipped FROM queries ORDER BY number")
         return [Query(*place, json.loads(label), bool(skipped)) for *place, label, skipped in stored]  # type: ignore[call-arg]
 
     def save(self, queries: list[Query]) -> None:
@@ -147,13 +201,23 @@ class Records:
             old = before[number] if number < len(before) else None
             if query == old:
                 continue
-            *place, label, skipped = astuple(query)
-            self._run("REPLACE INTO queries VALUES (?, ?, ?, ?, ?, ?, ?)", (number, *place, json.dumps(label), skipped))
-            event = (
-                "ask" if old is None else "correct" if old.label is not None else "skip" if label is None else "tell"
+            label = json.dumps(query.label)
+            place, aims = (query.batch, query.slot, query.weight), (query.stratum, query.target, query.column)
+            self._run(
+                "REPLACE INTO queries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (number, *place, query.row, label, query.skipped, *aims),
             )
-            labels = json.dumps(old and old.label), json.dumps(label)
-            self._run("INSERT INTO log VALUES (?, ?, ?, ?, ?)", (now(), event, query.row, *labels))
+            entry = now(), _event(old, query), query.row, json.dumps(old and old.label), label
+            self._run("INSERT INTO log VALUES (?, ?, ?, ?, ?)", entry)
+
+    def extensions(self) -> list[dict[str, Any]]:
+        """Each rise of the budget, with the verdict that stood at the time, if one had been drawn."""
+        stored = self._run("SELECT time, budget, verdict FROM extensions ORDER BY rowid") if self._version > 1 else []
+        return [{"time": time, "budget": budget, "verdict": json.loads(verdict)} for time, budget, verdict in stored]
+
+    def extend(self, budget: int) -> None:
+        self._run("INSERT INTO extensions VALUES (?, ?, ?)", (now(), budget, json.dumps(self.get("verdict"))))
+        self._run("DELETE FROM settings WHERE name IN ('verdict', 'verdict versions')")
 
     def corrections(self) -> list[dict[str, Any]]:
         stored = self._run("SELECT time, row, old, new FROM log WHERE event = 'correct' ORDER BY rowid").fetchall()
@@ -161,3 +225,11 @@ class Records:
             {"time": time, "id": self.id_of(row), "old": json.loads(old), "new": json.loads(new)}
             for time, row, old, new in stored
         ]
+
+
+def _event(old: Query | None, new: Query) -> str:
+    if old is None:
+        return "ask"
+    if old.label is not None:
+        return "correct"
+    return "skip" if new.label is None else "tell"

@@ -1,51 +1,56 @@
-"""A study on disk, for labels that arrive over days."""
+"""A study on disk, for labels that arrive over days. Its bookkeeping needs SQLite and NumPy, and no model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import torch
 
-from .. import __version__
-from ..arrays import as_rows, column_names, numeric, to_tensor
-from ..designs.design import Design
-from ..designs.selection import Selector
-from ..devices import CPU, Device, resolve_device
-from ..inputs.labels import Label, as_list, label_array, label_fault, labels_for
-from ..models.pool import Pool
-from ..options import listing
+from ..designs.design import Design, check_design
+from ..designs.format1 import as_format_1
+from ..designs.layout import Layout
+from ..inference.outcome import Outcome
+from ..inputs.labels import Label, as_list, label_array, labels_for
+from ..options import check_count
 from ..results import LabelEfficientResult
 from ..seeds import resolve_seed
 from . import store
-from .encoding import decode_design, decode_outcome, encode_design, encode_outcome
+from .encoding import decode_design, decode_outcome, encode_outcome, software_versions
+from .findings import Entry, entries_of, result_of
+from .ids import rows_of
 from .ledger import Ledger
-from .oracle import check_design
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def software_versions() -> dict[str, str]:
-    return {"lets_torch": __version__} | {name: version(name) for name in ("torch", "numpy", "scipy", "scikit-learn")}
+    from ..designs.selection import Selector
+    from ..devices import Device
+    from ..inputs.features import Features
 
 
 class Study:
-    """Ask for a batch, tell its labels, and repeat until `done`. Use `Study.create` or `Study.open`.
+    """STUDY_DOC"""
 
-    Each call is one transaction on the folder, so several processes may share a study, and a crash loses nothing
-    that was acknowledged. For one seed it agrees with `label_efficient_test`.
-    """
+    def __init__(self, path: str | Path, *, device: "Device" = None) -> None:
+        self.path, self._device = Path(path).absolute(), device
+        if device is not None:
+            from ..devices import resolve_device
 
-    def __init__(self, path: str | Path, *, device: Device = None) -> None:
-        self.path, self._device = Path(path).absolute(), resolve_device(device)
+            resolve_device(device)
         with store.transaction(self.path) as records:
             self._settings = records.settings()
-        self._design = decode_design(self._settings["design"])
+        # The rules are the same for any classifier, and a stored one may no longer load.
+        rules = decode_design(self._settings["design"], classifier="kernel")
+        self._rules = rules if "rules" in self._settings else as_format_1(rules)
+        layout = self._settings.get("layout", {"sizes": [self._settings["rows"]], "reserve": []})
+        self._layout = Layout(**layout | {"sizes": tuple(layout["sizes"]), "reserve": tuple(layout["reserve"])})
 
     @classmethod
-    def open(cls, path: str | Path, *, device: Device = None) -> "Study":
+    def open(cls, path: str | Path, *, device: "Device" = None) -> "Study":
+        """Open the study in the folder `path`, from this release or any earlier one."""
         return cls(path, device=device)
 
     @classmethod
@@ -56,86 +61,99 @@ class Study:
         design: Design,
         *,
         ids: Any = None,
+        subjects: Any = None,
+        strata: Any = None,
+        covariates: Any = None,
+        earlier: Mapping[Any, Label] | None = None,
+        hint: Any = None,
         seed: int | None = 0,
         classes: Sequence[Label] | None = None,
         names: Sequence[str] | None = None,
         thumbnails: np.ndarray | None = None,
         notes: Sequence[str] = (),
-        device: Device = None,
+        device: "Device" = None,
+        **reading: Any,
     ) -> "Study":
-        """Start a study in the new folder `path`, with its own copy of `features`.
+        """CREATE_DOC"""
+        from ..devices import resolve_device
+        from ..inputs.facts import GivenFacts
+        from . import stored_pool
+        from .outset import features_of
 
-        `ids` are unique text or whole numbers, by default row positions. `classes` names the two labels in advance, so
-        that a slip in the first batch cannot pass for a group. The report shows the columns' `names`, the uint8
-        `thumbnails` (n, channels, height, width) and the `notes`.
-        """
         check_design(design)
-        folder, device = Path(path).resolve(), resolve_device(device, features)
+        folder, seed, device = Path(path).resolve(), resolve_seed(seed), resolve_device(device, features)
         store.check_vacant(folder)
-        rows, width = as_rows(features, "features").shape
-        design.check_pool(rows)
-        values = numeric(features, "features")
-        arrays = {"features": to_tensor(values, CPU).numpy() if isinstance(values, torch.Tensor) else values}
-        if thumbnails is not None:
-            if thumbnails.dtype != np.uint8 or thumbnails.ndim != 4 or len(thumbnails) != rows:
-                raise ValueError(f"thumbnails must be uint8 ({rows}, channels, height, width); got {thumbnails.shape}.")
-            arrays["thumbnails"] = thumbnails
-        if names is not None and len(names) != width:
-            raise ValueError(f"features has {width} columns, and names has {len(names)}.")
-        settings = {
-            "design": encode_design(design),
-            "seed": resolve_seed(seed),
-            "rows": rows,
-            "classes": _checked_classes(classes),
-            "names": column_names(features) if names is None else list(map(str, names)),
-            "notes": list(notes),
-            "created": store.now(),
-            "versions": software_versions(),
-        }
-        store.create_folder(folder, settings, range(rows) if ids is None else _checked_ids(ids, rows), arrays)
+        given = GivenFacts(subjects=subjects, strata=strata, covariates=covariates, hint=hint)
+        pool = stored_pool.annotated(features_of(features, given, reading, seed, device), ids, names, thumbnails, notes)
+        stored_pool.create(folder, pool, design, seed=seed, classes=classes, earlier=earlier, device=device)
         return cls(folder, device=device)
 
     def __repr__(self) -> str:
-        return f"Study({str(self.path)!r}, {self.design!r})"
+        try:
+            return f"Study({str(self.path)!r}, {self.design!r})"
+        except ValueError:
+            return f"Study({str(self.path)!r})"
 
     @property
     def design(self) -> Design:
-        return self._design
+        """The design, with its present budget."""
+        with self._ledger() as (ledger, _):
+            return self._with_classifier(ledger.design.budget)
+
+    def _with_classifier(self, budget: int) -> Design:
+        try:
+            return decode_design(self._settings["design"], budget=budget)
+        except ValueError as error:
+            release = self._settings["versions"]["scikit-learn"]
+            raise ValueError(
+                f"{error} To choose new rows, install scikit-learn {release}, with which the study began. Its labels "
+                "are safe and can be read."
+            ) from error
 
     @property
     def seed(self) -> int:
+        """The seed, which was fixed at the start."""
         return self._settings["seed"]
 
     @property
     def classes(self) -> list[Label]:
-        """The labels fixed at the start, or else those seen so far."""
+        """The labels fixed at the start, or else those seen so far. A numeric outcome has none."""
         with self._ledger() as (ledger, _):
             return ledger.likeliest_classes({})
 
-    def report(self, path: str | Path) -> None:
-        """Write the report as one HTML file."""
-        from ..report.page import study_html
+    @cached_property
+    def _features(self) -> "Features":
+        from .stored_pool import load_features
 
-        result = self.result()
-        with store.transaction(self.path) as records:
-            about = records.settings()
-        about["versions"] = about.get("verdict versions", about["versions"])
-        Path(path).write_text(study_html(self, result, self._selector.pool, self._array("thumbnails"), about), "utf-8")
-
-    def _array(self, name: str) -> np.ndarray | None:
-        digest = self._settings["sha256"].get(name)
-        return digest and store.load_array(self.path, name, digest)
+        return load_features(self.path, self._settings)
 
     @cached_property
-    def _selector(self) -> Selector:
-        pool = Pool(self._array("features"), self.seed, standardize=self.design.standardize, device=self._device)
-        return Selector(pool, self.design.classifier)
+    def _selector(self) -> "Selector":
+        from .stored_pool import load_selector
+
+        return load_selector(self.path, self._settings, self._features, self._rules, self._device)
+
+    def _chooser(self) -> "Selector":
+        """The selector with the study's own classifier, which nothing but the choice of rows needs."""
+        self._selector.classifier = self._with_classifier(self._rules.budget).classifier
+        return self._selector
+
+    @cached_property
+    def _kept(self) -> np.ndarray | None:
+        return store.load_array(self.path, "kept", self._settings)
 
     @contextmanager
     def _ledger(self, *, write: bool = False) -> Iterator[tuple[Ledger, store.Records]]:
         with store.transaction(self.path, write=write) as records:
-            rows, classes = self._settings["rows"], self._settings["classes"]
-            ledger = Ledger(self.design, rows, records.queries(), classes, lambda row: f"id {records.id_of(row)!r}")
+            extensions = records.extensions()
+            ledger = Ledger(
+                replace(self._rules, budget=extensions[-1]["budget"]) if extensions else self._rules,
+                self._layout,
+                records.queries(),
+                dict(self._settings.get("earlier", [])),
+                self._settings["classes"],
+                lambda row: f"id {records.id_of(row)!r}",
+            )
             yield ledger, records
             if write:
                 records.save(ledger.queries)
@@ -143,8 +161,8 @@ class Study:
     def ask(self) -> np.ndarray:
         """The ids that await a label; none once the study is done. Asking again gives the same ids."""
         with self._ledger(write=True) as (ledger, records):
-            if records.get("verdict") is None:
-                ledger.ask(lambda: self._selector)
+            if not records.has_verdict():
+                ledger.ask(self._chooser)
             return label_array([records.id_of(query.row) for query in ledger.pending])
 
     def tell(self, ids: Any, labels: Any, *, correct: bool = False, skipped: Any = ()) -> None:
@@ -154,10 +172,9 @@ class Study:
         """
         with self._ledger(write=True) as (ledger, records):
             names = as_list(ids)
-            ledger.tell(
-                _rows(names, records), labels_for(names, labels), skipped=_rows(skipped, records), correct=correct
-            )
-            if records.get("verdict") is not None and ledger.queries != records.queries():
+            rows, given_up = rows_of(names, records), rows_of(skipped, records)
+            ledger.tell(rows, labels_for(names, labels), skipped=given_up, correct=correct)
+            if records.has_verdict() and ledger.queries != records.queries():
                 raise ValueError("The verdict has been drawn, so the labels can no longer change.")
 
     def skip(self, ids: Any) -> None:
@@ -166,105 +183,127 @@ class Study:
 
     @property
     def done(self) -> bool:
+        """Whether the study needs no more labels."""
         with self._ledger() as (ledger, records):
-            return records.get("verdict") is not None or ledger.done
+            return records.has_verdict() or ledger.done
 
     def result(self) -> LabelEfficientResult:
         """The verdict, which the first call stores for good. Before it is done, only `Sequential` has a result."""
-        with self._ledger() as (ledger, records):
-            if stored := records.get("verdict"):
-                return ledger.result(decode_outcome(stored), self.seed)
-        try:
-            return self._draw_result(write=True)
-        except PermissionError:
-            return self._draw_result(write=False)
+        ledger, outcome, is_final = self._outcome()
+        names = self._settings.get("origins") or self._settings["names"]
+        notes = self._settings["notes"]
+        return result_of(ledger, outcome, self.seed, is_final=is_final, kept=self._kept, names=names, notes=notes)
 
-    def _draw_result(self, *, write: bool) -> LabelEfficientResult:
+    def _outcome(self) -> tuple[Ledger, Outcome, bool]:
+        with self._ledger() as (ledger, records):
+            is_due = not records.has_verdict() and ledger.done
+        try:
+            return self._draw_outcome(write=is_due)
+        except PermissionError:
+            return self._draw_outcome(write=False)
+
+    def _draw_outcome(self, *, write: bool) -> tuple[Ledger, Outcome, bool]:
         with self._ledger(write=write) as (ledger, records):
-            if stored := records.get("verdict"):
-                return ledger.result(decode_outcome(stored), self.seed)
+            if records.has_verdict():
+                return ledger, decode_outcome(records.get("verdict")), True
             if not ledger.has_result:
                 raise ValueError(
-                    f"There is no result yet: {len(ledger.labelled)} of {self.design.budget} labels are in. "
+                    f"There is no result yet: {len(ledger.labelled)} of {ledger.design.budget} labels are in. "
                     "Go on with ask and tell."
                 )
-            outcome = ledger.outcome(self._selector.pool)
-            if write and ledger.done:
+            outcome, is_final = ledger.outcome(lambda: self._selector), ledger.done
+            if write and is_final:
                 records.set("verdict", encode_outcome(outcome))
                 records.set("verdict versions", software_versions())
-            return ledger.result(outcome, self.seed)
+            return ledger, outcome, is_final
 
     def status(self) -> dict[str, Any]:
         """Plain values for a summary. `pvalue` and `reject` are None until there is a result."""
         with self._ledger() as (ledger, records):
-            corrections, has_result = len(records.corrections()), bool(records.get("verdict")) or ledger.has_result
-        result = self.result() if has_result else None
+            corrections, done = len(records.corrections()), records.has_verdict() or ledger.done
+        pvalue = self._outcome()[1].pvalue if done or ledger.has_result else None
+        design = ledger.design
         return {
-            "done": self.done,
-            "design": self.design.name,
-            "budget": int(self.design.budget),
-            "alpha": self.design.alpha,
+            "done": done,
+            "design": design.name,
+            "outcome": design.label_kind,
+            "budget": int(design.budget),
+            "confirm": design.confirming_labels,
+            "alpha": design.alpha,
             "seed": self.seed,
             "batches": ledger.batch_count,
             "labels_used": len(ledger.labelled),
             "pending": len(ledger.pending),
             "skipped": sum(query.skipped for query in ledger.queries),
             "corrections": corrections,
-            "pvalue": result and result.pvalue,
-            "reject": result and result.reject,
+            "pvalue": pvalue,
+            "reject": None if pvalue is None else bool(pvalue <= design.alpha),
         }
 
-    def labels(self) -> pd.DataFrame:
+    def _entries(self) -> list[Entry]:
+        with self._ledger() as (ledger, records):
+            return entries_of(ledger, records.id_of, is_final=records.has_verdict())
+
+    def labels(self) -> "pd.DataFrame":
         """Every row asked for, in order: id, row, batch (from 1), end (as in results), label (or None), skipped.
 
         While the latest batch can still be corrected, its ends are hidden as zeros.
         """
-        with self._ledger() as (ledger, records):
-            shown = ledger.batch_count - (records.get("verdict") is None)
-            table = [
-                (
-                    records.id_of(q.row),
-                    q.row,
-                    q.batch + 1,
-                    int(np.sign(q.weight)) * (q.batch < shown),
-                    q.label,
-                    q.skipped,
-                )
-                for q in ledger.queries
-            ]
-        frame = pd.DataFrame(table, columns=["id", "row", "batch", "end", "label", "skipped"], dtype=object)
-        return frame.astype({"row": int, "batch": int, "end": int, "skipped": bool})
+        import pandas as pd
+
+        frame = pd.DataFrame(self._entries(), columns=Entry._fields, dtype=object)
+        frame = frame.astype({"row": int, "batch": int, "end": int, "skipped": bool})
+        return frame if self._kept is None else frame.assign(row=self._kept[frame["row"].to_numpy()])
 
     def corrections(self) -> list[dict[str, Any]]:
         """The log of corrected labels, each with its time, id, and old and new value."""
         with store.transaction(self.path) as records:
             return records.corrections()
 
+    def extend(self, budget: int, *, follow_up: str | Path | None = None) -> "Study":
+        """EXTEND_DOC"""
+        check_count("budget", budget, minimum=2)
+        if follow_up is not None:
+            return self._follow_up(Path(follow_up).resolve(), int(budget))
+        with self._ledger(write=True) as (ledger, records):
+            ledger.check_extension(budget, lambda: self._selector)
+            records.extend(int(budget))
+        return self
 
-def _rows(ids: Any, records: store.Records) -> list[int]:
-    rows = []
-    for name in as_list(ids):
-        row = records.row_of(str(int(name) if isinstance(name, float) and name.is_integer() else name))
-        if row is None:
-            raise ValueError(f"The id {name!r} is unknown: it is not in this study's pool.")
-        rows.append(row)
-    return rows
+    def _bought(self) -> dict[int | str, Label]:
+        """By id, every label that was paid for: earlier ones, and those that came after their skip, too."""
+        with self._ledger() as (ledger, records):
+            own = {query.row: query.label for query in ledger.queries if query.label is not None}
+            return {records.id_of(row): label for row, label in {**ledger.earlier, **own}.items()}
 
+    def _follow_up(self, folder: Path, budget: int) -> "Study":
+        from . import stored_pool
 
-def _checked_ids(ids: Any, rows: int) -> list[int | str]:
-    names, seen = as_list(ids), dict[str, int]()
-    if len(names) != rows:
-        raise ValueError(f"features has {rows:,} rows, and there are {len(names):,} ids.")
-    for row, name in enumerate(names):
-        if label_fault(name) or isinstance(name, bool | float):
-            raise ValueError(f"The id of row {row} is {name!r}; ids must be text or whole numbers.")
-        if seen.setdefault(str(name), row) != row:
-            raise ValueError(f"Rows {seen[str(name)]} and {row} have the duplicate id {name!r}; ids must be unique.")
-    return [str(name) if isinstance(name, int) and abs(name) >= 2**63 else name for name in names]
+        store.check_vacant(folder)
+        if not self.done:
+            raise ValueError("A follow-up comes after a finished study. Finish this one first.")
+        _, outcome, _ = self._outcome()
+        with store.transaction(self.path) as records:
+            ids: list[Any] = records.ids()
+        before = self._settings.get("follows") or {"tests": 0}
+        stored_pool.create(
+            folder,
+            replace(self._features, ids=ids, notes=self._settings.get("reading notes", self._settings["notes"])),
+            self._with_classifier(budget),
+            seed=self.seed,
+            classes=self._settings["classes"] or None,
+            earlier=self._bought(),
+            device=self._device,
+            follows={"name": self.path.name, "pvalue": outcome.pvalue, "tests": before["tests"] + 1},
+        )
+        return Study(folder, device=self._device)
 
+    def report(self, path: str | Path) -> None:
+        """Write the report as one HTML file."""
+        from ..report.page import study_html
+        from .record import study_record
 
-def _checked_classes(classes: Sequence[Label] | None) -> list[Label]:
-    given = [] if classes is None else as_list(classes)
-    if classes is not None and (len(given) != 2 or any(map(label_fault, given)) or given[0] == given[1]):
-        raise ValueError(f"classes must be two different labels; got {listing(given)}.")
-    return given
+        result, shown = self.result(), {"name": self.path.name, "status": self.status(), "entries": self._entries()}
+        with store.transaction(self.path) as records:
+            record = study_record(result, records, self._rules, self._features, self._selector, **shown)
+        Path(path).write_text(study_html(record), "utf-8")

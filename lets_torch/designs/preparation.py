@@ -1,0 +1,35 @@
+"""From features and facts to the selector that a design works with."""
+
+from collections.abc import Collection
+from typing import Any
+
+from ..devices import Device
+from ..inputs.features import Features
+from ..models.pool import Pool
+from .design import Design
+from .selection import Selector
+from .units import Units, find_units
+
+
+def checked_units(features: Features, design: Design, seed: int, earlier: Collection[int]) -> Units:
+    """The units of a new test, once it is clear that the design can be run on them."""
+    size = len(features.values)
+    design.check_facts(features.facts)
+    design.check_pool(size)
+    confirm = design.confirming_labels
+    units = find_units(features.facts, size, seed, earlier=earlier, confirm=confirm, stratified=design.is_stratified)
+    design.check_layout(units.layout(len(earlier), seed))
+    return units
+
+
+def row_pool(features: Features, design: Design, seed: int, device: Device, **options: bool) -> Pool:
+    return Pool(features.values, seed, standardize=design.standardize, device=device, **options)
+
+
+def make_selector(features: Features, rows: Pool, units: Units, classifier: Any, kind: str) -> Selector:
+    """`rows` is the pool of single rows, from which that of the units is made."""
+    facts = features.facts
+    pool = rows if facts.subjects is None else rows.averaged(units.of_row, units.counted)
+    covariates = None if facts.covariates is None else units.means(facts.covariates)
+    hint = None if facts.hint is None else units.means(facts.hint[:, None])[:, 0]
+    return Selector(pool.given(units.strata, covariates, hint), units, classifier, kind, features.origins)

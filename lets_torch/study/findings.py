@@ -1,0 +1,98 @@
+"""From a ledger and its outcome to the result that a user sees."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..designs.scoring import sought_values
+from ..inference.effect import Effect, effect_between
+from ..inference.outcome import Outcome
+from ..inputs.labels import Label, label_array
+from ..results import LabelEfficientResult
+from .ledger import Ledger
+from .queries import Query
+
+
+class Entry(NamedTuple):
+    """A row that was asked for, as its owner may see it."""
+
+    id: int | str
+    row: int
+    batch: int
+    end: int
+    label: Label | None
+    skipped: bool
+
+
+def entries_of(ledger: Ledger, id_of: Callable[[int], int | str], *, is_final: bool) -> list[Entry]:
+    ends = shown_ends(ledger, ledger.queries, is_final=is_final).tolist()
+    return [
+        Entry(id_of(query.row), query.row, query.batch + 1, end, query.label, query.skipped)
+        for query, end in zip(ledger.queries, ends, strict=True)
+    ]
+
+
+def _is_mirrored(ledger: Ledger) -> bool:
+    """Users are told that the high end expects the class other than the first label's. Earlier labels may differ."""
+    if ledger.design.label_kind != "binary" or not ledger.earlier or not ledger.labelled:
+        return False
+    return ledger.labelled[0].label != next(iter(ledger.earlier.values()))
+
+
+def shown_ends(ledger: Ledger, queries: Sequence[Query], *, is_final: bool) -> np.ndarray:
+    """While the latest batch can be answered or corrected, its ends would give labels away, so they show as zeros."""
+    hidden = ledger.batch_count - (0 if is_final else 1)
+    ends = np.sign([query.weight if query.batch < hidden else 0 for query in queries]).astype(np.int64)
+    return -ends if _is_mirrored(ledger) else ends
+
+
+def _effect(ledger: Ledger, is_final: bool) -> Effect | None:
+    history, kind = ledger.history(), ledger.design.label_kind
+    if not is_final:
+        history = history.where(history.batches < ledger.batch_count - 1)
+    values = sought_values(history, kind)
+    high, low = values[history.weights > 0], values[history.weights < 0]
+    if not (len(high) and len(low)):
+        return None
+    effect = effect_between(high, low, ledger.design.looks, are_shares=kind != "numeric")
+    return replace(effect, high=1 - effect.low, low=1 - effect.high) if _is_mirrored(ledger) else effect
+
+
+def _columns(pvalues: dict[int, float], names: Sequence[str] | None, alpha: float) -> Any:
+    import pandas as pd
+
+    index = pd.Index([names[column] if names else column for column in pvalues], name="column")
+    frame = pd.DataFrame({"pvalue": np.array(list(pvalues.values()), float)}, index)
+    return frame.assign(confirmed=frame["pvalue"] <= alpha)
+
+
+def result_of(
+    ledger: Ledger,
+    outcome: Outcome,
+    seed: int,
+    *,
+    is_final: bool = True,
+    kept: np.ndarray | None = None,
+    names: Sequence[str] | None = None,
+    notes: Sequence[str] = (),
+) -> LabelEfficientResult:
+    """`kept` holds each row's position in the user's table, and `names` what to call each column as a finding."""
+    design, told, decided = ledger.design, ledger.labelled, dict(vars(outcome))
+    column_pvalues = decided.pop("column_pvalues", {})
+    rows = np.array([query.row for query in told], np.int64)
+    return LabelEfficientResult(
+        **decided,
+        alpha=design.alpha,
+        seed=seed,
+        notes=tuple(notes),
+        design=design.name,
+        outcome=design.label_kind,
+        labels_used=len(told),
+        queried=rows if kept is None else kept[rows],
+        labels=label_array([query.label for query in told if query.label is not None]),
+        ends=shown_ends(ledger, told, is_final=is_final),
+        effect=_effect(ledger, is_final),
+        columns=_columns(column_pvalues, names, design.alpha) if design.confirming_labels else None,
+    )

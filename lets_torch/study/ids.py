@@ -1,0 +1,33 @@
+"""The names by which a study's owner knows its rows."""
+
+from typing import Any
+
+from ..inputs.labels import as_list, label_fault
+from .store import Records
+
+
+def spelling(name: Any) -> str:
+    """A spreadsheet may have turned 7 into 7.0."""
+    return str(int(name) if isinstance(name, float) and name.is_integer() else name)
+
+
+def rows_of(ids: Any, records: Records) -> list[int]:
+    rows = []
+    for name in as_list(ids):
+        row = records.row_of(spelling(name))
+        if row is None:
+            raise ValueError(f"The id {name!r} is unknown: it is not in this study's pool.")
+        rows.append(row)
+    return rows
+
+
+def checked_ids(ids: Any, rows: int) -> list[int | str]:
+    names, seen = as_list(ids), dict[str, int]()
+    if len(names) != rows:
+        raise ValueError(f"features has {rows:,} rows, and there are {len(names):,} ids.")
+    for row, name in enumerate(names):
+        if label_fault(name) or isinstance(name, bool | float):
+            raise ValueError(f"The id of row {row} is {name!r}; ids must be text or whole numbers.")
+        if seen.setdefault(str(name), row) != row:
+            raise ValueError(f"Rows {seen[str(name)]} and {row} have the duplicate id {name!r}; ids must be unique.")
+    return [str(name) if isinstance(name, int) and abs(name) >= 2**63 else name for name in names]

@@ -1,0 +1,148 @@
+"""A study's own copy of its pool: written at the start, and loaded only to choose rows or to draw a verdict."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..arrays import to_tensor
+from ..designs.design import Design
+from ..designs.preparation import make_selector, row_pool
+from ..designs.selection import Selector
+from ..designs.units import Units, find_units
+from ..devices import CPU, Device
+from ..inputs.facts import Facts
+from ..inputs.features import Features
+from ..inputs.labels import Label, as_list, label_fault
+from ..options import listing
+from . import store
+from .encoding import encode_design, software_versions
+from .ids import checked_ids, spelling
+from .outset import checked_earlier, set_out
+
+RULES = 2
+_FACTS = ("subjects", "strata", "covariates", "hint")
+
+
+def annotated(
+    features: Features, ids: Any, names: Sequence[str] | None, thumbnails: np.ndarray | None, notes: Sequence[str]
+) -> Features:
+    """With what the caller gave in place of what was read. Ids and thumbnails are for all rows, dropped ones too."""
+    if ids is not None:
+        features = replace(features, ids=_of_kept_rows(np.array(as_list(ids), object), features, "ids").tolist())
+    if thumbnails is not None:
+        features = replace(features, thumbnails=_of_kept_rows(thumbnails, features, "thumbnails"))
+    if names is not None:
+        features = replace(features, names=list(map(str, names)), origins=None)
+    return replace(features, notes=[*features.notes, *notes])
+
+
+def _of_kept_rows(values: np.ndarray, features: Features, name: str) -> np.ndarray:
+    if features.kept is None:
+        return values
+    if len(values) <= features.kept[-1]:
+        raise ValueError(f"There are {len(values):,} {name}. Give one for every row, also for those that are dropped.")
+    return values[features.kept]
+
+
+def create(
+    folder: Path,
+    features: Features,
+    design: Design,
+    *,
+    seed: int,
+    classes: Sequence[Label] | None,
+    earlier: Any,
+    device: Device,
+    follows: dict[str, Any] | None = None,
+) -> None:
+    rows = len(features.values)
+    positions = range(rows) if features.kept is None else features.kept.tolist()
+    ids = list(positions) if features.ids is None else checked_ids(features.ids, rows)
+    stored_design, classes = encode_design(design), _checked_classes(classes, design.label_kind)
+    row_of = {str(name): row for row, name in enumerate(ids)} if earlier is not None else {}
+    earlier = checked_earlier(earlier, lambda name: row_of.get(spelling(name)), design, classes)
+    width = math.prod(features.values.shape[1:])
+    if features.names is not None and len(features.names) != width:
+        raise ValueError(f"features has {width} columns, and names has {len(features.names)}.")
+    outset = set_out(features, design, earlier, seed, device)
+    settings = {
+        "design": stored_design,
+        "rules": RULES,
+        "seed": seed,
+        "rows": rows,
+        "layout": asdict(outset.layout),
+        "earlier": list(earlier.items()),
+        "facts": features.facts.names,
+        "classes": classes,
+        "names": features.names,
+        "origins": features.origins,
+        "notes": outset.notes,
+        "reading notes": features.notes,
+        "image folder": str(getattr(features, "folder", None) or "") or None,
+        "follows": follows,
+        "created": store.now(),
+        "versions": software_versions(),
+    }
+    arrays = _arrays(features)
+    if features.facts.arrays or earlier or design.confirming_labels:
+        arrays |= {f"unit_{name}": values for name, values in vars(outset.units).items()}
+    store.create_folder(folder, settings, ids, arrays)
+
+
+def _arrays(features: Features) -> dict[str, np.ndarray]:
+    values, thumbnails = features.values, features.thumbnails
+    arrays = {"features": to_tensor(values, CPU).numpy() if isinstance(values, torch.Tensor) else values}
+    if thumbnails is not None:
+        if thumbnails.dtype != np.uint8 or thumbnails.ndim != 4 or len(thumbnails) != len(values):
+            raise ValueError(
+                f"thumbnails must be uint8 ({len(values)}, channels, height, width); got {thumbnails.shape}."
+            )
+        arrays["thumbnails"] = thumbnails
+    if features.kept is not None:
+        arrays["kept"] = features.kept
+    return arrays | features.facts.arrays
+
+
+def _checked_classes(classes: Sequence[Label] | None, kind: str) -> list[Label]:
+    if classes is None:
+        return []
+    if kind == "numeric":
+        raise ValueError("A numeric outcome has no classes; leave them out.")
+    given = as_list(classes)
+    are_labels = not any(map(label_fault, given)) and len(set(given)) == len(given)
+    if kind == "binary" and not (are_labels and len(given) == 2):
+        raise ValueError(f"classes must be two different labels, unless outcome is 'groups'; got {listing(given)}.")
+    if not are_labels or len(given) < 2:
+        raise ValueError(f"classes must be two or more different labels; got {listing(given)}.")
+    return given
+
+
+def load_features(folder: Path, settings: dict[str, Any]) -> Features:
+    arrays = {name: store.load_array(folder, name, settings) for name in ("features", "thumbnails", "kept", *_FACTS)}
+    facts: dict[str, Any] = {name: np.array(arrays[name]) for name in _FACTS if arrays[name] is not None}
+    return Features(
+        arrays["features"],
+        names=settings["names"],
+        origins=settings.get("origins"),
+        thumbnails=arrays["thumbnails"],
+        kept=arrays["kept"],
+        facts=Facts(**facts, names=settings.get("facts", {})),
+    )
+
+
+def load_selector(
+    folder: Path, settings: dict[str, Any], features: Features, design: Design, device: Device
+) -> Selector:
+    # Format 1 knew nothing of wild cells, and the graph of a three-stage study depends on them.
+    tame = "rules" in settings or design.name != "three-stage"
+    rows = row_pool(features, design, settings["seed"], device, tame=tame)
+    if "unit_rows" in settings["sha256"]:
+        units = Units(*(np.array(store.load_array(folder, f"unit_{item.name}", settings)) for item in fields(Units)))
+    else:
+        units = find_units(Facts(), rows.size, rows.seed)
+    return make_selector(features, rows, units, design.classifier, design.label_kind)
