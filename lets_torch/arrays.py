@@ -42,8 +42,8 @@ def text_columns(frame: Any) -> list[Any]:
     """The columns of a frame from `as_frame` whose type is neither a number nor a boolean."""
     if hasattr(frame, "select_dtypes"):
         objects = any(kind == np.object_ for kind in frame.dtypes)
-        types = (frame.infer_objects() if objects else frame).iloc[:0]
-        return list(types.select_dtypes(exclude=["number", "bool"]).columns)
+        header = (frame.infer_objects() if objects else frame).iloc[:0]
+        return list(header.select_dtypes(exclude=["number", "bool"]).columns)
     from pyarrow import types
 
     checks = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)

@@ -49,6 +49,12 @@ def test_declared_categories_are_one_hot(convert):
     assert features.notes == ["Categories one-hot encoded: 'gene'."]
 
 
+def test_bands_from_cut_are_categories():
+    frame = pd.DataFrame({"age": pd.cut([25, 35, 28], [20, 30, 40])})
+    assert read(frame).names == ["age=(20, 30]", "age=(30, 40]"]
+    assert read(frame).values.tolist() == read(pa.table(frame)).values.tolist() == [[1, 0], [0, 1], [1, 0]]
+
+
 def test_one_refusal_names_keywords_that_settle_everything(convert):
     frame = FRAME.assign(b=FRAME["b"].mask(FRAME.index == 7), sex=["f", "m"] * 6, name=list("abcdefghijkl"))
     frame = convert(frame.assign(day=pd.date_range("2024-01-01", periods=12), junk=1.0))

@@ -30,12 +30,14 @@ class Draft:
     wanted: np.ndarray | None = None
     is_finite: bool = False
 
-    def name(self, column: int) -> str | int:
+    def name(self, column: int | np.integer) -> str | int:
         return int(column) if self.features.names is None else self.features.names[column]
 
     def listed(self, columns: np.ndarray) -> str:
         origins = self.features.origins
-        return listing(dict.fromkeys(origins[column] if origins else int(column) for column in columns), 20)
+        if origins is None:
+            return f"columns {listing(columns.tolist(), 20)}"
+        return listing(dict.fromkeys(origins[column] for column in columns), 20)
 
 
 def completed(draft: Draft, options: ReadOptions) -> Features:
@@ -52,7 +54,7 @@ def completed(draft: Draft, options: ReadOptions) -> Features:
     if options.missing == "drop-rows":
         keep = _complete_rows(draft, gaps, keep)
     elif options.missing == "drop-columns" and gaps.any():
-        features = _complete_columns(draft, gaps.any(0))
+        features = _complete_columns(draft, np.asarray(gaps.any(0)))
     elif gaps.any():
         _impute(draft, gaps, keep)
     facts = [_imputed(replace(column, values=column.values[keep]), notes) for column in draft.facts]
@@ -108,7 +110,7 @@ def _ask_about_gaps(draft: Draft, gaps: np.ndarray, must_drop: bool) -> None:
     first = f"{draft.where(row)}, column {draft.name(gaps[row].argmax())!r}"
     impute, rows, columns = (setting("missing", policy) for policy in ("impute", "drop-rows", "drop-columns"))
     problem = (
-        f"Missing values ({gaps.sum():,} blank or NaN) in {draft.listed(np.flatnonzero(gaps.any(0)))}, "
+        f"Missing values (blank or NaN; rows: {gaps.any(1).sum():,}) in {draft.listed(np.flatnonzero(gaps.any(0)))}, "
         f"first at {first}. Use {impute}, {rows} or {columns}."
     )
     policy = "drop-rows" if must_drop or len(_empty_rows(gaps)) else "impute"
@@ -159,7 +161,7 @@ def _impute(draft: Draft, gaps: np.ndarray, keep: np.ndarray) -> None:
             raise ValueError(f"Column {draft.name(column)!r} has no values at all; leave it out.")
         values[gaps[:, column], column] = np.median(known)
     draft.features.notes.append(
-        f"{gaps.sum():,} missing values in {draft.listed(holed)} were filled with the column's median."
+        f"In {gaps.any(1).sum():,} rows, missing values in {draft.listed(holed)} were filled with the column's median."
     )
 
 

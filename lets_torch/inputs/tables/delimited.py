@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 from ..options import ReadOptions
 from .cells import is_number
@@ -36,7 +37,7 @@ def text_lines(content: Content, options: ReadOptions) -> Lines:
     return Lines(*sampled(rows), notes, delimiter)
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> "csv._reader":
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -101,7 +102,7 @@ def _is_spaced(sample: list[str], rival: str, rival_agreement: int) -> bool:
 
 def _fixed_spans(sample: list[str]) -> list[slice] | None:
     """Where the columns stand, if they are aligned and some cell is blank or has a space in it."""
-    if len({len(cells) for cells in _split(sample, " ")[1:]}) == 1 and not _has_spaced_names(sample):
+    if len({len(cells) for cells in _split(sample, " ")}) == 1 and not _has_spaced_names(sample):
         return None
     lines = [line.rstrip().expandtabs() for line in sample if line.strip()]
     inked = [" "] * max(map(len, lines))
@@ -117,8 +118,8 @@ def _fixed_spans(sample: list[str]) -> list[slice] | None:
 
 
 def _has_spaced_names(sample: list[str]) -> bool:
-    header, first, *_ = _split(sample, " ")
-    return len(header) >= len(first) and len(header) > len(re.split(r"\s\s+|\t", sample[0].strip()))
+    """As a header does that has a blank corner and a name of two words."""
+    return len(sample[0].split()) > len(re.split(r"\s\s+|\t", sample[0].strip()))
 
 
 def _cut(lines: Iterable[str], spans: list[slice], path: Path) -> Iterator[tuple[int, list[str]]]:

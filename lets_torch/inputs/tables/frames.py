@@ -64,15 +64,18 @@ def _pandas_columns(frame: pd.DataFrame) -> tuple[list[_Column], list[_Column]]:
 
 
 def _from_pandas(cells: pd.Series) -> pa.ChunkedArray:
-    try:
-        array = pa.array(cells, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
-        # Cells of several types are read as a file's would be.
-        values = cells.astype(object).where(cells.notna(), None)
-        array = pa.array([as_text(cell.tolist() if hasattr(cell, "tolist") else cell) for cell in values], pa.string())
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            array = array.dictionary_encode()
-    return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        codes = cells.cat.codes.to_numpy()
+        levels = pa.array(map(as_text, cells.cat.categories.tolist()), pa.string())
+        return pa.chunked_array([pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), levels)])
+    if not isinstance(cells.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        with suppress(pa.ArrowException, OverflowError, TypeError):
+            array = pa.array(cells, from_pandas=True)
+            return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+    # Cells of several types are read as a file's would be.
+    values = cells.astype(object).where(cells.notna(), None)
+    texts = [as_text(cell.tolist() if hasattr(cell, "tolist") else cell) for cell in values]
+    return pa.chunked_array([texts], pa.string())
 
 
 def _arrow_columns(table: pa.Table) -> tuple[list[_Column], list[_Column]]:
@@ -103,6 +106,9 @@ def _plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     kind = cells.type
     if isinstance(kind, pa.FixedShapeTensorType):
         return pa.chunked_array([chunk.storage for chunk in cells.chunks])
+    if pa.types.is_dictionary(kind) and kind.value_type not in (pa.string(), pa.large_string()):
+        texts = pa.array(map(as_text, cells.to_pylist()), pa.string())
+        return pa.chunked_array([texts.dictionary_encode()])
     if pa.types.is_duration(kind):
         return pc.divide(cells.cast(pa.int64()).cast(pa.float64(), safe=False), _TICKS_A_SECOND[kind.unit])
     if pa.types.is_large_string(kind) or pa.types.is_string_view(kind):

@@ -54,7 +54,7 @@ def find_grid(path: Path, source: Lines, options: ReadOptions, expect: Sequence[
     """`expect` holds names that the user has given, and `others` the files that are read along with this one."""
     keys = {name_key(part) for name in expect for part in (name, *name.split(","))}
     profile = Profile(source.head, options.missing_code)
-    headers.pad_short_header(source.head, profile, source.delimiter)
+    headers.pad_short_header(profile, source.delimiter)
     elsewhere = {tuple(line.cells) for other in others for line in other.head[:10]}
     header = _header(path, source, profile, options, () if options.transpose else keys, elsewhere)
     names = None if header is None else header.cells

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from statistics import mode
 
 from ..advice import Decision, refusal, setting
 from .cells import name_key
@@ -17,26 +18,27 @@ def named_in(line: Line, expect: Collection[str]) -> set[str]:
     return {name_key(cell) for cell in line.cells}.intersection(expect) if expect else set()
 
 
-def pad_short_header(head: list[Line], profile: Profile, delimiter: str | None) -> None:
+def pad_short_header(profile: Profile, delimiter: str | None) -> None:
     """R writes no cell above the row names, and NumPy puts a # before the names."""
-    if len(profile.wide) < 2:
+    lengths = [len(line.cells) for line in profile.wide]
+    length = mode(reversed(lengths))
+    start = lengths.index(length)
+    if not start:
         return
-    first, second = profile.wide[:2]
-    length = len(second.cells)
-    if delimiter == " " and first.cells[0] == "#" and len(first.cells) == length + 1:
-        del first.cells[0]
-    are_longer = all(len(line.cells) == len(first.cells) + 1 for line in profile.wide[1:])
-    if not (are_longer and length - 1 in profile.used and first in head):
-        return
-    if profile.numbers_in(second) and profile.has_row_names(first):
-        first.cells.insert(0, "")
+    header, record = profile.wide[start - 1 : start + 1]
+    if delimiter == " " and header.cells[0] == "#" and len(header.cells) == length + 1:
+        del header.cells[0]
+    is_short = len(header.cells) == length - 1 and length - 1 in profile.used
+    is_record = profile.numbers_in(record) and not profile.words_in(record)
+    if is_short and is_record and profile.has_row_names(header):
+        header.cells.insert(0, "")
 
 
 def find_header(
     profile: Profile, expect: Collection[str], elsewhere: Collection[tuple[str, ...]], path: Path
 ) -> Line | None:
     """The fullest line of names above the first whole record. `elsewhere` holds the first lines of the other files."""
-    candidates = []
+    candidates: list[Line] = []
     for line, after in zip(profile.wide, [*profile.wide[1:], None], strict=True):
         is_whole = profile.coverage(line) >= profile.usual
         has_header = any(profile.coverage(found) + 1 >= profile.usual for found in candidates if is_whole)
@@ -76,13 +78,15 @@ def lines_under(head: Sequence[Line], header: Line, profile: Profile) -> list[Li
     """The lines of units or further names between the header and the first record."""
     found: list[Line] = []
     for line in head[head.index(header) + 1 : -1][:_MOST_HEADER_LINES]:
-        if profile.numbers_in(line) or profile.familiar_in(line):
+        # The unit of a ratio is 1.
+        if profile.numbers_in(line) > line.cells.count("1") or profile.familiar_in(line):
             break
         # Under several lines of names, pandas gives the index's name a line of its own.
         names_index = bool(found) and filled(line) == 1 and bool(line.cells[0])
-        words = [column for column in profile.numeric if cell_at(line, column)]
+        words = [column for column in profile.numeric if cell_at(line, column) not in ("", "1")]
         is_rule = not "".join(line.cells).strip("-=:+")
-        is_units = profile.words_in(line) and not any(profile.recurs(line, column) for column in words)
+        is_new = not any(profile.recurs(line, column) for column in words)
+        is_units = is_new and profile.words_in(line) > profile.numbers_in(line)
         if not (is_units or names_index or is_rule):
             break
         found.append(line)

@@ -22,10 +22,6 @@ def filled(line: Line) -> int:
     return sum(map(bool, line.cells))
 
 
-def _is_value(text: str) -> bool:
-    return is_number(text) or is_date(text)
-
-
 def _shape(text: str) -> str:
     return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", text))
 
@@ -48,14 +44,17 @@ class Profile:
         self.wide = [line for line in head if self.is_wide(line)]
         self._sample = self.wide[1:] or self.wide
         self._missing = {*MISSING_WORDS, *map(name_key, missing_codes)}
-        used = sorted({column for line in self._sample for column, cell in enumerate(line.cells) if cell})
-        self.used = used
-        self.numeric: list[int] = []
+        self.used = sorted({column for line in self._sample for column, cell in enumerate(line.cells) if cell})
+        # For each column of numbers or of dates, the test that its cells pass.
+        self.numeric: dict[int, Callable[[str], bool]] = {}
         self.textual: list[int] = []
-        for column in sorted({*used[:_FIRST_COLUMNS], *used[-_LAST_COLUMNS:]}):
+        for column in sorted({*self.used[:_FIRST_COLUMNS], *self.used[-_LAST_COLUMNS:]}):
             cells = self._cells(column, self._sample)
-            is_numeric = bool(cells) and 2 * sum(map(_is_value, cells)) >= len(cells)
-            (self.numeric if is_numeric else self.textual).append(column)
+            tests = [test for test in (is_number, is_date) if cells and 2 * sum(map(test, cells)) >= len(cells)]
+            if tests:
+                self.numeric[column] = tests[0]
+            else:
+                self.textual.append(column)
 
     def _cells(self, column: int, lines: Sequence[Line]) -> list[str]:
         cells = (cell_at(line, column) for line in lines)
@@ -78,12 +77,12 @@ class Profile:
         return sum(bool(cell_at(line, column)) for column in self.used)
 
     def numbers_in(self, line: Line) -> int:
-        return sum(_is_value(cell) for column in self.numeric for cell in self._cells(column, [line]))
+        return sum(fits(cell) for column, fits in self.numeric.items() for cell in self._cells(column, [line]))
 
     def words_in(self, line: Line) -> int:
         """Its cells in columns of numbers that are neither numbers nor the usual ways of having none."""
-        cells = (cell for column in self.numeric for cell in self._cells(column, [line]))
-        return sum(not _is_value(cell) and not _NO_READING.fullmatch(cell.lower()) for cell in cells)
+        cells = ((cell, fits) for column, fits in self.numeric.items() for cell in self._cells(column, [line]))
+        return sum(not fits(cell) and not _NO_READING.fullmatch(cell.lower()) for cell, fits in cells)
 
     def familiar_in(self, line: Line) -> int:
         """Its cells in columns of text that are a known category, or are formed like the other ids."""

@@ -102,7 +102,7 @@ def _labels_rows(sheet: Sheet, name: str) -> bool:
     if values is None:
         return bool(is_marked or is_unnamed) and _is_unique(sheet, name)
     if is_unnamed:
-        return is_whole(values)
+        return is_marked or is_whole(values)
     if is_marked or _RESET_INDEX.fullmatch(key):
         return counts_up(values) or (len(values) >= _FEWEST_TO_COUNT and _is_unique(sheet, name))
     if is_counter:
