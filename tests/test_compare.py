@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 from references import fewest_rejections, most_rejections
 
 import lets_torch as lets
@@ -175,3 +176,25 @@ def test_users_who_keep_the_default_seed_do_not_share_a_tie_break(tmp_path, caps
         results.append(compare())
     assert fewest_rejections(trials, 0.05) <= sum(result["reject"] for result in results) <= most_rejections(trials)
     assert compare() == results[-1] == compare(seed=results[-1]["seed"])
+
+
+def test_subjects_and_strata_follow_their_rows(run):
+    table = CLEAN.assign(patient=np.arange(40) // 2, site=["North", "north ", "south", "south"] * 10)
+    table = table.sample(frac=1, random_state=0)
+    table.to_csv("t.csv", index=False)
+    line = f"compare t.csv --group-column group --no-standardize --seed 1 {QUICK}"
+    assert "--subjects patient" in run(line, fails=True).err
+    found = json.loads(run(f"{line} --subjects patient --strata site").out)
+    x, y = (rows.drop(columns="group") for _, rows in table.groupby("group"))
+    expected = lets.two_sample_test(x, y, subjects="patient", strata="site", test="energy", permutations=99, seed=1)
+    assert (found["pvalue"], found["method"]) == (expected.pvalue, expected.method)
+
+
+def test_two_folders_of_images(command):
+    rng = np.random.default_rng(0)
+    for folder, brightest in (("dark", 60), ("light", 255)):
+        Path(folder).mkdir()
+        for number, pixels in enumerate(rng.integers(brightest, size=(10, 16, 16), dtype=np.uint8)):
+            Image.fromarray(pixels).save(f"{folder}/{number}.png")
+    found = json.loads(command(f"compare dark light --epochs 1 {QUICK}").out)
+    assert found["sizes"] == [10, 10] and found["reject"]

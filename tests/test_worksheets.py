@@ -1,6 +1,7 @@
 """The sheet of ids on its way out and back."""
 
 import io
+import subprocess
 import sys
 
 import openpyxl
@@ -48,6 +49,22 @@ def test_awkward_ids_come_back_from_a_workbook(tmp_path):
     book.save(path)
     answers = read_worksheet(path, ReadOptions(), AWKWARD, ["case"])
     assert (answers.ids, answers.labels, answers.has_more) == (AWKWARD, ["case"] * len(AWKWARD), False)
+
+
+def test_sheets_are_written_and_read_without_heavy_packages(tmp_path):
+    code = f"""
+import sys
+from pathlib import Path
+from lets_torch.inputs import facts, features, options
+from lets_torch.inputs.tables.worksheets import read_worksheet, write_worksheet
+for name in ("batch.csv", "batch.xlsx"):
+    path = Path({str(tmp_path)!r}, name)
+    write_worksheet(path, ["a"])
+    read_worksheet(path, options.ReadOptions(), ["a"], [])
+sys.exit(", ".join(sys.modules.keys() & {{"pandas", "pyarrow", "scipy", "torch"}}) or 0)
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
 
 
 def test_stdout_is_utf8_under_any_code_page(monkeypatch):

@@ -1,6 +1,7 @@
 """The commands that work on files without a study."""
 
 import json
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -43,7 +44,7 @@ def compare(
     import numpy as np
 
     from ..inputs.reading import two_groups
-    from ..inputs.threats import threats
+    from ..inputs.threats import ThreatWarning, threats
     from ..models.pool import Pool
     from ..report.words import explanation, headline
     from ..two_sample import two_sample_test
@@ -69,8 +70,9 @@ def compare(
     if seed is None:
         # With ties the seed orders them. If all users shared one order, its luck would bias all their p-values.
         seed = pool.seed if _has_ties(pool.rows) else 0
-    facts = {name: values[np.concatenate(members)] for name, values in features.facts.arrays.items()}
-    with progress_bar() as show:
+    facts: dict[str, Any] = {name: values[np.concatenate(members)] for name, values in features.facts.arrays.items()}
+    # The threats have been named above, with the columns' names.
+    with progress_bar() as show, warnings.catch_warnings(action="ignore", category=ThreatWarning):
         result = two_sample_test(
             x,
             y,
@@ -84,7 +86,7 @@ def compare(
             seed=seed,
             progress=partial(show, "Testing"),
         )
-    say(f"Groups: {names[0]} ({len(x):,} rows) and {names[1]} ({len(y):,} rows).")
+    say(*result.notes, f"Groups: {names[0]} ({len(x):,} rows) and {names[1]} ({len(y):,} rows).")
     if as_json:
         shown = ("test", "statistic", "pvalue", "reject", "alpha", "sizes", "method", "reason", "seed")
         print(json.dumps({name: getattr(result, name) for name in shown}))

@@ -45,6 +45,7 @@ def read_features(
     options = options or ReadOptions()
     named = [*filter(None, [group_column]), *options.named_columns]
     sources = [_prepared(source) for source in sources]
+    sources[1:] = [_in_order_of(sources[0], source) for source in sources[1:]]
     titles = _titles(sources)
     if encode and any(map(is_image_source, sources)):
         if not all(map(is_image_source, sources)):
@@ -71,6 +72,18 @@ def _prepared(source: Any) -> Any:
         return Path(source)
     frame = as_frame(series_as_frame(source))
     return source if frame is None else frame
+
+
+def _in_order_of(first: Any, source: Any) -> Any:
+    """A frame with the same columns as the `first`, in its order. Any other source is left as it is."""
+    if as_frame(first) is None or as_frame(source) is None:
+        return source
+    wanted, names = column_names(first) or [], column_names(source) or []
+    positions = {name: position for position, name in enumerate(names)}
+    if names == wanted or sorted(positions) != sorted(wanted) or len(positions) < len(names):
+        return source
+    order = [positions[name] for name in wanted]
+    return source.iloc[:, order] if hasattr(source, "iloc") else source.select(order)
 
 
 def _titles(sources: Sequence[Any]) -> list[str]:

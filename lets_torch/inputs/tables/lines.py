@@ -32,6 +32,8 @@ class Lines:
 
 
 def trimmed(line: Line) -> Line:
+    if "".join(line.cells).isascii():
+        return Line(line.number, [cell.strip(SPACES) for cell in line.cells])
     return Line(line.number, list(map(clean, line.cells)))
 
 

@@ -94,7 +94,7 @@ def _labels_rows(sheet: Sheet, name: str) -> bool:
     if is_marked and sheet.is_frame:
         return True
     is_unnamed = _UNNAMED.fullmatch(key) and (is_marked or key != "column 1")
-    is_first = not sheet.is_frame and name == sheet.names[0] and len(sheet.lines) >= _FEWEST_FOR_ANY_NAME
+    is_first = not sheet.is_frame and name == next(iter(sheet.columns)) and len(sheet.lines) >= _FEWEST_FOR_ANY_NAME
     is_counter = not sheet.is_frame and _COUNTER.fullmatch(_words(name))
     if not (is_marked or is_unnamed or is_first or is_counter or _RESET_INDEX.fullmatch(key)):
         return False

@@ -122,12 +122,13 @@ class Sheet:
     def _cast(self, name: str) -> np.ndarray | None:
         """The quick way, for a column of plain numbers and blanks."""
         cells = self.columns[name]
-        if cells.type == pa.string() and self._decimal != ",":
-            cells = pc.if_else(pc.equal(cells, ""), None, cells)
-        elif not is_numeric(cells.type):
+        is_text = cells.type == pa.string()
+        if not (is_numeric(cells.type) or (is_text and self._decimal != ",")):
             return None
         with suppress(pa.ArrowInvalid):
             return pc.cast(cells, pa.float64(), safe=False).to_numpy()
+        with suppress(pa.ArrowInvalid):
+            return pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.float64()).to_numpy()
         return None
 
     def _parsed(self, name: str, bounds: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -152,12 +153,10 @@ class Sheet:
         if self.options.decimal:
             return self.options.decimal
         texts = [cells for cells in self.columns.values() if cells.type == pa.string()]
-        if not any(pc.any(pc.match_substring(cells, ",")).as_py() for cells in texts):
+        cells = pa.chunked_array([chunk for column in texts for chunk in column.chunks], pa.string())
+        if not pc.any(pc.match_substring(cells, ",")).as_py():
             return "."
-        votes = 0
-        for cells in texts:
-            dot, comma = (pc.sum(pc.match_substring_regex(cells, number_pattern(mark))).as_py() for mark in ".,")
-            votes += (comma or 0) - (dot or 0)
-        if votes:
-            return "," if votes > 0 else "."
+        dot, comma = (pc.sum(pc.match_substring_regex(cells, number_pattern(mark))).as_py() for mark in ".,")
+        if dot != comma:
+            return "," if comma > dot else "."
         return "," if self.delimiter == ";" else None

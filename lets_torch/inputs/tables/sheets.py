@@ -18,7 +18,7 @@ from .packed import unpacked
 from .sheet import Sheet
 from .stored import stored_sheet
 
-_CELLS_AT_ONCE = 2**19
+_CELLS_AT_ONCE = 2**20
 
 
 def read_sheet(path: str | Path, options: ReadOptions | None = None, *, expect: Sequence[str] = ()) -> Sheet:
@@ -43,15 +43,22 @@ def read_sheets(paths: Sequence[Path], options: ReadOptions, *, expect: Sequence
 def _blocks(grid: Grid) -> Iterator[tuple[list[int], list[pa.Array]]]:
     """A few records at a time: their lines, and their columns."""
     step = max(1, _CELLS_AT_ONCE // len(grid.names or grid.source.head[-1].cells))
-    for records in iter(lambda: list(islice(grid.records, step)), []):
-        width = max(len(line.cells) for line in records)
-        check_shape(grid.path, len(records), width)
-        check_cells(grid.path, len(records) * width)
-        padded = (line.cells + [""] * (width - len(line.cells)) for line in records)
-        cells = pc.utf8_trim(pa.array(list(chain.from_iterable(padded)), pa.string()), SPACES)
-        by_column = cells.take(np.arange(len(cells)).reshape(-1, width).T.ravel())
-        starts = range(0, len(cells), len(records))
-        yield [line.number for line in records], [by_column.slice(start, len(records)) for start in starts]
+    while True:
+        # One flat list, since a list for every record would keep the garbage collector busy.
+        numbers, lengths, texts = [], [], [""]
+        for line in islice(grid.records, step):
+            numbers.append(line.number)
+            lengths.append(len(line.cells))
+            texts += line.cells
+        if not numbers:
+            return
+        check_shape(grid.path, len(numbers), max(lengths))
+        check_cells(grid.path, len(numbers) * max(lengths))
+        columns = np.arange(max(lengths))[:, None]
+        starts = 1 + np.cumsum(lengths) - lengths
+        places = np.where(columns < lengths, starts + columns, 0)
+        by_column = pc.utf8_trim(pa.array(texts, pa.string()), SPACES).take(places.ravel())
+        yield numbers, [by_column.slice(start, len(numbers)) for start in range(0, places.size, len(numbers))]
 
 
 def _grid_columns(grid: Grid) -> tuple[list[pa.ChunkedArray], pd.Index]:
