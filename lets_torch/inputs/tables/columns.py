@@ -141,7 +141,12 @@ class Encoder:
                 count = len(np.unique(values[is_filled]))
                 if self._is_subject(name, count, int(is_filled.sum())):
                     return
-            if self.has_groups and len(values) >= _FEW_ROWS and roles.counts_up(values) and len(self.stack.first.columns) > 2:
+            if (
+                self.has_groups
+                and len(values) >= _FEW_ROWS
+                and roles.counts_up(values)
+                and len(self.stack.first.columns) > 2
+            ):
                 advice = f", or list it in {setting('columns')} if it is a measurement"
                 self._ask_to_exclude(name, "counts the rows, so it tells apart any groups that are sorted", advice)
                 return

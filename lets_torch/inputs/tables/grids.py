@@ -1,23 +1,21 @@
 """The table within a text file or a workbook: its names and records, without titles, units and footnotes."""
 
-from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, pairwise, zip_longest
+from itertools import chain, zip_longest
 from pathlib import Path
 
 from ..advice import Decision, refusal, setting
 from ..limits import check_shape
 from ..options import ReadOptions
 from . import headers
-from .cells import SUMMARY_WORDS, is_number, name_key, read_numbers
+from .cells import is_number, name_key, read_numbers
 from .delimited import text_lines
+from .footers import without_footer
 from .lines import Line, Lines, trimmed
 from .packed import Content
 from .profile import Profile, cell_at, filled
 from .workbooks import workbook_lines
-
-_MOST_FOOTER_LINES = 100
 
 
 @dataclass
@@ -66,7 +64,7 @@ def find_grid(path: Path, source: Lines, options: ReadOptions, expect: Sequence[
         _check_upright(path, header, profile, keys)
         names, top, start = _names(path, source, header, profile, keys)
     _note_title(path, source, top)
-    records = _without_footer(_from(source, start), profile, path, source.notes, options)
+    records = without_footer(_from(source, start), profile, path, source.notes, options)
     if source.delimiter == " ":
         records = _all_alike(records, path)
     if header is not None:
@@ -136,13 +134,8 @@ def _names(
         source.notes.append(f"{path}: lines {block[0].number} to {block[-1].number} were joined into one header.")
         return headers.joined_names(block, keys), block[0].number, start
     for line in under:
-        source.notes.append(f"{path}: line {line.number} ({_excerpt(line)}) was left out, as units or descriptions.")
+        source.notes.append(f"{path}: line {line.number} ({line.excerpt}) was left out, as units or descriptions.")
     return header.cells, header.number, start
-
-
-def _excerpt(line: Line) -> str:
-    text = ", ".join(filter(None, line.cells))
-    return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
 def _note_title(path: Path, source: Lines, top: int) -> None:
@@ -176,55 +169,6 @@ def _without_repeats(records: Iterable[Line], header: Line, path: Path, notes: l
             notes.append(f"{path}: line {line.number} repeats the header and was left out.")
         else:
             yield line
-
-
-def _without_footer(
-    records: Iterable[Line], profile: Profile, path: Path, notes: list[str], options: ReadOptions
-) -> Iterator[Line]:
-    held: deque[Line] = deque()
-    for line in records:
-        held.append(line)
-        if len(held) > _MOST_FOOTER_LINES:
-            yield held.popleft()
-    tail = list(map(trimmed, held))
-    end = _footer_start(tail, profile)
-    if end < len(tail):
-        notes.append(f"{path}: from line {tail[end].number} on ({_excerpt(tail[end])}) was left out, as a footnote.")
-    if end > 1 and not options.transpose and _is_summary(tail[end - 1], profile):
-        word = next(filter(None, tail[end - 1].cells))
-        raise ValueError(f"{path}, line {tail[end - 1].number}: {word!r} looks like a summary. Remove or rename it.")
-    yield from tail[:end]
-
-
-def _is_summary(line: Line, profile: Profile) -> bool:
-    column = next(column for column, cell in enumerate(line.cells) if cell)
-    return line.cells[column].lower().rstrip(":") in SUMMARY_WORDS and not profile.recurs(line, column)
-
-
-def _is_remark(line: Line, profile: Profile) -> bool:
-    if _is_summary(line, profile):
-        return True
-    first = next(filter(None, line.cells))
-    most_cells = profile.usual - 1 if profile.words_in(line) else profile.usual / 2
-    is_narrow = filled(line) <= max(most_cells, 1)
-    has_record_cells = is_number(first) or (profile.numbers_in(line) and not is_narrow) or profile.familiar_in(line)
-    return not has_record_cells and not profile.is_blank(line)
-
-
-def _footer_start(tail: Sequence[Line], profile: Profile) -> int:
-    """Remarks at the end are a footer from where a blank line sets them off, or a sentence stands alone."""
-    first = len(tail)
-    while first > 1 and profile.numeric and _is_remark(tail[first - 1], profile):
-        first -= 1
-    spacing = min((after.number - before.number for before, after in pairwise(tail[:first])), default=1)
-    for position in range(first, len(tail)):
-        line = tail[position]
-        text = next(filter(None, line.cells))
-        is_sentence = " " in text or text.startswith(("*", "#", "```")) or text.endswith(":")
-        is_alone = not profile.numbers_in(line) and not all(cell_at(line, column) for column in profile.used[1:] or [1])
-        if line.number - tail[position - 1].number > spacing or (is_sentence and is_alone):
-            return position
-    return len(tail)
 
 
 def _transposed(grid: Grid, keys: Collection[str]) -> Grid:

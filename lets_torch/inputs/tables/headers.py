@@ -41,7 +41,8 @@ def find_header(
     candidates: list[Line] = []
     for line, after in zip(profile.wide, [*profile.wide[1:], None], strict=True):
         is_whole = profile.coverage(line) >= profile.usual
-        has_header = any(profile.coverage(found) + 1 >= profile.usual for found in candidates if is_whole)
+        has_header = any(profile.coverage(found) + 1 >= profile.usual for found in candidates)
+        # Two copies of one file share every line, which says nothing about the first.
         is_shared = tuple(line.cells) in elsewhere and not (after and tuple(after.cells) in elsewhere)
         if named_in(line, expect):
             verdict: bool | None = True
@@ -56,19 +57,19 @@ def find_header(
         elif is_whole:
             break
 
-    def merit(line: Line) -> tuple[int, bool, int, int]:
+    def merit(line: Line) -> tuple[int, bool, int, bool]:
         covered = profile.coverage(line) + (not line.cells[0])
         is_plausible = covered >= profile.usual
         is_comment = line.cells[0].startswith("#")
-        return len(named_in(line, expect)), is_plausible and not is_comment, covered, covered - filled(line) >= 0
+        has_no_surplus = filled(line) <= covered
+        return len(named_in(line, expect)), is_plausible and not is_comment, covered, has_no_surplus
 
     return max(candidates, key=merit, default=None)
 
 
 def _doubt(line: Line, path: Path) -> ValueError:
-    shown = ", ".join(line.cells[:5]) + (", ..." if len(line.cells) > 5 else "")
     problem = (
-        f"{path}, line {line.number} ({shown}) could be the header or a record. "
+        f"{path}, line {line.number} ({line.excerpt}) could be the header or a record. "
         f"Say which with {setting('header_line', line.number)}, or {setting('header_line', 0)} if there is no header."
     )
     return refusal([Decision(problem, {"header_line": line.number})])

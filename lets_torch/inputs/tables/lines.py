@@ -14,6 +14,11 @@ class Line(NamedTuple):
     number: int
     cells: list[str]
 
+    @property
+    def excerpt(self) -> str:
+        text = ", ".join(filter(None, self.cells))
+        return repr(text if len(text) <= 40 else text[:37] + "...")
+
 
 @dataclass
 class Lines:
