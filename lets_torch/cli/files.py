@@ -69,7 +69,7 @@ def compare(
     x, y = map(pool.points, members)
     if seed is None:
         # With ties the seed orders them. If all users shared one order, its luck would bias all their p-values.
-        seed = pool.seed if _has_ties(pool.rows) else 0
+        seed = pool.seed % 2**32 if _has_ties(pool.rows) else 0
     facts: dict[str, Any] = {name: values[np.concatenate(members)] for name, values in features.facts.arrays.items()}
     # The threats have been named above, with the columns' names.
     with progress_bar() as show, warnings.catch_warnings(action="ignore", category=ThreatWarning):
