@@ -56,20 +56,16 @@ def start(
 
 
 def _earlier_labels(path: Path, pool: "Features", classes: list[Any], kind: str) -> dict[Any, Any]:
-    from ..inputs.tables.worksheets import read_worksheet
+    from ..inputs.tables.worksheets import read_label_pairs
     from ..study.study import Study
 
     if path.is_dir():
         return Study.open(path)._bought()
     positions = range(len(pool.values)) if pool.kept is None else pool.kept
     ids = [str(name) for name in (positions if pool.ids is None else pool.ids)]
-    answers = read_worksheet(path, ReadOptions(), ids, classes, numeric=kind == "numeric")
+    answers = read_label_pairs(path, ReadOptions(), ids, classes, numeric=kind == "numeric")
     say(*answers.notes)
-    labels: dict[Any, Any] = {}
-    for name, label in zip(answers.ids, answers.labels, strict=True):
-        if labels.setdefault(name, label) != label:
-            raise ValueError(f"{answers.lines[name]}: the id {name!r} has two different labels.")
-    return labels
+    return dict(zip(answers.ids, answers.labels, strict=True))
 
 
 def _announce(study: "Study", folder: Path) -> None:

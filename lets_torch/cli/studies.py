@@ -77,6 +77,7 @@ def tell(
     id_column: Annotated[str | None, Option(help="The column of ids. Default: id.")] = None,
     label_column: Annotated[str | None, Option(help="The column of labels. Default: label.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark of measurements. Default: detected.")] = None,
+    header_line: Annotated[int | None, Option(help="The line of the header. Default: detected.")] = None,
     encoding: shared.Encoding = None,
     sheet: shared.SheetName = None,
 ) -> None:
@@ -84,7 +85,10 @@ def tell(
     from ..study.ledger import RowError
     from ..study.study import Study
 
-    opened, reading = Study.open(study), ReadOptions(encoding=encoding, sheet=sheet, decimal=decimal)
+    opened, reading = (
+        Study.open(study),
+        ReadOptions(encoding=encoding, sheet=sheet, decimal=decimal, header_line=header_line),
+    )
     answers = _answers(labels, opened, reading, id_column=id_column, label_column=label_column)
     if not answers.lines:
         raise ValueError(f"{labels} has no label filled in. Was it saved?")

@@ -58,7 +58,7 @@ class AdaptiveFormat1(Adaptive):
 class SequentialFormat1(Sequential):
     """Every pair after the first four labels is bet on, with wealth that never starts afresh."""
 
-    def _is_staked(self, before: int, count: int, earlier: int) -> np.ndarray:
+    def _is_staked(self, before: int, count: int, earlier: int, *, is_losing: bool) -> np.ndarray:
         return np.full(count, before >= 4)
 
     def _log_wealth(self, gains: np.ndarray) -> np.ndarray:

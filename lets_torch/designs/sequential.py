@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inference.betting import anytime_pvalues, log_wealth
+from ..inference.betting import anytime_pvalues, log_wealth_with_fresh_starts
 from ..inference.outcome import Outcome
 from ..inference.ranks import midranks
 from ..options import check_count
@@ -15,6 +15,8 @@ from .layout import Layout, share_out
 from .scoring import sought_values
 
 EXPLORING_LABELS = 4
+_PATIENCE, _EXPLORING_TURN = 24, 2
+_CURIOSITY = 0.6
 _RANK_GAIN = 3
 
 
@@ -49,22 +51,32 @@ class Sequential(Design):
         return min(self.batch - self.budget % 2, self.budget)
 
     def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
-        if self._pvalues(history)[1][-1] <= self.alpha:
+        log_wealths, pvalues = self._pvalues(history)
+        if pvalues[-1] <= self.alpha:
             return NO_SLOTS
         is_first = not history.batch_count
         count = self._first_batch if is_first else min(self.batch, self.budget - len(history))
         strata = share_out(count, np.array(layout.sizes), room, lone=count % 2 == 1)
-        is_staked = self._is_staked(len(history), len(strata), layout.earlier)
+        is_staked = self._is_staked(len(history), len(strata), layout.earlier, is_losing=log_wealths[-1] < 0)
         is_staked[len(strata) - count % 2 :] = False
         weights = alternating(len(strata)) * is_staked
         return new_batch(history.batch_count, weights, strata, self._targets(history, len(strata)))
 
-    def _is_staked(self, before: int, count: int, earlier: int) -> np.ndarray:
+    def _is_staked(self, before: int, count: int, earlier: int, *, is_losing: bool) -> np.ndarray:
         """For each slot of a batch, whether it takes an end of the score and is bet on. The others explore."""
-        return np.full(count, before + earlier >= EXPLORING_LABELS)
+        is_staked = np.full(count, before + earlier >= EXPLORING_LABELS)
+        if is_losing and before >= _PATIENCE:
+            # The score may be the wrong one, and its ends would never show that.
+            pairs = before // 2 + np.arange(count) // 2
+            is_staked[pairs % _EXPLORING_TURN == 0] = False
+        return is_staked
+
+    def _curiosity(self, history: History) -> float:
+        """It must not depend on the budget, so that a larger budget only carries the same study further."""
+        return _CURIOSITY
 
     def _log_wealth(self, gains: np.ndarray) -> np.ndarray:
-        return log_wealth(gains)
+        return log_wealth_with_fresh_starts(gains)
 
     def _pvalues(self, history: History) -> tuple[np.ndarray, np.ndarray]:
         """The log wealth and the p-value after 0, 1, 2, ... labels."""

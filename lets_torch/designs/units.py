@@ -110,7 +110,8 @@ def _banded(strata: np.ndarray, covariates: np.ndarray) -> np.ndarray:
 
 def _halves(members: np.ndarray, covariates: np.ndarray) -> list[np.ndarray]:
     """Two parts, as even as may be without parting equal values; or none."""
-    for column in np.argsort(-covariates.std(0), kind="stable"):
+    widest_first = np.argsort(-covariates.std(0), kind="stable") if covariates.shape[1] > 1 else [0]
+    for column in widest_first:
         order = covariates[:, column].argsort(kind="stable")
         cuts = np.flatnonzero(np.diff(covariates[order, column])) + 1
         cuts = cuts[(cuts >= _SMALLEST_BAND) & (cuts <= len(members) - _SMALLEST_BAND)]

@@ -24,6 +24,8 @@ def _plain(value: Any) -> Any:
 
 def as_list(values: Any) -> list[Any]:
     """Plain Python values from a sequence, an array, a column, a tensor or a single value."""
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "biufU":
+        return values.tolist()
     if _is_from(values, "torch", "Tensor"):
         values = values.detach().cpu().tolist()
     elif hasattr(values, "__next__"):

@@ -45,7 +45,10 @@ def classes_in_order(told: Sequence[Query], earlier: Mapping[int, Label]) -> lis
     newcomers: dict[int, list[Query]] = {}
     for query in told:
         newcomers.setdefault(query.batch, []).append(query)
+    distinct = len({*classes, *(query.label for query in told)})
     for batch in newcomers.values():
+        if len(classes) == distinct:
+            break
         counts = Counter(query.label for query in batch if query.label is not None and query.label not in classes)
         labels = list(counts)
         if any(query.weight for query in batch):
