@@ -1,6 +1,4 @@
-import io
 import os
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,12 +7,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import most_rejections
 from scipy.optimize import linprog
 
 import lets_torch as lets
-from lets_torch.experiments import planning, power
-from lets_torch.experiments.sweep import Effort
+from lets_torch.experiments import power
 from lets_torch.experiments.synthetic import DigitMixture, Gaussians
 from lets_torch.experiments.trial import Trial
 from lets_torch.models.pool import Pool
@@ -85,29 +81,6 @@ def test_sharing_fits_and_graphs_changes_no_pvalue():
     assert shared == [(result.pvalue, result.labels_used) for result in alone]
 
 
-def test_one_sequential_run_gives_the_power_of_smaller_budgets():
-    curves = planning.power_curves("p", SMALL, {"s": lets.Sequential}, [30, 60], Effort(15))
-    direct = lets.estimate_power(SMALL, lets.Sequential(30), trials=15)
-    assert (curves["rate"][0], curves["mean_labels"][0]) == (direct.power, direct.mean_labels)
-
-
-def test_labels_needed_are_interpolated_in_log_budget():
-    curves = pd.DataFrame({"budget": [10, 100, 400], "rate": [0.1, 0.7, 0.9], "low": 0.5, "high": 0.95})
-    needed = planning.labels_needed(curves.assign(problem="p", method="m"), 0.8).iloc[0]
-    assert (needed["labels"], needed["low"]) == (200, 10) and np.isnan(needed["high"])
-
-
-def test_pilot_data_without_a_difference_gives_no_power():
-    rng, design, rejected = np.random.default_rng(0), lets.ThreeStage(60, query="passive", permutations=199), 0
-    for seed in range(100):
-        draw = planning.pilot_problem(*Gaussians(size=90)(rng), None)
-        assert len(np.unique(draw(rng)[0], axis=0)) == 60
-        rejected += lets.estimate_power(draw, design, trials=1, seed=seed).power
-    assert rejected <= most_rejections(100)
-    with pytest.raises(ValueError, match="fake power"):
-        planning.pilot_problem(*Gaussians(size=90)(rng), 91)
-
-
 def test_a_digit_mixture_has_the_stated_make_up():
     digits = np.arange(30_000) % 10
     rows, labels = DigitMixture(digits, digits, 0.3).rows(np.random.default_rng(0))
@@ -122,15 +95,6 @@ def test_theorem_2_solves_its_linear_programme(percents, tenths):
     masses = lets.optimal_query_distribution(posterior, prior)
     best = linprog(-(posterior**2), A_eq=[posterior, np.ones_like(posterior)], b_eq=[prior, 1])
     assert (masses @ posterior**2, masses @ posterior, masses.sum()) == pytest.approx((-best.fun, prior, 1))
-
-
-def test_plan_prints_a_rising_curve(command):
-    output = command("plan --shift 0.6 --pool-size 200 --design adaptive --budgets 12,80 --trials 20 --jobs 1 -o p.png")
-    low, high = pd.read_csv(io.StringIO(output.out))["power"]
-    assert low < 0.8 < high and re.search(r"adaptive: \d+ labels", output.err) and Path("p.png").exists()
-    features, labels = SMALL(np.random.default_rng(0))
-    pd.DataFrame(features, columns=["a", "b"]).assign(group=labels).to_csv("pilot.csv", index=False)
-    assert "Pools of 100 rows" in command("plan --pilot pilot.csv --group-column group --trials 2 --jobs 1").err
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import demo, files, images, simulations, starting, studies
+from . import demo, files, images, planning, simulations, starting, studies
 from .console import run_app
 from .groups import with_groups
 
@@ -14,7 +14,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Run a study": [starting.start, studies.ask, studies.tell, studies.status, studies.report, starting.extend],
     "Work on files": [files.compare, images.embed],
-    "Simulate": [demo.demo, simulations.plan, simulations.reproduce],
+    "Simulate": [demo.demo, planning.plan, simulations.reproduce],
 }
 for panel, commands in _PANELS.items():
     for command in commands:

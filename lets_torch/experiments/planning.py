@@ -12,7 +12,9 @@ from ..designs.adaptive import Adaptive
 from ..designs.design import Design
 from ..designs.sequential import Sequential
 from ..designs.three_stage import ThreeStage
+from ..options import check_count
 from .paper import digit_pool_size
+from .pilots import OwnRows, PilotPools
 from .power import Draw, PowerEstimate
 from .sweep import Effort, rate_columns
 from .synthetic import SCALE, Checkerboard, DigitMixture, Gaussians, HiddenCore, Subsample
@@ -110,12 +112,14 @@ def labels(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.DataFram
     )
 
 
-def pilot_problem(features: np.ndarray, labels: np.ndarray, size: int | None) -> Subsample:
-    """Pools drawn from pilot data with 0/1 labels: by default two thirds of it, so that they differ from each other."""
+def pilot_problem(
+    features: np.ndarray, labels: np.ndarray, size: int | None, facts: Mapping[str, np.ndarray] | None = None
+) -> PilotPools:
+    """Pools drawn from pilot data: by default two thirds of it, so that they differ from each other."""
     size = 2 * len(labels) // 3 if size is None else size
+    check_count("The pool's size", size, minimum=10)
     if size > len(labels):
         raise ValueError(
             f"The pilot has {len(labels):,} rows and cannot fill a pool of {size:,}: repeated rows would fake power."
         )
-    ones = round(size * labels.mean())
-    return Subsample(features, labels, (size - ones, ones))
+    return PilotPools(OwnRows(features, facts or {}, size), labels)

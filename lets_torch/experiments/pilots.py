@@ -1,0 +1,66 @@
+"""Simulated pools that are made of a user's own rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .power import Draw
+
+SampleWithFacts = tuple[np.ndarray, np.ndarray, dict[str, Any]]
+
+
+def _subject_codes(facts: Mapping[str, Any], rows: int) -> np.ndarray:
+    """From 0. Without subjects, each row is its own."""
+    if "subjects" not in facts:
+        return np.arange(rows)
+    return np.unique(facts["subjects"], return_inverse=True)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRows:
+    """Pools of about `size` rows, of whole subjects and without replacement: a copy would fake a difference."""
+
+    features: np.ndarray
+    facts: Mapping[str, np.ndarray]
+    size: int
+
+    def sample(self, labels: np.ndarray, rng: np.random.Generator) -> SampleWithFacts:
+        """`labels` has an entry for every row of `features`."""
+        if self.size == len(labels):
+            return self.features, labels, dict(self.facts)
+        subjects = _subject_codes(self.facts, len(labels))
+        count = subjects.max() + 1
+        chosen = rng.choice(count, round(count * self.size / len(labels)), replace=False)
+        rows = np.flatnonzero(np.isin(subjects, chosen))
+        return self.features[rows], labels[rows], {name: values[rows] for name, values in self.facts.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class PilotPools:
+    """Rows of the pilot, with their real labels."""
+
+    rows: OwnRows
+    labels: np.ndarray
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithFacts:
+        return self.rows.sample(self.labels, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class WithEarlier:
+    """The pools of `draw`, in which `count` random subjects were labelled before the study."""
+
+    draw: Draw
+    count: int
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithFacts:
+        features, labels, *more = self.draw(rng)
+        facts = dict(*more)
+        order = rng.permutation(len(labels))
+        firsts = np.unique(_subject_codes(facts, len(labels))[order], return_index=True)[1]
+        if self.count >= len(firsts):
+            raise ValueError(f"{self.count:,} earlier labels leave none to buy in a pool that has {len(firsts):,}.")
+        rows = order[rng.choice(firsts, self.count, replace=False)]
+        return features, labels, facts | {"earlier": dict(zip(rows.tolist(), labels[rows].tolist(), strict=True))}

@@ -1,0 +1,166 @@
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from references import most_rejections
+
+import lets_torch as lets
+from lets_torch.cli.pilots import read_pilot
+from lets_torch.experiments import planning
+from lets_torch.experiments.confounded import Sites, Visits
+from lets_torch.experiments.pilots import WithEarlier
+from lets_torch.experiments.shifts import shift_problem
+from lets_torch.experiments.sweep import Effort
+from lets_torch.experiments.synthetic import Gaussians
+from lets_torch.inputs.facts import GivenFacts
+from lets_torch.inputs.options import ReadOptions
+
+SMALL = Gaussians(0.4, size=150)
+PILOT = "--pilot pilot.csv --group-column group"
+
+
+@pytest.fixture
+def plan(command):
+    """Runs `plan` with few trials, and returns its table and its messages."""
+
+    def run(line, trials=2):
+        output = command(f"plan {line} --trials {trials} --jobs 1")
+        return pd.read_csv(io.StringIO(output.out)), output.err
+
+    return run
+
+
+def write_table(name, features, labels=None, facts=None):
+    table = pd.DataFrame(features).add_prefix("x").assign(**facts or {})
+    (table if labels is None else table.assign(group=labels)).to_csv(name, index=False)
+
+
+def test_one_sequential_run_gives_the_power_of_smaller_budgets():
+    curves = planning.power_curves("p", SMALL, {"s": lets.Sequential}, [30, 60], Effort(15))
+    direct = lets.estimate_power(SMALL, lets.Sequential(30), trials=15)
+    assert (curves["rate"][0], curves["mean_labels"][0]) == (direct.power, direct.mean_labels)
+
+
+def test_labels_needed_are_interpolated_in_log_budget():
+    curves = pd.DataFrame({"budget": [10, 100, 400], "rate": [0.1, 0.7, 0.9], "low": 0.5, "high": 0.95})
+    needed = planning.labels_needed(curves.assign(problem="p", method="m"), 0.8).iloc[0]
+    assert (needed["labels"], needed["low"]) == (200, 10) and np.isnan(needed["high"])
+
+
+def test_pilot_data_without_a_difference_gives_no_power():
+    rng, design, rejected = np.random.default_rng(0), lets.ThreeStage(60, query="passive", permutations=199), 0
+    for seed in range(100):
+        draw = planning.pilot_problem(*Gaussians(size=90)(rng), None)
+        assert len(np.unique(draw(rng)[0], axis=0)) == 60
+        rejected += lets.estimate_power(draw, design, trials=1, seed=seed).power
+    assert rejected <= most_rejections(100)
+    with pytest.raises(ValueError, match="fake power"):
+        planning.pilot_problem(*Gaussians(size=90)(rng), 91)
+
+
+def test_plan_prints_a_rising_curve(command):
+    output = command("plan --shift 0.6 --pool-size 200 --design adaptive --budgets 12,80 --trials 20 --jobs 1 -o p.png")
+    low, high = pd.read_csv(io.StringIO(output.out))["power"]
+    assert low < 0.8 < high and re.search(r"adaptive: \d+ labels", output.err) and Path("p.png").exists()
+    features, labels = SMALL(np.random.default_rng(0))
+    pd.DataFrame(features, columns=["a", "b"]).assign(group=labels).to_csv("pilot.csv", index=False)
+    assert "Pools of 100 rows" in command("plan --pilot pilot.csv --group-column group --trials 2 --jobs 1").err
+
+
+def test_an_option_applies_to_the_designs_that_have_it(plan):
+    table, _ = plan("--effect-size 4 --pool-size 120 --budgets 40 --rounds 2 --batch 10 --confirm 10")
+    assert list(table) == ["method", "budget", "trials", "rejections", "power", "low", "high", "mean_labels", "batches"]
+    assert dict(zip(table["method"], table["batches"], strict=True)) == {
+        "adaptive": 4,
+        "sequential": 4,
+        "three-stage": 2,
+    }
+    assert table["mean_labels"][0] == 50
+    assert plan("--effect-size 4 --pool-size 120 --budgets 60 --design adaptive --stop-early")[0]["mean_labels"][0] < 45
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--shift 1 --design sequential --rounds 2", "no option --rounds"),
+        ("--shift 1 --outcome numeric --initial 10", "no option --initial"),
+        ("--shift 1 --outcome numeric --design adaptive --design three-stage", "no option --outcome"),
+        ("--shift 1 --outcome numeric --share 0.2", "has no groups"),
+        ("--shift 1 --outcome number", "Did you mean"),
+        ("--shift 1 --effect-size 2", "not both"),
+        ("--shift nan", "finite"),
+        ("--shift 1 --strata site", "--strata needs a table"),
+        ("--shift 1 --pool-size 50 --earlier 50", "leave none"),
+        (f"{PILOT} --strata strata --design three-stage", "no exact test with strata"),
+        (f"{PILOT} --outcome numeric --groups 0,1", "uses every label"),
+        ("--pilot pilot.csv --group-column x0 --outcome groups", "--outcome numeric"),
+        ("--pilot pilot.csv --group-column strata", "--outcome groups"),
+    ],
+)
+def test_what_cannot_be_planned_is_refused(line, message, command):
+    write_table("pilot.csv", *Sites(size=100)(np.random.default_rng(0)))
+    assert message in command(f"plan {line}", fails=True).err
+
+
+def test_the_effect_size_is_twice_the_shift(plan):
+    rest = "--pool-size 60 --budgets 30 --design sequential"
+    assert plan(f"--effect-size 3 {rest}", 4)[0].equals(plan(f"--shift 1.5 {rest}", 4)[0])
+
+
+def test_a_shift_means_what_the_manual_says():
+    rng = np.random.default_rng(0)
+    for kind, means in [("binary", [-0.5, 0.5]), ("groups", [-0.5, 0, 0.5])]:
+        features, labels = shift_problem(kind, 0.5, 2, 40_000, 0.2)(rng)
+        np.testing.assert_allclose(pd.Series(features[:, 0]).groupby(labels).mean(), means, atol=0.04)
+        assert np.bincount(labels).min() == 8000
+    features, labels = shift_problem("numeric", 0.5, 2, 40_000, None)(rng)
+    assert np.corrcoef(features[:, 0], labels)[0, 1] == pytest.approx(1 / np.sqrt(5), abs=0.02)
+
+
+@pytest.mark.parametrize("outcome", ["groups", "numeric"])
+def test_other_outcomes_leave_three_stage_out(outcome, plan):
+    table, said = plan(f"--effect-size 6 --outcome {outcome} --pool-size 150 --budgets 60")
+    assert table["method"].tolist() == ["adaptive", "sequential"] and table["power"].min() == 1 and "Left out" in said
+
+
+def test_a_pilots_measurements_are_read_as_a_label_sheets_are(tmp_path):
+    path = tmp_path / "pilot.csv"
+    path.write_text("x;assay\n0,1;<0,5\n0,7;0,5\n0,2;1,250\n0,9;>900\n0,4;900\n0,3;< 0,5\n")
+    _, labels = read_pilot(path, "assay", None, "numeric", ReadOptions(), GivenFacts())
+    assert labels[0] == labels[5] < labels[1] == 0.5 and labels[2] == 1.25 and labels[3] > labels[4] == 900
+
+
+def test_pools_and_earlier_labels_go_by_whole_subjects():
+    rng = np.random.default_rng(0)
+    features, labels, facts = Visits(subjects=60)(rng)
+    _, drawn, given = WithEarlier(planning.pilot_problem(features, labels, None, facts), 15)(rng)
+    subjects, visits = np.unique(given["subjects"], return_counts=True)
+    assert len(subjects) == 40 and np.array_equal(visits, np.bincount(facts["subjects"])[subjects])
+    rows = list(given["earlier"])
+    assert len(set(given["subjects"][rows])) == 15 and list(given["earlier"].values()) == drawn[rows].tolist()
+
+
+def test_the_facts_reach_the_design(plan):
+    features, _, facts = Sites(size=300)(np.random.default_rng(0))
+    write_table("pilot.csv", features, facts["strata"] > 0, {"site": facts["strata"]})
+    confounded, warning = plan(f"{PILOT} --design adaptive --budgets 40")
+    cured, said = plan(f"{PILOT} --strata site --budgets 40", 4)
+    assert confounded["power"][0] == 1 and "give it as --strata" in warning
+    assert cured["rejections"].max() <= most_rejections(4) and "give it as --strata" not in said
+
+
+def test_earlier_labels_save_labels(plan):
+    line = "--effect-size 3 --dimensions 40 --pool-size 200 --budgets 20 --design sequential --earlier 80"
+    spent = plan(line, 5)[0].set_index("method")["mean_labels"]
+    assert spent["sequential"] < spent["sequential without earlier labels"] - 3
+
+
+def test_wild_cells_are_named_and_cost_no_power(plan):
+    features, labels = Gaussians(1.0, size=200)(np.random.default_rng(0))
+    features[[3, 50, 120], 0] = 999, -99999, -99999
+    write_table("pilot.csv", features, labels)
+    table, said = plan(f"{PILOT} --budgets 60", 4)
+    assert table["power"].min() == 1 and "999 at row 3" in said
