@@ -14,12 +14,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """`method` says in words how `pvalue` was reached, and `reason` why it needs care, if it does.
-
-    Graph tests give the raw `cross_edges` and `within_edges`. Where labels were permuted, `null_distribution` holds
-    the permuted values against which `observed` was ranked. `notes` says what was assumed or changed in reading the
-    features.
-    """
+    """What all results share."""
 
     statistic: float
     pvalue: float
@@ -62,7 +57,32 @@ class Result:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TwoSampleResult(Result):
-    """`sizes` and `within_edges` are for x, then y."""
+    """What `two_sample_test` returns.
+
+    Attributes
+    ----------
+    statistic, pvalue, alpha : float
+        The test's statistic, its p-value and its level.
+    reject : bool
+        Whether `pvalue <= alpha`.
+    method, reason : str
+        How the p-value was reached, and why it needs care, if it does.
+    notes : tuple of str
+        What was assumed or changed in reading the features.
+    cross_edges, within_edges
+        For graph tests, the edges between the groups, and those within x and within y.
+    null_distribution, observed
+        Where labels were permuted: the permuted values, and the one that was ranked among them.
+    test, sizes, seed
+        The test's name, the rows in x and y, and the seed that was used.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> result = lets.two_sample_test(range(10), range(20, 30), seed=0)
+    >>> result.cross_edges, result.reject
+    (1, True)
+    """
 
     test: str
     sizes: tuple[int, int]
@@ -70,12 +90,39 @@ class TwoSampleResult(Result):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LabelEfficientResult(Result):
-    """`queried` holds row positions in the order asked, and `labels` their labels as given.
+    """What `label_efficient_test` and `Study.result` return.
 
-    `ends` is 1 for a row taken from the high end of the score, -1 for the low end, and 0 otherwise; the high end is
-    where the classifier expected the group other than that of `labels[0]`. `within_edges` starts with the group
-    of `labels[0]`. `trace` has a row (labels used, value) for each batch: the anytime-valid p-value for
-    `Sequential`, and the running statistic for `Adaptive`.
+    Attributes
+    ----------
+    statistic, pvalue, alpha, reject, method, reason, notes, seed, null_distribution, observed
+        As in `TwoSampleResult`.
+    cross_edges, within_edges
+        For `ThreeStage`. `within_edges` starts with the group of `labels[0]`.
+    effect : object or None
+        The high end of the score less the low end, as `.estimate` and a 95% `.interval`. `.high` and `.low` are each
+        end's share of the group expected at the high end, or its mean measurement. It describes the rows examined,
+        not the pool, and is None if no rows came from the ends.
+    columns : data frame or None
+        With `confirm`: the columns that were tested, with "pvalue" (after Holm's correction) and "confirmed".
+    labels_used, queried, labels
+        How many labels were bought, their rows in the order asked, and the labels as given.
+    ends : array
+        1 for a row from the high end, -1 for the low end, and otherwise 0. The high end expects the group other than
+        that of `labels[0]`, a high measurement, or the group whose turn it was.
+    trace : array
+        After each batch, the labels used and the p-value (`Sequential`) or the statistic (`Adaptive`).
+    design, outcome : str
+        The design's name, and the kind of label.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> from sklearn.datasets import load_diabetes
+    >>> features, progress = load_diabetes(return_X_y=True)
+    >>> design = lets.Adaptive(40, outcome="numeric")
+    >>> result = lets.label_efficient_test(features, lambda rows: progress[rows], design)
+    >>> result.effect.interval[0] > 0
+    True
     """
 
     design: str

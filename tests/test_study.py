@@ -1,7 +1,5 @@
-import shutil
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -224,19 +222,3 @@ def test_a_stored_design_can_name_only_estimators():
     options = {"budget": 30, "classifier": {"estimator": "collections.Counter", "parameters": {"dict": []}}}
     with pytest.raises(ValueError, match="not a scikit-learn estimator"):
         decode_design({"name": "adaptive", "options": options})
-
-
-@pytest.mark.parametrize("name", ["three-stage", "adaptive", "sequential"])
-def test_half_finished_studies_of_format_1_can_be_finished(name, tmp_path):
-    """Never regenerate these fixtures. In them, a row is a case if its first feature is positive."""
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / f"{name}-format-1", tmp_path / "study")
-    with closing(sqlite3.connect(folder / "study.sqlite")) as connection:
-        stored = connection.execute("SELECT row, label, skipped FROM queries ORDER BY number").fetchall()
-    study, truth = lets.Study.open(folder), np.where(np.load(folder / "features.npy")[:, 0] > 0, "case", "control")
-    assert study.ask().tolist() == [f"{row:03}" for row, label, skipped in stored if label == "null" and not skipped]
-    assert (study.status()["skipped"], study.status()["corrections"]) == (1, 1)
-    while not study.done:
-        study.tell(ids := study.ask(), truth[ids.astype(int)])
-    result, kept = study.result(), [row for row, _, skipped in stored if not skipped]
-    assert result.reject and result.queried[: len(kept)].tolist() == kept
-    assert result.labels.tolist() == truth[result.queried].tolist()

@@ -30,7 +30,39 @@ _FEWEST_CONFIRMING = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Design):
-    """ADAPTIVE_DOC"""
+    """Spend a fixed budget in a few batches. It usually needs the fewest labels.
+
+    The first batch explores. Each round then refits a model and labels rows from both ends of its score. The p-value
+    comes from permuting the labels within each round, and is exact in finite samples.
+
+    Parameters
+    ----------
+    budget : int
+        The number of labels to buy.
+    classifier : str or scikit-learn classifier, default "kernel"
+        The model that scores the rows: "kernel", "logistic", "svm", "network", or an estimator.
+    alpha : float, default 0.05
+        The chance of a false alarm that you accept.
+    standardize : bool, default True
+        Scale each column of a table from the pool alone. Arrays of images share one scale.
+    rounds : int, default 6
+        The most batches after the first. A small budget gets fewer, so that a round has at least six labels.
+    permutations : int, default 9999
+        The smallest p-value is 1 / (permutations + 1).
+    outcome : {"binary", "groups", "numeric"}, default "binary"
+        What a label is: one of two classes, one of several, or a measurement such as 3.2 or "<0.5".
+    stop_early : bool, default False
+        Test after every round, and stop once the evidence suffices. The p-value allows for that.
+    confirm : int, default 0
+        After a rejection, spend this many more labels to test up to three single columns. A quarter of the pool is
+        reserved for that at the start. 60 is a good choice.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.Adaptive(100, rounds=1).budget  # two trips to the lab
+    100
+    """
 
     rounds: int = 6
     permutations: int = 9999

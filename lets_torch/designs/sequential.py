@@ -22,7 +22,33 @@ _RANK_GAIN = 3
 
 @dataclass(frozen=True, kw_only=True)
 class Sequential(Design):
-    """SEQUENTIAL_DOC"""
+    """Label rows in pairs, and stop as soon as the evidence suffices.
+
+    Each pair comes from the two ends of a model's score, and is a bet that its labels differ as scored. The p-value
+    is one over the greatest wealth so far, and is valid whenever one looks or stops. The statistic is the logarithm
+    of the present wealth.
+
+    Parameters
+    ----------
+    budget : int
+        The most labels to buy. `Study.extend` can raise it later.
+    classifier : str or scikit-learn classifier, default "kernel"
+        The model that scores the rows: "kernel", "logistic", "svm", "network", or an estimator.
+    alpha : float, default 0.05
+        The chance of a false alarm that you accept.
+    standardize : bool, default True
+        Scale each column of a table from the pool alone. Arrays of images share one scale.
+    batch : int, default 2
+        The rows asked for at a time; any even number.
+    outcome : {"binary", "groups", "numeric"}, default "binary"
+        What a label is: one of two classes, one of several, or a measurement such as 3.2 or "<0.5".
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.Sequential(200, batch=10).batch
+    10
+    """
 
     batch: int = 2
     outcome: str = "binary"

@@ -23,14 +23,41 @@ QUERIES = ("bimodal", "passive", "uncertainty", "certainty")
 
 @dataclass(frozen=True, kw_only=True)
 class ThreeStage(Design):
-    """Label `initial` rows at random, fit a classifier, spend the rest by `query`, and test all that was labelled.
+    """The design of Li, Dasarathy, Ramamurthy and Berisha (UAI 2022), in two batches.
 
-    "bimodal" asks for both ends of the score, "uncertainty" for the rows nearest even odds, "certainty" for those
-    farthest from them, and "passive" for random rows. `initial` defaults to half the budget, up to 100 labels, or a
-    fifth of the budget if that is more.
+    It labels random rows, fits a classifier, spends the rest by `query`, and runs a graph test on all that was
+    labelled. If the share of each label drifts between the batches, a false alarm is likely: `Adaptive(rounds=1)`
+    needs two batches too, and withstands that.
 
-    `pvalue="exact"` holds its level in finite samples. "permutation" and "asymptotic" are the procedures of Li,
-    Dasarathy, Ramamurthy and Berisha (UAI 2022); they ignore that stage two depends on stage one's labels.
+    Parameters
+    ----------
+    budget : int
+        The number of labels to buy.
+    classifier : str or scikit-learn classifier, default "logistic"
+        The model that scores the rows: "kernel", "logistic", "svm", "network", or an estimator.
+    alpha : float, default 0.05
+        The chance of a false alarm that you accept.
+    standardize : bool, default True
+        Scale each column of a table from the pool alone. Arrays of images share one scale.
+    initial : int, optional
+        The random labels. By default half the budget, up to 100, or a fifth of the budget if that is more.
+    query : {"bimodal", "passive", "uncertainty", "certainty"}, default "bimodal"
+        Ask for both ends of the score, for random rows, for those nearest even odds, or for those farthest from them.
+    test : str, default "friedman-rafsky"
+        As in `two_sample_test`.
+    k : int, default 1
+        The number of spanning trees.
+    pvalue : {"exact", "permutation", "asymptotic"}, default "exact"
+        "exact" holds its level in finite samples. The others are the paper's, and ignore that stage two depends on the
+        labels of stage one.
+    permutations : int, default 9999
+        The smallest p-value of the graph test is 1 / (permutations + 1).
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.ThreeStage(150).first_stage
+    75
     """
 
     initial: int | None = None

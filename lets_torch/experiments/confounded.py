@@ -3,6 +3,7 @@
 With no `shift`, the groups do not differ once those facts are given.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,3 +64,19 @@ class Age:
         noise[:, 0] += self.shift * labels
         features = np.column_stack([0.8 * trends + 0.6 * noise[:, :5], noise[:, 5]])
         return features, labels, {"covariates": age}
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Labels that ignore the features, and whose share of ones changes with the batch: it takes `shares` in turn."""
+
+    shares: tuple[float, ...] = (0.1, 0.6)
+    size: int = 2000
+
+    def __call__(self, rng: np.random.Generator) -> tuple[np.ndarray, Callable[[np.ndarray, int], np.ndarray]]:
+        readings = rng.random(self.size)
+
+        def labels(rows: np.ndarray, batch: int) -> np.ndarray:
+            return (readings[rows] < self.shares[batch % len(self.shares)]).astype(np.int64)
+
+        return rng.normal(size=(self.size, 5)), labels

@@ -24,7 +24,25 @@ Draw = Callable[[np.random.Generator], tuple[Any, ...]]
 
 @dataclass(frozen=True, eq=False)
 class PowerEstimate:
-    """`interval` is Wilson's, at 95%. `pvalues` and `labels_used` have an entry for each trial."""
+    """What `estimate_power` returns.
+
+    Attributes
+    ----------
+    power, interval
+        The share of trials that rejected, and its 95% Wilson interval.
+    mean_labels, trials
+        The labels that a trial used on average, and the number of trials.
+    pvalues, labels_used : array
+        An entry for each trial.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> def draw(rng):
+    ...     return rng.normal(size=(100, 2)), rng.integers(2, size=100)
+    >>> lets.estimate_power(draw, lets.Adaptive(20), trials=3).labels_used
+    array([20, 20, 20])
+    """
 
     power: float
     interval: tuple[float, float]
@@ -66,10 +84,40 @@ def estimate_power(
     device: Device = None,
     progress: Progress | None = None,
 ) -> PowerEstimate:
-    """The share of `trials` pools on which `design` rejects. `draw(rng)` returns a pool's features and all its labels.
+    """The share of simulated pools on which `design` rejects.
 
-    Trials run on `n_jobs` processes, or on the Dask cluster at the address `scheduler`. Each has its own seed, so the
-    numbers are the same however they are spread.
+    Parameters
+    ----------
+    draw : callable
+        `draw(rng)` returns a pool's features and all its labels. It may add a dictionary of `subjects`, `strata`,
+        `covariates`, `hint` and `earlier`, as in `label_efficient_test`.
+    design : Adaptive, Sequential or ThreeStage
+        The design to run on each pool.
+    trials : int, default 200
+        The number of pools.
+    seed : int or None, default 0
+        Each trial gets its own seed from this, so the numbers are the same however the trials are spread.
+    n_jobs : int, default 1
+        Processes on this machine; -1 takes every core.
+    scheduler : str, optional
+        The address of a Dask cluster to use instead.
+    device : str or torch.device, optional
+        By default CUDA, if there is one.
+    progress : callable, optional
+        Called with the trials done and their total.
+
+    Returns
+    -------
+    PowerEstimate
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> def draw(rng):
+    ...     labels = rng.integers(2, size=300)
+    ...     return rng.normal(size=(300, 3)) + 2 * labels[:, None], labels
+    >>> lets.estimate_power(draw, lets.Adaptive(30), trials=5).power
+    1.0
     """
     check_design(design)
     check_count("trials", trials)

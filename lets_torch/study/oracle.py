@@ -23,9 +23,31 @@ Oracle = Callable[[np.ndarray], Any]
 class OracleError(ValueError):
     """The test stopped after labels were bought. Nothing is lost.
 
-    `queried` and `labels` hold every label received, and `known` the same as a dictionary. `asked` is the batch in
-    hand, and `answer` whatever the oracle returned for it. To go on, call `label_efficient_test` again with
-    `seed=error.seed, known=error.known`. A `KeyboardInterrupt` stays one, and carries the same attributes.
+    To go on, call `label_efficient_test` again with `seed=error.seed, known=error.known`. A `KeyboardInterrupt` stays
+    one, and carries the same attributes.
+
+    Attributes
+    ----------
+    queried, labels : array
+        Every row whose label was received, and those labels.
+    known : dict
+        The same, by row.
+    asked : array
+        The batch in hand.
+    answer : object
+        Whatever the oracle returned for it.
+    seed : int
+        The seed of the run.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> replies = iter([["a", "b", "a", "b"]])
+    >>> try:
+    ...     lets.label_efficient_test([row % 7 for row in range(50)], lambda rows: next(replies), lets.Adaptive(20))
+    ... except lets.OracleError as error:
+    ...     print(error.labels)
+    ['a' 'b' 'a' 'b']
     """
 
     queried: np.ndarray
@@ -51,7 +73,56 @@ def label_efficient_test(
     known: Mapping[int, Label] | None = None,
     **reading: Any,
 ) -> LabelEfficientResult:
-    """TEST_DOC"""
+    """Test whether labels are related to `features`, buying as few of them as `design` allows.
+
+    All input is checked before the first label is bought, and what threatens the verdict draws a warning.
+
+    Parameters
+    ----------
+    features : array, tensor, data frame, path, data set or loader
+        The pool: a row or an image for everything that could be labelled.
+    oracle : callable
+        Gets row positions, an int64 array, and returns their labels.
+    design : Adaptive, Sequential or ThreeStage
+        How to choose the rows, and how to test.
+    subjects : array or column name, optional
+        Whose row each is. At most one row of a subject is labelled.
+    strata : array or column names, optional
+        Site, sex or plate. Rows are compared only within these.
+    covariates : array (n,) or (n, c), or column names, optional
+        Numbers such as age. Rows are compared only with those that are alike in these, which is approximate.
+    earlier : dict, optional
+        By row, all labels that were bought before, however they were chosen. They train the model, and are neither
+        asked for nor tested.
+    hint : array or column name, optional
+        A score that is expected to matter, of either sign.
+    seed : int or None, default 0
+        Decides every random choice. None draws one, which the result records.
+    device : str or torch.device, optional
+        By default that of a tensor, or else CUDA if there is one.
+    known : dict, optional
+        For resuming only: the `known` of an `OracleError`. These rows are not bought again.
+    **reading
+        How to read a table, as the command's options do: `missing="impute"`, `text="one-hot"`, `exclude=[...]`.
+
+    Returns
+    -------
+    LabelEfficientResult
+
+    Raises
+    ------
+    OracleError
+        On any failure after the first label. It holds the labels.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> features, diagnoses = load_breast_cancer(return_X_y=True)
+    >>> result = lets.label_efficient_test(features, lambda rows: diagnoses[rows], lets.Adaptive(20))
+    >>> result.reject, result.labels_used
+    (True, 20)
+    """
     check_design(design)
     if not callable(oracle):
         raise ValueError("oracle must be a function of row positions, such as `lambda rows: labels[rows]`.")

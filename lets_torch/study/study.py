@@ -32,7 +32,30 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """STUDY_DOC"""
+    """Ask for a batch, tell its labels, and repeat until `done`. Use `Study.create` or `Study.open`.
+
+    Each call is one transaction on the folder, so several processes may share a study, and a crash loses nothing
+    that was acknowledged. For one seed it agrees with `label_efficient_test`.
+
+    Parameters
+    ----------
+    path : str or Path
+        The study's folder.
+    device : str or torch.device, optional
+        Where models run. By default CUDA, if there is one.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> features, diagnoses = load_breast_cancer(return_X_y=True)
+    >>> study = lets.Study.create("biopsies", features, lets.Adaptive(20))
+    >>> while not study.done:
+    ...     ids = study.ask()
+    ...     study.tell(ids, diagnoses[ids])
+    >>> study.result().reject
+    True
+    """
 
     def __init__(self, path: str | Path, *, device: "Device" = None) -> None:
         self.path, self._device = Path(path).absolute(), device
@@ -74,7 +97,31 @@ class Study:
         device: "Device" = None,
         **reading: Any,
     ) -> "Study":
-        """CREATE_DOC"""
+        """Start a study in the new folder `path`, with its own copy of `features`.
+
+        Parameters
+        ----------
+        path : str or Path
+            A folder that does not exist yet, or is empty.
+        features, design, subjects, strata, covariates, hint, seed, device, **reading
+            As in `label_efficient_test`.
+        ids : sequence, optional
+            Unique text or whole numbers. By default those of a file or folder, or else row positions.
+        earlier : dict, optional
+            By id, all labels that were bought before.
+        classes : sequence, optional
+            The labels that may occur, so that a slip in the first batch cannot pass for a group.
+        names : sequence of str, optional
+            The columns' names.
+        thumbnails : uint8 array (n, channels, height, width), optional
+            Small images for the report.
+        notes : sequence of str
+            Remarks for the report.
+
+        Returns
+        -------
+        Study
+        """
         from ..devices import resolve_device
         from ..inputs.facts import GivenFacts
         from . import stored_pool
@@ -261,7 +308,23 @@ class Study:
             return records.corrections()
 
     def extend(self, budget: int, *, follow_up: str | Path | None = None) -> "Study":
-        """EXTEND_DOC"""
+        """Spend more labels than the study began with.
+
+        A `Sequential` study simply goes on, and its p-value stays valid. Other designs have no level left once they
+        are done, so they need a follow-up: a second test, which takes their labels as `earlier`.
+
+        Parameters
+        ----------
+        budget : int
+            The new total, or the follow-up's own budget.
+        follow_up : str or Path, optional
+            A new folder for the follow-up.
+
+        Returns
+        -------
+        Study
+            This study, or the follow-up.
+        """
         check_count("budget", budget, minimum=2)
         if follow_up is not None:
             return self._follow_up(Path(follow_up).resolve(), int(budget))
