@@ -37,14 +37,16 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Cells:
-    """Five subjects a group, with 5 to 24 rows each and `more` besides in group 1. They differ by 0.3 SD."""
+    """Five subjects a group, that differ by 0.3 SD. Each has `fewest` to `most` rows, and `more` besides in group 1."""
 
     shift: float = 0.0
+    fewest: int = 5
+    most: int = 24
     more: int = 0
 
     def __call__(self, rng):
         groups = np.arange(10) % 2
-        subjects = np.repeat(np.arange(10), rng.integers(5, 25, 10) + self.more * groups)
+        subjects = np.repeat(np.arange(10), rng.integers(self.fewest, self.most + 1, 10) + self.more * groups)
         features = 0.3 * rng.normal(size=(10, 4))[subjects] + rng.normal(size=(len(subjects), 4))
         features[:, 0] += self.shift * groups[subjects]
         return features, groups[subjects], {"subjects": subjects}
@@ -58,6 +60,7 @@ PROBLEMS = {
     "Pairs": (Pairs, 2000, 2000),
     "Cells": (Cells, 1000, 400),
     "Cells, more in one group": (partial(Cells, more=10), 1000, 400),
+    "Few cells, more in one group": (partial(Cells, fewest=1, most=5, more=3), 1000, 400),
 }
 
 

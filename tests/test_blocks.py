@@ -235,6 +235,17 @@ def test_a_few_unequal_subjects_all_trade_labels():
     assert result.reject and "exact if that number does not depend on the group" in result.notes[0]
 
 
+@pytest.mark.parametrize("test", ["friedman-rafsky", "cross-match"])
+def test_graphs_are_not_misled_if_the_larger_subjects_are_of_one_group(test):
+    subjects = np.repeat(np.arange(12), [1, 1, 2, 2, 2, 8, 3, 7, 7, 8, 8, 8])
+    pools = np.random.default_rng(0).normal(size=(40, len(subjects), 2))
+    results = [
+        run(pool, subjects // 6, {"subjects": subjects}, test=test, seed=seed) for seed, pool in enumerate(pools)
+    ]
+    assert "different numbers of rows" in results[0].notes[0]
+    assert sum(result.pvalue <= 0.25 for result in results) <= most_rejections(40, 0.25)
+
+
 def test_rows_with_nothing_to_compare_are_left_out():
     points, labels, facts = Sites(size=100)(np.random.default_rng(0))
     results = [

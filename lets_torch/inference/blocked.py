@@ -100,7 +100,7 @@ class BlockedComparison(Comparison):
                 own = _centred_points(own, blocks)
                 # The rows had unit length, where chords order pairs as angles do.
                 metric = "euclidean" if metric == "cosine" else metric
-            for layer in _members(_dealt(codes_of(self.blocks.units[piece]), kind)):
+            for layer in _members(_dealt(codes_of(self.blocks.units[piece]), kind, evenly=self.blocks.sizes_vary)):
                 if len(layer) > 1:
                     yield piece[layer], self._subset(own, layer), metric
 
@@ -120,16 +120,21 @@ class BlockedComparison(Comparison):
         return torch.from_numpy(values).to(self.points.device)
 
 
-def _dealt(units: np.ndarray, kind: str) -> np.ndarray:
-    """For each row, its graph. A subject's rows go to different graphs, or most edges would lie between them."""
-    turns = ranks_within(units)
-    if kind == "matching":
-        return turns
-    count = units.max() + 1
+def _dealt(units: np.ndarray, kind: str, *, evenly: bool) -> np.ndarray:
+    """For each row, its graph. A subject's rows go to different graphs, or most edges would lie between them.
+
+    Unless they are dealt `evenly`, the last graphs hold only the largest subjects. That would mislead if subjects of
+    different sizes trade labels and the largest are of one group.
+    """
+    firsts, sizes = np.unique(units, return_index=True, return_counts=True)[1:]
+    most = _MOST_TREES if kind == "tree" else len(units)
     # Trees with one row from each of a few subjects would be too coarse.
-    if count < _LARGE_BLOCK and len(units) > _MOST_TREES * count:
-        return np.zeros_like(turns)
-    return turns % _MOST_TREES
+    if len(sizes) < _LARGE_BLOCK and sizes.mean() > most:
+        return np.zeros_like(units)
+    if not evenly:
+        return ranks_within(units) % most
+    turns = firsts[units].argsort(kind="stable").argsort()
+    return turns % min(most, int(np.median(sizes[units])))
 
 
 def _members(codes: np.ndarray) -> list[np.ndarray]:
