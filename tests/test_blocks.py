@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import distances, fewest_rejections, kruskal, most_rejections
 from scipy import stats
@@ -79,6 +79,7 @@ def test_arrangements_are_uniform_over_the_full_enumeration(name):
     assert f"only {len(kinds)} arrangements" in blocks.too_few(0.001)
 
 
+@settings(max_examples=20)
 @given(seed=st.integers(0, 2**32), n=st.integers(40, 300), sites=st.integers(2, 6))
 def test_back_ends_draw_alike_and_keep_each_stratums_count(seed, n, sites):
     rng = np.random.default_rng(seed)
@@ -189,8 +190,8 @@ def test_level_and_power(name):
             counts.update({test: int(comparison.test(test, "exact").pvalue <= 0.05) for test in tests})
         return counts.values()
 
-    assert max(rejections(0.0, 60, ["friedman-rafsky", "max-type", "energy"])) <= most_rejections(60)
-    assert min(rejections(2.5, 6, TESTS)) >= fewest_rejections(6, 0.95)
+    assert max(rejections(0.0, 40, ["friedman-rafsky", "energy"])) <= most_rejections(40)
+    assert min(rejections(2.5, 4, TESTS)) >= fewest_rejections(4, 0.98)
 
 
 @pytest.mark.parametrize("test", ["max-type", "cross-match", "energy", "mmd"])

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 import torch
 from PIL import Image
+from test_docs import follow
 from torch.utils.data import DataLoader, TensorDataset
 
 import lets_torch as lets
@@ -104,6 +105,10 @@ def test_a_rejection_that_visits_may_explain_comes_with_a_warning():
     points, labels, _ = Visits(subjects=60)(np.random.default_rng(0))
     with pytest.warns(UserWarning, match="subjects="):
         assert lets.two_sample_test(points[labels == 0], points[labels == 1], permutations=99, seed=0).reject
+
+
+def test_the_manual(command):
+    assert follow("docs/all-labels.md", command)["result"].method.endswith("of whole subjects within strata")
 
 
 def test_the_example_in_the_docstring():
