@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .two_sample import two_sample_test
     from .vision.autoencoder import Autoencoder
     from .vision.embedding import embed, load_autoencoder, train_autoencoder
+    from .vision.features import image_features
 
 __all__ = [
     "Adaptive",
@@ -34,6 +35,7 @@ __all__ = [
     "TwoSampleResult",
     "embed",
     "estimate_power",
+    "image_features",
     "label_efficient_test",
     "load_autoencoder",
     "optimal_query_distribution",
@@ -55,6 +57,7 @@ _MODULES = {
     "graphs.spanning": ["spanning_tree"],
     "two_sample": ["two_sample_test"],
     "vision.autoencoder": ["Autoencoder"],
+    "vision.features": ["image_features"],
     "vision.embedding": ["embed", "load_autoencoder", "train_autoencoder"],
     "results": ["LabelEfficientResult", "TwoSampleResult"],
     "study.oracle": ["OracleError", "label_efficient_test"],

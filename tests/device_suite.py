@@ -87,6 +87,17 @@ def test_autoencoder():
     np.testing.assert_allclose(there, here, atol=1e-5 if DEVICE == "sim" else 2e-2)
 
 
+def test_image_features(monkeypatch):
+    # Some images must lie outside the sample, or the fitted views never run on the device.
+    monkeypatch.setattr("lets_torch.vision.features._SAMPLE_IMAGES", 30)
+    images = np.random.default_rng(0).integers(256, size=(40, 3, 20, 24), dtype=np.uint8)
+    model = torch.nn.Conv2d(3, 4, 5, stride=5)
+    there = lets.image_features(torch.tensor(images).to(DEVICE), model)
+    here = lets.image_features(images, model, device="cpu")
+    assert model.weight.device.type == "cpu"
+    np.testing.assert_allclose(there, here, atol=1e-3 if DEVICE == "sim" else 0.2)
+
+
 @standin_only
 @pytest.mark.parametrize("rows", [200, 3000])
 def test_syncs_are_bounded_by_rounds(rows, monkeypatch):

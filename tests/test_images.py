@@ -302,8 +302,7 @@ def test_the_autoencoder_learns_the_same_from_every_source(tmp_path):
     np.testing.assert_allclose(lets.embed(normalised, FLAT), normalised.reshape(10, -1), rtol=1e-6)
 
 
-def test_groups_are_encoded_together_and_blind(tmp_path, monkeypatch):
-    monkeypatch.setattr("lets_torch.vision.encoding._FEWEST_STEPS", 1)
+def test_groups_are_encoded_together_and_blind(tmp_path):
     images = np.concatenate([DEEP[:5], DEEP[5:12] * 2])
     whole = encode_images([folder_of(tmp_path / "all", images)], seed=0, device="cpu")
     parts = [folder_of(tmp_path / "a", images[:5]), folder_of(tmp_path / "b", images[5:])]

@@ -13,7 +13,7 @@ from .groups import with_groups
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Run a study": [starting.start, studies.ask, studies.tell, studies.status, studies.report, starting.extend],
-    "Work on files": [files.compare, images.embed],
+    "Work on files": [files.compare, images.features, images.embed],
     "Simulate": [demo.demo, planning.plan, simulations.reproduce],
 }
 for panel, commands in _PANELS.items():

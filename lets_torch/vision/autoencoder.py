@@ -11,6 +11,7 @@ from torch import nn
 
 from ..inputs.images.levels import Levels
 from ..options import check_count
+from .forms import KnowsItsImages
 from .running import unit_pixels
 
 CHECKPOINT_FORMAT = 1
@@ -18,11 +19,26 @@ _LARGEST_CODE_MAP = 7
 _WARM_UP_SHARE = 0.03
 
 
-class Autoencoder(LightningModule):
+class Autoencoder(LightningModule, KnowsItsImages):
     """Stride-2 convolutions down to at most 7 x 7, a linear code, and the mirror image back up.
 
-    `image_shape` is (channels, height, width). Calling the module on a batch of images, uint8 or floats in [0, 1],
-    gives their codes. A training batch is a tensor of images and nothing else: the model never sees labels.
+    Calling the module on a batch of images, uint8 or floats in [0, 1], gives their codes. A training batch is a tensor
+    of images and nothing else: the model never sees labels.
+
+    Parameters
+    ----------
+    image_shape : sequence of int
+        (channels, height, width).
+    code_size : int
+        Features an image.
+    learning_rate : float
+        The peak of Adam's rate, which warms up and then falls along a cosine.
+
+    Examples
+    --------
+    >>> import torch, lets_torch as lets
+    >>> lets.Autoencoder((3, 16, 16), code_size=8)(torch.zeros(5, 3, 16, 16)).shape
+    torch.Size([5, 8])
     """
 
     def __init__(
@@ -32,8 +48,6 @@ class Autoencoder(LightningModule):
         check_count("code_size", code_size)
         self.image_shape = [int(size) for size in image_shape]
         self.learning_rate = learning_rate
-        # The range of the training images, if they were neither uint8 nor in [0, 1].
-        self.levels: Levels | None = None
         self.save_hyperparameters(
             {"image_shape": self.image_shape, "code_size": int(code_size), "learning_rate": float(learning_rate)}
         )

@@ -11,13 +11,14 @@ import torch
 from torch import nn
 
 from ..options import check_choice
+from .forms import KnowsItsImages, first_channels
 from .weights import read_weights
 
 _IMAGENET_MEAN, _IMAGENET_SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _OLD_DENSENET_KEY = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12]\.)")
 
 
-class Backbone(nn.Module):
+class Backbone(nn.Module, KnowsItsImages):
     """`network` loses its last linear layer. `image_shape` is the shape that it was trained on."""
 
     def __init__(self, network: nn.Module, side: int, mean: Sequence[float], spread: Sequence[float]) -> None:
@@ -46,10 +47,6 @@ def as_backbone(model: nn.Module) -> nn.Module:
     return Backbone(deepcopy(model), side, _IMAGENET_MEAN, _IMAGENET_SPREAD)
 
 
-def first_channels(model: nn.Module) -> int | None:
-    return next((module.in_channels for module in model.modules() if isinstance(module, nn.Conv2d)), None)
-
-
 def load_backbone(name: str, weights: str | Path, size: int | None = None) -> Backbone:
     """The torchvision network `name`, with the weights in a local file. Nothing is downloaded."""
     from torchvision import models
@@ -57,14 +54,16 @@ def load_backbone(name: str, weights: str | Path, size: int | None = None) -> Ba
     check_choice("backbone", name, models.list_models(models))
     state = {_OLD_DENSENET_KEY.sub(r"\1\2", key): value for key, value in read_weights(weights).items()}
     preparation = _release(list(models.get_model_weights(name)), Path(weights)).transforms()
-    side, options = preparation.crop_size[0], dict[str, Any]()
+    side = preparation.crop_size[0]
+    options: dict[str, Any] = {}
     if name in ("googlenet", "inception_v3"):
         # Their weights come from TensorFlow, and expect its scaling of the pixels.
         options = {"transform_input": True, "aux_logits": False, "init_weights": False}
     elif name.startswith("vit_") and "encoder.pos_embedding" in state:
         # A transformer's weights fix its size: they hold a position for each patch.
         patches = state["encoder.pos_embedding"].shape[1] - 1
-        side = options["image_size"] = round(patches**0.5) * int(name.split("_")[-1])
+        side = round(patches**0.5) * int(name.split("_")[-1])
+        options = {"image_size": side}
     with torch.random.fork_rng([]):
         network = models.get_model(name, weights=None, **options)
     backbone = Backbone(network, side if size is None else size, preparation.mean, preparation.std)

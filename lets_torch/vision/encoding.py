@@ -13,6 +13,7 @@ from ..inputs.features import Features
 from ..inputs.images.collection import Images, Thumbnails
 from ..inputs.images.sources import Folder
 from ..options import Progress
+from .features import joined_views
 from .forms import form_for
 from .running import borrowed, encode
 
@@ -28,9 +29,19 @@ class ImageFeatures(Features):
 
 def encode_images(sources: Sequence[Any], *, seed: int, device: Device) -> Features:
     """With several sources each is a group. They are encoded as one, so the features are blind to the group."""
-    images = Images(sources)
-    model = fit_autoencoder(images, seed=seed, device=device)
-    return model_features(images, model, "a convolutional autoencoder", device=device)
+    return view_features(Images(sources), seed=seed, device=device)
+
+
+def view_features(
+    images: Images, *, seed: int, device: Device, model: nn.Module | None = None, **options: Any
+) -> ImageFeatures:
+    """As `image_features`."""
+    thumbnails = _thumbnails_for(images)
+    values = joined_views(images, model, seed=seed, device=resolve_device(device), thumbnails=thumbnails, **options)
+    origin = "their content, layout, texture, colour, sharpness and noise"
+    if model is not None:
+        origin += ", and from a backbone"
+    return _described(images, values, origin, thumbnails)
 
 
 def fit_autoencoder(

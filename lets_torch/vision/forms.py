@@ -5,22 +5,35 @@ from dataclasses import replace
 from torch import nn
 
 from ..inputs.images.collection import Form, Images
-from .backbone import first_channels
+from ..inputs.images.levels import Levels
 
-_LONGEST_SIDE = 256
+LONGEST_SIDE = 256
+
+
+class KnowsItsImages:
+    """A model that takes one `image_shape`, (channels, height, width), with values in [0, 1].
+
+    If it was trained on images with another range, it keeps their `levels`, so that the code of an image does not
+    depend on the images that come with it.
+    """
+
+    image_shape: list[int]
+    levels: Levels | None = None
 
 
 def form_for(model: nn.Module, images: Images) -> Form:
-    shape = getattr(model, "image_shape", None)
-    if shape is not None:
-        # An autoencoder keeps the range that it was trained on, so that an image's code does not depend on its company.
-        channels, height, width = shape
-        return Form(channels, height, width, getattr(model, "levels", None) or images.levels)
-    form = images.natural(_LONGEST_SIDE)
+    if isinstance(model, KnowsItsImages):
+        channels, height, width = model.image_shape
+        return Form(channels, height, width, model.levels or images.levels)
+    form = images.natural(LONGEST_SIDE)
     if images.is_normalised:
         # The caller has prepared them for this model.
         form = replace(form, levels=None)
     return form
+
+
+def first_channels(model: nn.Module) -> int | None:
+    return next((module.in_channels for module in model.modules() if isinstance(module, nn.Conv2d)), None)
 
 
 def in_colour_if_needed(form: Form, model: nn.Module) -> Form:

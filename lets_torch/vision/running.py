@@ -50,24 +50,32 @@ def encode(
     *,
     batch_size: int | None = None,
     rows: np.ndarray | None = None,
+    into: np.ndarray | None = None,
     progress: Progress | None = None,
     thumbnails: Thumbnails | None = None,
 ) -> np.ndarray:
-    """A float32 row for each image, or for each of `rows`. Without `batch_size`, batches shrink until they fit."""
-    total = len(images) if rows is None else len(rows)
+    """A float32 row for each image, or for each of `rows`. Without `batch_size`, batches shrink until they fit.
+
+    `into` is a table for all the images, whose `rows` are filled in place.
+    """
+    chosen = np.arange(len(images)) if rows is None else rows
+    places = np.arange(len(chosen)) if into is None else chosen
 
     def in_batches_of(size: int) -> np.ndarray:
-        codes, done = np.empty((total, 0), np.float32), 0
-        for batch in images.batches(form, size, rows):
-            found = _rows(encoder(unit_pixels(torch.from_numpy(batch).to(device))), len(batch))
-            if not done:
-                codes = np.empty((total, found.shape[1]), np.float32)
-            codes[done : done + len(batch)] = found
+        codes, done = into, 0
+        for batch in images.batches(form, size, chosen):
+            part = slice(done, done + len(batch))
+            pixels = unit_pixels(torch.from_numpy(batch).to(device))
             if thumbnails:
-                thumbnails.add(done, batch)
-            done += len(batch)
+                thumbnails.add(chosen[part], batch)
+            found = output_rows(encoder(pixels), len(batch)).cpu().numpy()
+            if codes is None:
+                codes = np.empty((len(chosen), found.shape[1]), np.float32)
+            codes[places[part]] = found
+            done = part.stop
             if progress:
-                progress(done, total)
+                progress(done, len(chosen))
+        assert codes is not None
         return codes
 
     if batch_size is not None:
@@ -75,10 +83,10 @@ def encode(
     return shrinking_on_overflow(lambda room: in_batches_of(images_at_once(form, room)), workspace_bytes(None, device))
 
 
-def _rows(output: object, count: int) -> np.ndarray:
+def output_rows(output: object, count: int) -> torch.Tensor:
     if not isinstance(output, torch.Tensor):
         raise ValueError(f"The model must return a tensor; it returns a {type(output).__name__}. Wrap it to pick one.")
     # A model that ends in `squeeze` loses the batch axis of a single image.
     if count > 1 and output.shape[:1] != (count,):
         raise ValueError(f"The model must return a row for each image; for {count} it gave {tuple(output.shape)}.")
-    return output.reshape(count, -1).float().cpu().numpy()
+    return output.reshape(count, -1).float()

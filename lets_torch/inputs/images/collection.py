@@ -187,7 +187,7 @@ class Thumbnails:
     def __init__(self, count: int) -> None:
         self.count, self.pixels = count, np.empty(0, np.uint8)
 
-    def add(self, start: int, batch: np.ndarray) -> None:
+    def add(self, rows: np.ndarray, batch: np.ndarray) -> None:
         step = -(-max(batch.shape[2:]) // _THUMBNAIL_SIDE)
         small = batch[:, :3, ::step, ::step]
         if small.dtype != np.uint8:
@@ -195,6 +195,6 @@ class Thumbnails:
         if small.shape[1] == 2:
             # Magenta and green, as microscopists show two channels.
             small = small[:, [0, 1, 0]]
-        if start == 0:
+        if not self.pixels.size:
             self.pixels = np.empty((self.count, *small.shape[1:]), np.uint8)
-        self.pixels[start : start + len(small)] = small
+        self.pixels[rows] = small

@@ -1,0 +1,87 @@
+"""The views of an image and the columns that each gets. All are fitted to a sample, on the CPU, without labels."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional
+
+from .content import PatchResponses, altered
+from .reduction import Neighbourhood, Standardised, principal, spread_evenly, steady
+
+# With the measures of a colour image these stay within 192 columns, the most that the label model keeps apart.
+_CONTENT_COLUMNS, _LAYOUT_COLUMNS, _TEXTURE_COLUMNS, _MODEL_COLUMNS = 80, 20, 10, 48
+_COMPONENTS = 64
+_ALTERED_AT_ONCE = 128
+
+Fitted = tuple[nn.Module, torch.Tensor]
+"""A map, and what it makes of the sample."""
+
+
+def _chain(sample: torch.Tensor, *fitters: Callable[[torch.Tensor], nn.Module]) -> Fitted:
+    """Each step is fitted to what the one before it gives."""
+    steps = nn.Sequential()
+    for fit in (*fitters, Standardised):
+        steps.append(fit(sample))
+        sample = steps[-1](sample)
+    return steps, sample
+
+
+def _content(small: torch.Tensor, rng: np.random.Generator) -> Fitted:
+    responses = PatchResponses(small, rng)
+    again = torch.cat([responses(altered(part, rng)) for part in small.split(_ALTERED_AT_ONCE)])
+    steps, values = _chain(
+        responses(small),
+        partial(steady, altered=again, count=_COMPONENTS),
+        partial(Neighbourhood, hops=4),
+        partial(spread_evenly, columns=_CONTENT_COLUMNS),
+    )
+    return nn.Sequential(responses, steps), values
+
+
+class _Outline(nn.Module):
+    """Where the image is light and dark, whatever its brightness and contrast."""
+
+    def forward(self, small: torch.Tensor) -> torch.Tensor:
+        coarse = functional.avg_pool2d(small, 2).flatten(1)
+        return (coarse - coarse.mean(1, keepdim=True)) / (coarse.std(1, keepdim=True) + 0.02)
+
+
+def _layout(small: torch.Tensor) -> Fitted:
+    return _chain(
+        small,
+        lambda _: _Outline(),
+        partial(principal, count=_COMPONENTS // 2),
+        partial(Neighbourhood, hops=1),
+        partial(spread_evenly, columns=_LAYOUT_COLUMNS, whitening=0.5),
+    )
+
+
+class Views(nn.Module):
+    """From what `measure` gives to the features. `sample_features` are those of the sample."""
+
+    def __init__(self, sample: dict[str, torch.Tensor], rng: np.random.Generator) -> None:
+        super().__init__()
+        texture = partial(spread_evenly, columns=_TEXTURE_COLUMNS, whitening=1.0)
+        fits = [
+            ("small", _content(sample["small"], rng)),
+            ("small", _layout(sample["small"])),
+            ("texture", _chain(sample["texture"], texture)),
+            ("colour", _chain(sample["colour"])),
+            ("quality", _chain(sample["quality"])),
+        ]
+        self.inputs = [name for name, _ in fits]
+        self.maps = nn.ModuleList(steps for _, (steps, _) in fits)
+        self.sample_features = torch.cat([values for _, (_, values) in fits], 1)
+
+    def forward(self, measures: dict[str, torch.Tensor]) -> torch.Tensor:
+        return torch.cat([steps(measures[name]) for name, steps in zip(self.inputs, self.maps, strict=True)], 1)
+
+
+def model_view(sample: torch.Tensor) -> Fitted:
+    """For the outputs of the caller's model. A few are kept as they are."""
+    if sample.shape[1] <= _MODEL_COLUMNS:
+        return _chain(sample)
+    return _chain(sample, partial(spread_evenly, columns=_MODEL_COLUMNS))
