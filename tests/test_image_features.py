@@ -1,6 +1,7 @@
 """What `image_features` sees, and that it streams."""
 
 import doctest
+import json
 import tracemalloc
 from pathlib import Path
 
@@ -136,6 +137,21 @@ def test_the_command_and_the_default_for_folders_give_the_librarys_features(comm
     default, trained = (folder_encoder(ImageOptions(epochs=n), seed=0, device="cpu")(["images"]) for n in (None, 1))
     np.testing.assert_array_equal(default.values, found["features"])
     assert trained.values.shape == (24, 28)
+
+
+def test_the_tests_take_folders_and_loaders(command, small_sample):
+    images, groups = CROPS[:40].copy(), np.arange(40) // 20
+    images[20:] = ndimage.gaussian_filter(images[20:], (0, 1, 1, 0))
+    for number, image in enumerate(images):
+        Path("ab"[groups[number]]).mkdir(exist_ok=True)
+        Image.fromarray(image).save(f"{'ab'[groups[number]]}/{number:02}.png")
+    features = lets.image_features(images)
+    expected = lets.two_sample_test(features[:20], features[20:], test="energy", seed=0)
+    assert expected.reject and lets.two_sample_test("a", "b", test="energy", seed=0).statistic == expected.statistic
+    assert json.loads(command("compare a b --test energy --json").out)["reject"]
+    loader = data.DataLoader(data.TensorDataset(torch.tensor(images), torch.zeros(40)), 16, True, drop_last=True)
+    by_loader, by_rows = (lets.label_efficient_test(x, groups.take, lets.Adaptive(24)) for x in (loader, features))
+    assert by_loader == by_rows
 
 
 @pytest.mark.parametrize("name", ["image_features", "embed", "train_autoencoder", "load_autoencoder", "Autoencoder"])

@@ -176,6 +176,11 @@ def test_wild_patches_stand_out_and_the_rest_keeps_its_contrast(where, wild):
     assert np.abs(pixels[is_wild] - np.median(pixels)).min() > 0.5
 
 
+@pytest.mark.parametrize("shape", [(3, 8, 8), (200, 4, 4), (20, 1, 50), (10, 100, 100)], ids=str)
+def test_plain_noise_is_never_clipped(shape):
+    assert not Images([np.random.default_rng(0).normal(1000, 30, shape)]).notes
+
+
 def test_sparse_counts_and_a_high_floor_fill_the_range():
     counts = np.zeros((20, 1, 8, 8), np.uint16)
     counts[3, 0, 2, 2], counts[4, 0, 5, 5] = 900, 300

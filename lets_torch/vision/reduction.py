@@ -72,7 +72,7 @@ class Neighbourhood(nn.Module):
         # Half whitened, so that likeness does not rest on the first direction alone.
         self.scales = nn.Buffer(sample.std(0, correction=0).clamp_min(_NEGLIGIBLE) ** -0.5)
         self.anchors = nn.Buffer(functional.normalize(sample * self.scales))
-        self.means = nn.Buffer(sample)
+        self.means: torch.Tensor = nn.Buffer(sample)
         for _ in range(hops - 1):
             self.means = self._near(sample)
 

@@ -1,5 +1,6 @@
 """The range that images of more than eight bits share, so that they stay comparable with each other."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +22,19 @@ class Levels(NamedTuple):
 
 
 def extremes(pixels: np.ndarray) -> np.ndarray:
-    """(4, channels): the least value, the least and the greatest that fill 2 x 2 pixels, and the greatest."""
-    if min(pixels.shape[1:]) < 2:
-        floors = ceilings = pixels
-    else:
+    """(4, channels): the least pixel, the darkest and the brightest patch, and the greatest pixel.
+
+    A patch is 2 x 2 pixels or, since fine noise has none to speak of, any tenth of the image.
+    """
+    flat = pixels.reshape(len(pixels), -1)
+    tenth = flat.shape[1] // 10
+    ordered = np.partition(flat, [tenth, -1 - tenth], axis=1)
+    dark, bright = ordered[:, tenth], ordered[:, -1 - tenth]
+    if min(pixels.shape[1:]) > 1:
         corners = pixels[:, 1:, 1:], pixels[:, 1:, :-1], pixels[:, :-1, 1:], pixels[:, :-1, :-1]
-        floors = np.minimum(np.minimum(*corners[:2]), np.minimum(*corners[2:]))
-        ceilings = np.maximum(np.maximum(*corners[:2]), np.maximum(*corners[2:]))
-    return np.stack([pixels.min((1, 2)), ceilings.min((1, 2)), floors.max((1, 2)), pixels.max((1, 2))])
+        dark = np.minimum(dark, reduce(np.maximum, corners).min((1, 2)))
+        bright = np.maximum(bright, reduce(np.minimum, corners).max((1, 2)))
+    return np.stack([flat.min(1), dark, bright, flat.max(1)])
 
 
 def shared_levels(found: np.ndarray) -> tuple[Levels, np.ndarray]:
@@ -38,8 +44,6 @@ def shared_levels(found: np.ndarray) -> tuple[Levels, np.ndarray]:
     fault of the sensor and has no say. Anything more may be the finding, and stretches the range as far as the fence.
     """
     least, dark, bright, most = found.astype(np.float64).transpose(1, 0, 2)
-    # In fine noise the darkest patch can be brighter than the brightest is dark.
-    dark, bright = np.minimum(dark, bright), np.maximum(dark, bright)
     low = np.quantile(dark, 1 - _USUAL_SHARE, axis=0, method="higher")
     high = np.quantile(bright, _USUAL_SHARE, axis=0, method="lower")
     # Where most images are flat, lone pixels are all that there is to see.
