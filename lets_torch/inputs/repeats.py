@@ -11,7 +11,7 @@ _FEWEST_ROWS = 24
 _FINE_COLUMN = 0.1
 _PROBES, _NEAR, _FAR = 80, 12, 48
 _LEAST_TWINS, _LEAST_DISCRETE_TWINS = 0.05, 0.18
-_GREATEST_SCORE = 6.0
+_GREATEST_SCORE, _NEGLIGIBLE_STEP = 6.0, 1e-3
 
 
 def evened(sample: np.ndarray) -> np.ndarray:
@@ -29,8 +29,11 @@ def evened(sample: np.ndarray) -> np.ndarray:
     scores = sample - middle
     scores /= spreads
     scores = scores.clip(-_GREATEST_SCORE, _GREATEST_SCORE, out=scores).astype(np.float32)
+    widths = np.divide(steps, spreads, out=np.zeros_like(steps), where=varies).astype(np.float32)
+    if widths.max() < _NEGLIGIBLE_STEP:
+        return scores
     jitter = np.random.default_rng(0).random(scores.shape, np.float32)
-    jitter *= np.divide(steps, spreads, out=np.zeros_like(steps), where=varies).astype(np.float32)
+    jitter *= widths
     return np.add(scores, jitter, out=scores)
 
 
@@ -47,6 +50,10 @@ def neighbourhood(read: Reader, stretches: list[slice], sample: np.ndarray, size
 def copies(sample: np.ndarray) -> np.ndarray:
     """Pairs (m, 2) of equal rows that chance cannot explain, if there are enough of them to move a p-value."""
     n = len(sample)
+    # Each copy moves the z-score of a test on a tree by about 1 / sqrt(n).
+    fewest = 0.1 * np.sqrt(n)
+    if n - len(np.unique(sample[:, -1])) <= fewest:
+        return np.zeros((0, 2), np.int64)
     # Sums of whole numbers wrap round exactly, so equal rows get equal keys on any processor.
     mixers = np.random.default_rng(0).integers(2**63, size=2 * sample.shape[1], dtype=np.uint64)
     keys = np.einsum("ij,j->i", np.ascontiguousarray(sample).view(np.uint32), mixers)
@@ -58,8 +65,6 @@ def copies(sample: np.ndarray) -> np.ndarray:
         # One row that comes many times is a floor or a default.
         again = again[keys[order[again]] != copied_keys[counts.argmax()]]
     pairs = np.sort(np.stack([order[again], order[again + 1]], 1), axis=1)
-    # Each copy moves the z-score of a test on a tree by about 1 / sqrt(n).
-    fewest = 0.1 * np.sqrt(n)
     if len(pairs) <= fewest:
         return pairs[:0]
     surprise = np.zeros(len(pairs))
