@@ -38,8 +38,13 @@ def whole_test(permutations):
     return lambda x, device: lets.two_sample_test(x[::2], x[1::2], permutations=permutations, seed=0, device=device)
 
 
-def adaptive(x, device):
-    return lets.label_efficient_test(x, lambda rows: x[rows, 0] > np.sin(rows), lets.Adaptive(200), device=device)
+def adaptive(x, device, **facts):
+    design = lets.Adaptive(200)
+    return lets.label_efficient_test(x, lambda rows: x[rows, 0] > np.sin(rows), design, device=device, **facts)
+
+
+def stratified(x, device):
+    return adaptive(x, device, strata=np.arange(len(x)) % min(1000, len(x) // 10))
 
 
 CASES = {
@@ -65,6 +70,7 @@ CASES = {
     "Test, 20,000 x 28, 9,999 permutations": (lambda folder: codes(folder, 20_000), whole_test(9999)),
     "Adaptive(200), 100,000 x 128, memory-mapped": (lambda _: memory_map(100_000), adaptive),
     "Adaptive(200), 1,000,000 x 128, memory-mapped": (lambda _: memory_map(1_000_000), adaptive),
+    "Adaptive(200), 1,000,000 x 128, 1,000 strata": (lambda _: memory_map(1_000_000), stratified),
 }
 
 

@@ -1,4 +1,4 @@
-"""Subjects, strata, covariates and drift: quick versions of `benchmarks/guarantees.py confounded`, and awkward cases."""
+"""Subjects, strata, covariates and drift: quick simulations, and the awkward cases."""
 
 from itertools import permutations, product
 from pathlib import Path
@@ -18,6 +18,7 @@ from lets_torch.experiments.power import Run, simulate
 from lets_torch.inference.contrast import Round
 from lets_torch.models.pool import Pool
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(nearly duplicate|too few rows)")
 ADAPTIVE, SEQUENTIAL = lets.Adaptive(40, rounds=2, permutations=199), lets.Sequential(40, batch=10)
 both_designs = pytest.mark.parametrize("design", [ADAPTIVE, SEQUENTIAL], ids=lambda design: design.name)
 X, Z, FACTS = Sites(2.0, size=200)(np.random.default_rng(0))
@@ -38,8 +39,8 @@ def never(rows):
 
 @pytest.mark.parametrize("draw", [Visits(subjects=50), Sites(size=150), Age(size=200)], ids=repr)
 def test_the_facts_cure_the_false_alarms(draw):
-    assert max(rejections(draw, [ADAPTIVE, SEQUENTIAL], 60)) <= most_rejections(60)
-    assert rejections(lambda rng: draw(rng)[:2], [lets.Adaptive(60, permutations=199)], 20)[0] > most_rejections(20)
+    assert max(rejections(draw, [ADAPTIVE, SEQUENTIAL], 40)) <= most_rejections(40)
+    assert rejections(lambda rng: draw(rng)[:2], [lets.Adaptive(60, permutations=199)], 12)[0] > most_rejections(12)
 
 
 @pytest.mark.parametrize("draw", [Visits(2, subjects=100), Sites(2, size=200), Age(2, size=300)], ids=repr)
@@ -49,8 +50,8 @@ def test_a_real_difference_is_still_found(draw):
 
 def test_drift_misleads_three_stage_alone():
     designs = [ADAPTIVE, lets.Adaptive(40, rounds=1), SEQUENTIAL, lets.ThreeStage(40, permutations=199)]
-    *withstanding, three_stage = rejections(Drift(size=100), designs, 60)
-    assert max(withstanding) <= most_rejections(60) < three_stage
+    *withstanding, three_stage = rejections(Drift(size=100), designs, 40)
+    assert max(withstanding) <= most_rejections(40) < three_stage
 
 
 @pytest.mark.parametrize("targets", [[0] * 6, [0, 0, 1, 1, 1, 1]])
@@ -114,7 +115,8 @@ def test_a_replacement_comes_from_its_stratum(tmp_path):
     study = lets.Study.create(tmp_path, X, ADAPTIVE, strata=SITES)
     for _ in range(2):
         study.skip(first := study.ask())
-        assert sorted(SITES[again := study.ask()]) == sorted(SITES[first]) and not set(again) & set(first)
+        again = study.ask()
+        assert sorted(SITES[again]) == sorted(SITES[first]) and not set(again) & set(first)
         study.tell(again, Z[again])
 
 

@@ -22,9 +22,7 @@ SheetName = Annotated[
     str | None, Option(help="The workbook's sheet. Default: the largest visible.", rich_help_panel=_TABLES)
 ]
 
-Epochs = Annotated[int | None, Option(help="For the autoencoder. Default: 10, or more for few images.")]
 Checkpoint = Annotated[Path | None, Option(help="A trained autoencoder (.ckpt) to use instead of training one.")]
-SkipUnreadable = Annotated[bool, Option("--skip-unreadable", help="Leave out images that cannot be read.")]
 
 Trials = Annotated[int | None, Option(help="Simulated pools for each point. Default: 200.", rich_help_panel=_RUNS)]
 Jobs = Annotated[int, Option(help="Processes on this machine; -1 takes every core.", rich_help_panel=_RUNS)]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _EXPLORING_SHARES = {24: 0.18, 160: 0.3}
 _FEWEST_PAIRS = 3
-_TILT, _GROWTH = 0.4, 0.4
+_TILT, _GROWTH, _ENDS_SHARE = 0.4, 0.4, 0.15
 _SPENDING_POWER = 1.5
 _FEWEST_CONFIRMING = 10
 
@@ -200,8 +200,10 @@ def _plan(budget: int, rounds: int, layout: Layout) -> list[Slots]:
     plan = [new_batch(0, np.zeros(exploring), strata[:exploring])] if exploring else []
     before = exploring
     for size in round_sizes:
-        # Later rounds know more, and the first pairs of a round get the most extreme rows.
-        pair_weights = (layout.earlier + before) ** _GROWTH * (1 - _TILT * np.arange(size // 2) / (size // 2))
+        # Later rounds know more, until the pool's ends are used up. A round's first pairs get its most extreme rows.
+        used_up = (before - exploring) / (_ENDS_SHARE * sizes.sum())
+        round_weight = (layout.earlier + before) ** _GROWTH / (1 + used_up**2)
+        pair_weights = round_weight * (1 - _TILT * np.arange(size // 2) / (size // 2))
         weights = alternating(size) * pair_weights.repeat(2)
         plan.append(new_batch(len(plan), weights, strata[before : before + size]))
         before += size

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 CLASSIFIERS = ("logistic", "svm", "network", "kernel")
 OUTCOMES = ("binary", "groups", "numeric")
-_FADING = 0.8
+_FADING, _LABELS_TO_PAY = 0.8, 50
 LazySelector = Callable[[], "Selector"]
 
 
@@ -91,7 +91,8 @@ class Design:
 
     def _curiosity(self, history: History) -> float:
         """How much a row's doubt counts beside its score. What is learnt late has little time left to pay."""
-        return 1 - _FADING * len(history) / self.budget
+        left = self.budget - len(history)
+        return min(1 - _FADING * len(history) / self.budget, left / _LABELS_TO_PAY)
 
     def verdict(self, history: History, layout: Layout, selector: LazySelector) -> Outcome:
         if history.labels_vary:

@@ -11,13 +11,13 @@ from ..models.classifiers import Classifier
 from ..models.kernel import KernelModel
 from ..models.pool import Pool
 from ..models.scores import Scores
-from ..models.trend import detrended
 from .history import History, Slots
+from .picking import Picker, Wish, highest_places
 from .units import Units
 
 _FITS_A_DOUBLING = 16
-_SHORTLISTED = 4096
-_DOUBT_WORTH_A_LABEL = 0.39
+_CURIOSITY, _LEANING, _MANY_DIMENSIONS = 2.2, 0.5, 4
+_TELLING_ROWS, _MOST_TELLING_ROWS = 3.5, 128
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -55,80 +55,65 @@ class Selector:
         return is_free
 
     def fill(self, history: History, slots: Slots, issued: np.ndarray, *, curiosity: float) -> np.ndarray:
-        """A row for each slot: from the end of a score or of a column, or else one to learn from."""
-        is_free = self._free(issued)
+        """A row for each slot: from the end of a score or of a column, or else one to learn from.
+
+        `curiosity`, up to 1, is how much it still pays to learn from rows that are also tested.
+        """
+        picker = Picker(self.pool, self._members, self._free(issued))
         if slots.columns.any():
             values = {column: np.sign(column) * self.pool.column(abs(column) - 1) for column in set(slots.columns)}
-            return self._rows(self._in_turn([values[column] for column in slots.columns], slots.strata, is_free))
-        fits = {target: self.scores(history, target) for target in set(slots.targets[slots.weights != 0].tolist())}
-        pairs = len(history) // 2 + slots.slots // 2
-        places = zip(slots.targets.tolist(), slots.weights.tolist(), pairs.tolist(), strict=True)
-        wishes = [self._wish(fits.get(target), weight, pair) for target, weight, pair in places]
-        if not isinstance(self.model, KernelModel) or not curiosity:
-            return self._rows(self._in_turn([values for values, _ in wishes], slots.strata, is_free))
+            wishes = [
+                Wish(values[column], stratum) for column, stratum in zip(slots.columns, slots.strata, strict=True)
+            ]
+            return self._rows(picker.by_value(wishes))
         known = self.positions(np.concatenate([history.earlier_rows, issued]))
-        chosen = np.full(len(slots), -1)
-        is_curious = np.array([wants_doubt for _, wants_doubt in wishes])
-        if is_curious.any():
-            values_each = [values for values, wants_doubt in wishes if wants_doubt]
-            picks, doubts = self._curious(values_each, slots.strata[is_curious], known, is_free, curiosity)
-            # Once the broad trends are known, only random rows can reveal a pattern among the typical ones.
-            is_dull = (slots.weights[is_curious] == 0) & (doubts < _DOUBT_WORTH_A_LABEL)
-            chosen[is_curious] = np.where(is_dull, -1, picks)
-            is_free[picks[~is_dull]] = False
-        rest = np.flatnonzero(chosen < 0)
-        chosen[rest] = self._in_turn([wishes[place][0] for place in rest], slots.strata[rest], is_free)
+        wishes = self._wishes(history, slots, len(known), curiosity)
+        is_curious = np.array([wish.curiosity > 0 for wish in wishes])
+        chosen = np.empty(len(slots), np.int64)
+        chosen[~is_curious] = picker.by_value([wish for wish in wishes if wish.curiosity == 0])
+        if isinstance(self.model, KernelModel) and is_curious.any():
+            known = np.concatenate([known, chosen[~is_curious]])
+            curious = [wish for wish in wishes if wish.curiosity > 0]
+            chosen[is_curious] = picker.by_value_and_doubt(curious, self.model.curiosity, known)
         return self._rows(chosen)
 
-    def _wish(self, scores: Scores | None, weight: float, pair: int) -> tuple[np.ndarray, bool]:
-        """The values of which a slot wants the highest, and whether doubt adds to them."""
-        if scores is None or not weight:
-            return self._indifferent, True
-        # A broad trend is strongest at the edge of the pool and would win every slot, so fine patterns get their share.
-        is_fine = (pair * _GOLDEN_RATIO + 0.5) % 1 < scores.fine_share
-        return scores.towards(weight > 0, fine=is_fine), not is_fine
+    def _wishes(self, history: History, slots: Slots, known: int, curiosity: float) -> list[Wish]:
+        # Only the kernel model knows what it does not know. The fewer the dimensions, the sooner it knows the trends.
+        dimensions = self.model.map.dimensions if isinstance(self.model, KernelModel) else 0.0
+        telling_rows = min(_TELLING_ROWS * dimensions**2, _MOST_TELLING_ROWS)
+        curiosity *= _CURIOSITY * np.clip((dimensions - 1) / _MANY_DIMENSIONS, 0, 1)
+        fits = {target: self.scores(history, target) for target in set(slots.targets[slots.weights != 0].tolist())}
+        rarities = {target: self._rarity(history, target) for target in fits}
+        wishes = []
+        for place, (slot, end, stratum, target) in enumerate(
+            zip(slots.slots, np.sign(slots.weights), slots.strata, slots.targets, strict=True)
+        ):
+            scores = fits.get(target) if end else None
+            if scores is None:
+                # Once the trends are known, only random rows can reveal a pattern among the typical ones.
+                wishes.append(Wish(self._indifferent, stratum, float(known + place < telling_rows)))
+                continue
+            # A trend is strongest at the pool's edge and would win every slot, so fine patterns get their share.
+            pair = len(history) // 2 + slot // 2
+            if (pair * _GOLDEN_RATIO + 0.5) % 1 < scores.fine_share:
+                wishes.append(Wish(scores.towards(end > 0, fine=True), stratum))
+            else:
+                leaning = 1 + _LEANING * end * rarities[target]
+                wishes.append(Wish(scores.towards(end > 0, fine=False), stratum, curiosity * leaning))
+        return wishes
 
-    def _offers(self, values: np.ndarray, stratum: int, is_free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The free positions of a stratum, and their values."""
-        members = self._members[stratum]
-        candidates = members[is_free[members]]
-        if self.pool.covariates is None:
-            return candidates, values[candidates]
-        return candidates, detrended(values[candidates], self.pool.covariates[self.pool.order[candidates]])
-
-    def _in_turn(self, wishes: list[np.ndarray], strata: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-        """Slots that want the same take it from the highest value down."""
-        chosen = np.empty(len(strata), np.int64)
-        for places in _alike(wishes, strata):
-            candidates, offers = self._offers(wishes[places[0]], strata[places[0]], is_free)
-            chosen[places] = candidates[_highest(offers, len(places))]
-            is_free[chosen[places]] = False
-        return chosen
-
-    def _curious(
-        self, wishes: list[np.ndarray], strata: np.ndarray, known: np.ndarray, is_free: np.ndarray, weight: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One pick at a time, from a shortlist for each kind of slot."""
-        assert isinstance(self.model, KernelModel)
-        curiosity, kinds = self.model.curiosity, _alike(wishes, strata)
-        turns, shortlists = np.empty(len(strata), np.int64), []
-        for kind, places in enumerate(kinds):
-            stratum = strata[places[0]]
-            candidates, offers = self._offers(wishes[places[0]], stratum, is_free)
-            length = min(len(candidates), max(_SHORTLISTED // len(kinds), 4 * int((strata == stratum).sum())))
-            best = _highest(offers + weight * curiosity.prior_doubt[candidates], length)
-            shortlists.append((candidates[best], offers[best]))
-            turns[places] = kind
-        everyone = np.unique(np.concatenate([candidates for candidates, _ in shortlists]))
-        table = np.full((len(kinds), len(everyone)), -np.inf, np.float32)
-        for line, (candidates, offers) in zip(table, shortlists, strict=True):
-            line[np.searchsorted(everyone, candidates)] = offers
-        return curiosity.pick(known, everyone, table, turns, weight)
+    def _rarity(self, history: History, target: int) -> float:
+        """From 1 if the class of the high end is rare to -1 if the other is. Doubt promises more at the rare end."""
+        if self.kind == "numeric":
+            return 0.0
+        responses = self._responses(history.training_labels, target)
+        share = (responses.sum() + 8) / (len(responses) + 16)
+        return float(np.clip(2 - 4 * share, -1, 1))
 
     def highest(self, values: np.ndarray, count: int, issued: np.ndarray) -> np.ndarray:
         """Rows of any stratum, from the highest value down."""
         candidates = np.flatnonzero(self._free(issued))
-        return self._rows(candidates[_highest(values[candidates], count)])
+        return self._rows(candidates[highest_places(values[candidates], count)])
 
     def uniform(self, count: int, issued: np.ndarray) -> np.ndarray:
         return self._rows(np.flatnonzero(self._free(issued))[:count])
@@ -177,19 +162,3 @@ def _labels_to_fit(history: History) -> int:
     step = 2 ** max(0, (count // _FITS_A_DOUBLING).bit_length() - 1)
     latest_batch = int((history.batches == history.batch_count - 1).sum())
     return count - count % step if 0 < latest_batch < step else count
-
-
-def _alike(wishes: list[np.ndarray], strata: np.ndarray) -> list[list[int]]:
-    """The places of slots that want the same values from the same stratum."""
-    kinds: dict[tuple[int, int], list[int]] = {}
-    for place, (values, stratum) in enumerate(zip(wishes, strata.tolist(), strict=True)):
-        kinds.setdefault((id(values), stratum), []).append(place)
-    return list(kinds.values())
-
-
-def _highest(values: np.ndarray, count: int) -> np.ndarray:
-    """The places of the `count` highest values, from the top down. Ties go by place, which is random."""
-    if not count:
-        return np.zeros(0, np.int64)
-    near = np.flatnonzero(values >= np.partition(values, -count)[-count])
-    return near[np.argsort(-values[near], kind="stable")[:count]]

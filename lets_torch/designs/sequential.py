@@ -16,7 +16,7 @@ from .scoring import sought_values
 
 EXPLORING_LABELS = 4
 _PATIENCE, _EXPLORING_TURN = 24, 2
-_CURIOSITY = 0.6
+_CURIOSITY = 0.4
 _RANK_GAIN = 3
 
 

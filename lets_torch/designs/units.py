@@ -9,7 +9,7 @@ from ..inputs.facts import Facts
 from ..seeds import stream
 from .layout import Layout
 
-_SMALLEST_BAND = 24
+_SMALLEST_BAND = 32
 _RESERVED_SHARE = 0.25
 _MOST_SPREAD_LEFT = 0.5
 OPEN, RESERVED, LABELLED = range(3)

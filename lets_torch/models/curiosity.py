@@ -23,31 +23,23 @@ class Curiosity:
         return self._features.index_select(0, torch.from_numpy(positions).to(self._features.device)).mul_(self._spreads)
 
     def pick(
-        self, known: np.ndarray, candidates: np.ndarray, offers: np.ndarray, turns: np.ndarray, weight: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """In each of `turns`, the candidate left with the highest offer + `weight` x doubt; and its doubt then.
+        self, known: np.ndarray, candidates: np.ndarray, offers: np.ndarray, turns: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """In each turn, the candidate left with the highest offer + weight x doubt. The host waits only at the end.
 
-        `offers` is (kinds of slot, candidates), and `turns` holds a kind for each pick. The host waits only at the end.
+        `offers` is (kinds of slot, candidates). `turns` holds a kind for each pick, and `weights` a weight.
         """
-        with without_autocast(self._features.device):
-            return self._pick(known, candidates, offers, turns, weight)
-
-    def _pick(
-        self, known: np.ndarray, candidates: np.ndarray, offers: np.ndarray, turns: np.ndarray, weight: float
-    ) -> tuple[np.ndarray, np.ndarray]:
         device, seen, rows = self._features.device, self._scaled(known), self._scaled(candidates)
-        precision = (seen.T @ seen).cpu().double() + torch.eye(seen.shape[1])
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision)).float().to(device)
-        variances = (rows @ covariance).mul_(rows).sum(1)
-        values = torch.from_numpy(offers).float().to(device)
-        chosen, doubts = [], []
-        for turn in turns.tolist():
-            doubt = variances.clamp_min(0).sqrt_()
-            best = values[turn].add(doubt, alpha=weight).argmax(0, keepdim=True)
-            values.index_fill_(1, best, -torch.inf)
-            chosen.append(best)
-            doubts.append(doubt.index_select(0, best))
-            gain = covariance @ rows.index_select(0, best)[0] * doubts[-1].square().add_(1).rsqrt_()
-            covariance.addr_(gain, gain, alpha=-1)
-            variances.sub_((rows @ gain).square_())
-        return candidates[torch.cat(chosen).cpu().numpy()], torch.cat(doubts).cpu().numpy()
+        values, chosen = torch.from_numpy(offers).float().to(device), []
+        with without_autocast(device):
+            precision = (seen.T @ seen).cpu().double() + torch.eye(seen.shape[1])
+            covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision)).float().to(device)
+            variances = (rows @ covariance).mul_(rows).sum(1)
+            for turn, weight in zip(turns.tolist(), weights.tolist(), strict=True):
+                best = values[turn].add(variances.clamp_min_(0).sqrt(), alpha=weight).argmax(0, keepdim=True)
+                chosen.append(best)
+                values.index_fill_(1, best, -torch.inf)
+                gain = covariance @ rows.index_select(0, best)[0] * variances.index_select(0, best).add_(1).rsqrt_()
+                covariance.addr_(gain, gain, alpha=-1)
+                variances.sub_((rows @ gain).square_())
+        return candidates[torch.cat(chosen).cpu().numpy()]

@@ -35,6 +35,7 @@ class FeatureMap:
 
     Fine detail is sought only in a random part of a very large pool. `points` holds those first positions, and only
     they have a sparseness. `widths` are the squared distances within which given shares of all pairs lie.
+    `dimensions` counts the directions in which the rows vary, each by its share of the variance.
     """
 
     def __init__(self, pool: Pool, shares: Sequence[float]) -> None:
@@ -80,6 +81,9 @@ class FeatureMap:
         spread = torch.cat([variances[block].sum().expand(block.stop - block.start) for block in self.blocks.values()])
         self.features.sub_(centre).mul_(spread.rsqrt().masked_fill(spread < 1e-10, 0))
         linear = variances[self.blocks["linear"]]
+        some = self.features[:_QUANTILE_ROWS, self.blocks["linear"]]
+        products = some.T @ some
+        self.dimensions = float(products.diagonal().sum() ** 2 / products.square().sum().clamp_min(1e-10))
         self.column_scale = (linear.sum() / linear.max().clamp_min(1e-10)).sqrt()
 
     def _clipped(self, rows: torch.Tensor) -> torch.Tensor:
@@ -154,7 +158,7 @@ class _RankScores:
 def _distance_quantiles(points: torch.Tensor, shares: Sequence[float]) -> torch.Tensor:
     squares = squared_distances(points[::2], points[1::2]).flatten()
     apart = squares.masked_fill(squares <= 1e-5 * squares.max(), torch.nan) if len(squares) else points.new_ones(1)
-    return apart.nanquantile(points.new_tensor(shares)).nan_to_num(1.0).clamp_min(1e-12)
+    return apart.nanquantile(torch.tensor(shares, dtype=points.dtype).to(points.device)).nan_to_num(1.0).clamp_min(1e-12)
 
 
 def _sparseness(points: torch.Tensor) -> torch.Tensor:

@@ -13,23 +13,27 @@ from .scores import Scores
 # Gaussian kernels, by the share of all pairs of rows that lie within their width.
 _WIDTHS = {"finest": 0.004, "finer": 0.02, "fine": 0.1, "broad": 0.5}
 _FINE = {"finest", "finer", "fine"}
-# Each hypothesis has a prior weight, and the prior spread of the kernels that it uses, in the labels' deviations.
+# Each hypothesis has a prior weight, and the prior spread of the kernels that it uses, in the labels' deviations. A
+# narrow intercept lets a hypothesis learn from labels that all agree, and expect the rare class among unusual rows.
 Hypothesis = tuple[float, dict[str, float]]
 _HYPOTHESES: list[Hypothesis] = [
-    (1.0, {"linear": 0.45}),
-    (1.0, {"linear": 0.25, "radial": 0.2, "tails": 0.2}),
-    (1.0, {"linear": 0.2, "smooth": 0.3, "cluster": 0.3}),
-    (0.5, {"linear": 0.2, "sparseness": 0.3}),
-    (0.5, {"broad": 0.6}),
-    (0.35, {"finest": 0.6}),
-    (0.35, {"finer": 0.6}),
-    (0.35, {"fine": 0.5}),
+    (1.0, {"intercept": 1.0, "linear": 0.45}),
+    (0.5, {"intercept": 1.0, "linear": 0.25, "radial": 0.2, "tails": 0.2}),
+    (1.2, {"intercept": 0.15, "linear": 0.2, "radial": 0.3}),
+    (1.0, {"intercept": 0.25, "linear": 0.2, "smooth": 0.3, "cluster": 0.3}),
+    (0.5, {"intercept": 0.4, "linear": 0.2, "sparseness": 0.3, "tails": 0.15}),
+    (0.5, {"intercept": 0.2, "broad": 0.6}),
+    (0.3, {"intercept": 0.4, "finest": 0.6}),
+    (0.3, {"intercept": 0.4, "finer": 0.6}),
+    (0.3, {"intercept": 0.4, "fine": 0.5}),
 ]
-_WITH_HINT: list[Hypothesis] = [(4.0, {"hint": 0.4}), (2.0, {"hint": 0.3, "linear": 0.25})]
+_WITH_HINT: list[Hypothesis] = [
+    (4.0, {"intercept": 1.0, "hint": 0.4}),
+    (2.0, {"intercept": 1.0, "hint": 0.3, "linear": 0.25}),
+]
 # One column, and nobody knows which, matters on top of this.
-_ONE_COLUMN: Hypothesis = (2.0, {"linear": 0.1})
-_COLUMN_SPREAD = 0.3
-_INTERCEPT_SPREAD, _STRATUM_SPREAD = 0.2, 0.4
+_ONE_COLUMN: Hypothesis = (2.0, {"intercept": 1.0, "linear": 0.1})
+_COLUMN_SPREAD, _STRATUM_SPREAD = 0.3, 0.4
 _DOUBTS = {"linear": 0.32, "radial": 0.17, "smooth": 0.17, "cluster": 0.17, "hint": 0.4}
 _FEWEST_FOR_DETAIL = 30
 _MOST_FITTED = 1500
@@ -46,6 +50,7 @@ class KernelModel:
         kernels = [*self.map.blocks, *_WIDTHS]
         variances = [[spreads.get(kernel, 0.0) ** 2 for kernel in kernels] for _, spreads in hypotheses]
         self._variances = self._exactly(variances)
+        self._intercepts = self._exactly([spreads["intercept"] ** 2 for _, spreads in hypotheses])
         self._log_priors = self._exactly([prior for prior, _ in hypotheses]).log()
         self._is_fine = self._exactly([bool(spreads.keys() & _FINE) for _, spreads in hypotheses])
         sizes = [block.stop - block.start for block in self.map.blocks.values()]
@@ -79,7 +84,7 @@ class KernelModel:
         # For both beliefs, each kernel's coefficients of the labelled rows: (2, kernels, rows).
         coefficients = (beliefs[:, None] * self._variances.T) @ duals
         weights = (coefficients[0, self._block_of] * features.T).sum(1) + beliefs[0, -1] * slopes
-        intercept = _INTERCEPT_SPREAD**2 * (beliefs[0] @ duals).sum()
+        intercept = ((beliefs[0] * self._intercepts) @ duals).sum()
         mean = self.map.features @ weights.float().to(self._device) + intercept.float().to(self._device)
         near = self._near_terms(points, coefficients[:, len(self.map.blocks) :].float().to(self._device))
         mean[: near.shape[1]] += near[0]
@@ -93,7 +98,7 @@ class KernelModel:
         squares = squared_distances(exact_points, exact_points)
         products = [features[:, block] @ features[:, block].T for block in self.map.blocks.values()]
         kernels = torch.cat([torch.stack(products), _gaussian(squares, widths)])
-        covariances = torch.tensordot(self._variances, kernels, 1).add_(_INTERCEPT_SPREAD**2)
+        covariances = torch.tensordot(self._variances, kernels, 1).add_(self._intercepts[:, None, None])
         if self._pool.strata is not None:
             strata = self._pool.strata[self._pool.order[positions]]
             covariances += self._exactly(strata[:, None] == strata) * _STRATUM_SPREAD**2

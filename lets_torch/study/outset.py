@@ -18,7 +18,7 @@ from ..inputs.features import Features
 from ..inputs.labels import Label, as_list, label_fault
 from ..inputs.options import ReadOptions
 from ..inputs.reading import read_features
-from ..inputs.threats import threats
+from ..inputs.threats import ThreatWarning, threats
 from ..models.pool import Pool
 from ..options import listing
 
@@ -92,5 +92,5 @@ def set_out(features: Features, design: Design, earlier: Mapping[int, Label], se
     notes = [*unit_notes(units, features.facts), *(_WARNING + text.removeprefix(_WARNING) for text in cautions)]
     for note in notes:
         if note.startswith(_WARNING):
-            warnings.warn(note.removeprefix(_WARNING), stacklevel=3)
+            warnings.warn(note.removeprefix(_WARNING), ThreatWarning, stacklevel=3)
     return Outset(rows, units, units.layout(len(earlier), rows.seed), [*features.notes, *notes])
