@@ -6,20 +6,30 @@ import numpy as np
 import pandas as pd
 import pytest
 from references import most_rejections
+from scipy.special import ndtr
+from scipy.stats import norm, spearmanr
 
 import lets_torch as lets
-from lets_torch.cli.pilots import read_pilot
-from lets_torch.experiments import planning
-from lets_torch.experiments.confounded import Sites, Visits
+from lets_torch.cli.pilots import Reader
+from lets_torch.experiments import planning, probit, truths
+from lets_torch.experiments.confounded import Age, Sites, Visits
 from lets_torch.experiments.pilots import WithEarlier
 from lets_torch.experiments.shifts import shift_problem
 from lets_torch.experiments.sweep import Effort
 from lets_torch.experiments.synthetic import Gaussians
-from lets_torch.inputs.facts import GivenFacts
+from lets_torch.inputs.facts import Facts, GivenFacts
+from lets_torch.inputs.features import Features
 from lets_torch.inputs.options import ReadOptions
 
 SMALL = Gaussians(0.4, size=150)
 PILOT = "--pilot pilot.csv --group-column group"
+
+
+@pytest.fixture(autouse=True)
+def short_chains(monkeypatch):
+    monkeypatch.setattr(truths, "_DRAWS", 100)
+    monkeypatch.setattr(probit, "_WARM_UP", 50)
+    monkeypatch.setattr(probit, "_THINNING", 1)
 
 
 @pytest.fixture
@@ -96,6 +106,10 @@ def test_an_option_applies_to_the_designs_that_have_it(plan):
         ("--shift 1 --pool-size 50 --earlier 50", "leave none"),
         (f"{PILOT} --strata strata --design three-stage", "no exact test with strata"),
         (f"{PILOT} --outcome numeric --groups 0,1", "uses every label"),
+        ("--features pilot.csv", "needs some labels"),
+        ("--shift 1 --earlier labels.csv", "with --features"),
+        (f"{PILOT} --features pilot.csv --pool-size 101", "cannot fill"),
+        (f"{PILOT} --budgets 20,70", "more than the pool"),
         ("--pilot pilot.csv --group-column x0 --outcome groups", "--outcome numeric"),
         ("--pilot pilot.csv --group-column strata", "--outcome groups"),
     ],
@@ -129,7 +143,7 @@ def test_other_outcomes_leave_three_stage_out(outcome, plan):
 def test_a_pilots_measurements_are_read_as_a_label_sheets_are(tmp_path):
     path = tmp_path / "pilot.csv"
     path.write_text("x;assay\n0,1;<0,5\n0,7;0,5\n0,2;1,250\n0,9;>900\n0,4;900\n0,3;< 0,5\n")
-    _, labels = read_pilot(path, "assay", None, "numeric", ReadOptions(), GivenFacts())
+    _, labels = Reader("assay", None, "numeric", ReadOptions(), GivenFacts()).pilot(path)
     assert labels[0] == labels[5] < labels[1] == 0.5 and labels[2] == 1.25 and labels[3] > labels[4] == 900
 
 
@@ -164,3 +178,94 @@ def test_wild_cells_are_named_and_cost_no_power(plan):
     write_table("pilot.csv", features, labels)
     table, said = plan(f"{PILOT} --budgets 60", 4)
     assert table["power"].min() == 1 and "999 at row 3" in said
+
+
+def test_a_last_batch_that_is_cut_short_is_simulated_as_it_would_run():
+    make, strong = lambda budget: lets.Sequential(budget, batch=30), Gaussians(2, size=100)
+    curves = planning.power_curves("p", strong, {"s": make}, [56, 60], Effort(3))
+    assert curves["rate"].tolist() == [1, 1] and curves["mean_labels"].tolist() == [56, 60]
+
+
+def test_the_sampler_agrees_with_numerical_integration():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=60)
+    x -= x.mean()
+    labels = (0.4 * x + rng.normal(size=60) > 0.5).astype(np.int64)
+    found = probit.sample_probits(x[:, None], labels, [probit.Term(slice(1), 0.3)], 6000, rng)
+    slopes, intercepts = np.linspace(-2, 2, 401), np.linspace(-2, 2, 81)
+    means = slopes[:, None, None] * x + intercepts[:, None]
+    likelihood = ndtr(means * (2 * labels - 1)).prod(2) @ norm.pdf(intercepts, 0, 3)
+    prior = norm.pdf(slopes[:, None], 0, probit._SPREADS) @ norm.pdf(np.log(probit._SPREADS), np.log(0.35), 0.8)
+    present = 0.3 * prior / prior.sum() * likelihood
+    total = present.sum() + 0.7 * likelihood[200]
+    assert (found.weights != 0).mean() == pytest.approx(present.sum() / total, abs=0.04)
+    assert found.weights.mean() == pytest.approx(present @ slopes / total, abs=0.02)
+
+
+def truths_from(features, labels, pilot, kind="binary", **facts):
+    return truths.plausible_truths(Features(features, facts=Facts(**facts)), np.arange(pilot), labels[:pilot], kind, 0)
+
+
+def test_the_range_holds_the_true_strength_and_narrows_with_the_pilot():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(1200, 10))
+    chances = ndtr(0.5 * features[:, 0])
+    labels = (rng.random(1200) < chances).astype(np.int64)
+    small, large = (np.quantile(truths_from(features, labels, size).strengths, [0.02, 0.98]) for size in (60, 800))
+    assert large[0] < 4 * chances.var() < large[1] and np.ptp(large) < np.ptp(small) / 2
+
+
+def test_what_strata_and_covariates_explain_is_no_strength():
+    rng = np.random.default_rng(0)
+    for problem, name in [(Sites(size=300), "strata"), (Age(size=300), "covariates")]:
+        features, labels, facts = problem(rng)
+        fact = facts[name] if name == "strata" else facts[name][:, None]
+        assert np.median(truths_from(features, labels, 200).strengths) > 0.05
+        assert truths_from(features, labels, 200, **{name: fact}).may_be_null
+
+
+def test_simulated_labels_are_like_the_pilots():
+    rng = np.random.default_rng(0)
+    features, values = shift_problem("numeric", 1.0, 3, 600, None)(rng)
+    assays = np.exp(3 * values).clip(min=0.5)
+    drawn = truths_from(features, assays, 200, "numeric").labels(rng)
+    assert (drawn == 0.5).mean() == pytest.approx((assays == 0.5).mean(), abs=0.12) and set(drawn) <= set(assays)
+    assert spearmanr(features[:, 0], drawn)[0] == pytest.approx(spearmanr(features[:, 0], assays)[0], abs=0.12)
+    features, groups = shift_problem("groups", 1.5, 3, 600, 0.2)(rng)
+    drawn = truths_from(features, groups, 200, "groups").labels(rng)
+    np.testing.assert_allclose(np.bincount(drawn), np.bincount(groups), atol=75)
+    np.testing.assert_allclose(pd.Series(features[:, 0]).groupby(drawn).mean(), [-1.5, 0, 1.5], atol=0.45)
+
+
+def test_a_null_pilot_promises_nothing_and_a_strong_one_does(plan):
+    rng, line = np.random.default_rng(0), f"{PILOT} --features pool.csv --design adaptive --budgets 40 --rounds 2"
+    write_table("pool.csv", rng.normal(size=(200, 30)))
+    write_table("pilot.csv", *Gaussians(0, 30, size=60)(rng))
+    table, said = plan(line, 16)
+    assert table["low"][0] <= 0.05 and table["power"][0] < 0.5 and "no difference at all" in said
+    write_table("pilot.csv", *Gaussians(1.2, 30, size=100)(rng))
+    table, said = plan(line, 8)
+    assert table["power"][0] > 0.7 and "no difference at all" not in said and "in up to 3 batches" in said
+
+
+def test_pilot_and_pool_are_matched_by_name_whatever_rows_are_dropped(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=300), "b": rng.normal(size=300), "kind": rng.choice(list("uvw"), 300)})
+    table = table.assign(group=np.where(table["a"] > 0, "p", "q"))
+    table.loc[[1, 150], "b"], table.loc[[2, 3], "group"], table.loc[4:9, "group"] = np.nan, None, "r"
+    reader = Reader("group", ["p,q"], "binary", ReadOptions(missing="drop-rows", text="one-hot"), GivenFacts())
+    pilot, pool = tmp_path / "pilot.csv", tmp_path / "pool.csv"
+    table[:120].query("kind != 'u'").to_csv(pilot, index=False)
+    table[120:][["kind", "b", "a"]].to_csv(pool, index=False)
+    draw = reader.pilot_and_pool(pilot, pool, 0, None).scenario.draw
+    agreements = [labels == (features[:, 0] < 0) for features, labels, _ in map(draw, rng.spawn(30))]
+    assert np.shape(agreements) == (30, 179) and np.mean(agreements) > 0.85
+
+
+def test_a_sheet_of_earlier_labels_stands_in_for_the_pilot(plan):
+    features, labels = Gaussians(1.5, 20, size=200)(np.random.default_rng(0))
+    np.save("pool.npy", features)
+    pd.DataFrame({"id": range(60), "label": np.where(labels[:60], "yes", "no")}).to_csv("labels.csv", index=False)
+    table, _ = plan("--features pool.npy --earlier labels.csv --design sequential --budgets 30", 4)
+    aided, unaided = table.itertuples()
+    assert aided.power == 1 and aided.mean_labels < unaided.mean_labels - 3

@@ -1,61 +1,178 @@
-"""Read the labelled data that `plan` is given."""
+"""Read the labelled rows and the pool that `plan` is given."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..experiments.forecast import Scenario
+from ..experiments.scenarios import pilot_scenario, pool_scenario
+from ..experiments.truths import Truths, plausible_truths
 from ..inputs.advice import Undecided
-from ..inputs.facts import GivenFacts
-from ..inputs.features import Features
-from ..inputs.labels import measurement
+from ..inputs.facts import Facts, GivenFacts
+from ..inputs.features import ARRAY_SUFFIXES, Features
+from ..inputs.labels import label_fault, measurement
 from ..inputs.options import ReadOptions
-from ..inputs.reading import two_groups
+from ..inputs.reading import read_features, two_groups
 from ..inputs.tables.cells import doubtful_number, read_numbers, split_bound
 from ..inputs.tables.worksheets import label_from_text
 from ..inputs.threats import threats
 from ..models.pool import Pool
 from .console import say
+from .images import ImageOptions, folder_encoder
 from .inputs import read_aloud
+from .starting import _earlier_labels
 
 _MOST_GROUPS = 20
 
 
-def read_pilot(
-    path: Path, column: str, groups: Sequence[str] | None, kind: str, reading: ReadOptions, given: GivenFacts
-) -> tuple[Features, np.ndarray]:
-    """The pilot, and its labels as codes from 0 or as measurements."""
-    if groups and kind != "binary":
-        raise ValueError(f"--groups picks two groups, and --outcome {kind} uses every label. Leave one of them out.")
-    pick = (groups or ()) if kind == "binary" else None
-    try:
-        pilot = read_aloud([path], reading, given=given, group_column=column, pick=pick)
-    except Undecided as error:
-        if "groups" in error.settings:
-            say(f"To use every value of {column!r}, give --outcome groups or --outcome numeric.")
-        raise
-    if kind == "binary":
-        return pilot, two_groups(pilot, column)[0]
-    cells, places = np.unique(np.asarray(pilot.groups, str), return_inverse=True)
-    if kind == "numeric":
-        values = _measurements(cells.tolist(), path, column, reading.decimal)
-    else:
-        values = _group_codes(cells.tolist(), column)
-    if len(set(values)) < 2:
-        raise ValueError(f"Every label in column {column!r} is the same, so the pilot says nothing about a difference.")
-    return pilot, np.array(values)[places]
+@dataclass(frozen=True)
+class Grounds:
+    """All that a plan rests on. `earlier` is a number of random labels, or the real ones by row."""
+
+    scenario: Scenario
+    facts: Facts
+    earlier: int | dict[int, float]
 
 
-def _group_codes(cells: list[str], column: str) -> list[int]:
+@dataclass(frozen=True)
+class Reader:
+    """`column` holds the pilot's labels, which are of this `kind`."""
+
+    column: str | None
+    groups: Sequence[str] | None
+    kind: str
+    reading: ReadOptions
+    given: GivenFacts
+    seed: int = 0
+    device: str | None = None
+
+    def pilot_alone(self, path: Path, earlier: int, size: int | None) -> Grounds:
+        pilot, labels = self.pilot(path)
+        self._caution(pilot)
+        truths = self._truths(pilot, np.arange(len(labels)), labels)
+        scenario = pilot_scenario(pilot, labels, truths, size)
+        say(
+            f"Pools of {scenario.size:,} rows are drawn from the pilot, and share its luck. A larger pool has rarer "
+            "rows to choose from and needs fewer labels: give yours as --features."
+        )
+        return Grounds(scenario, pilot.facts, earlier)
+
+    def pilot_and_pool(self, pilot_path: Path, pool_path: Path, earlier: int | Path, size: int | None) -> Grounds:
+        if pool_path.is_dir():
+            raise ValueError("A pilot's table cannot describe a folder of images. Give its labels as --earlier SHEET.")
+        if pool_path.suffix.lower() in ARRAY_SUFFIXES:
+            pilot, labels = self.pilot(pilot_path)
+            pool = read_aloud([pool_path], ReadOptions(missing=self.reading.missing), given=self.given)
+            table, rows = _above_array(pilot, pool), np.arange(len(labels))
+        else:
+            table = self._both_tables(pilot_path, pool_path)
+            columns = list(dict.fromkeys(table.origins or []))
+            alike = replace(self, reading=replace(self.reading, columns=columns, exclude=()))
+            pilot, labels = alike.pilot(pilot_path)
+            pool = read_aloud([pool_path], alike.reading, given=self.given)
+            rows = _positions(table).searchsorted(_positions(pilot))
+        self._caution(pilot, "In the pilot: ")
+        self._caution(pool)
+        if isinstance(earlier, Path):
+            # The pilot may hold the same labels, and they must not count twice as evidence.
+            earlier = len(self._sheet(earlier, pool))
+        truths = self._truths(table, rows, labels).of_rows(slice(-len(pool.values), None))
+        return Grounds(pool_scenario(pool, truths, size), pool.facts, earlier)
+
+    def partly_labelled_pool(self, path: Path, sheet: Path, size: int | None) -> Grounds:
+        if size is not None:
+            raise ValueError("--pool-size would lose rows that were labelled earlier. Leave it out.")
+        encode = folder_encoder(ImageOptions(), seed=self.seed, device=self.device)
+        pool = read_aloud([path], self.reading, given=self.given, encode=encode)
+        self._caution(pool)
+        earlier = self._sheet(sheet, pool)
+        truths = self._truths(pool, np.array(list(earlier), np.int64), np.array(list(earlier.values())))
+        return Grounds(pool_scenario(pool, truths, None), pool.facts, earlier)
+
+    def pilot(self, path: Path) -> tuple[Features, np.ndarray]:
+        """The pilot, and its labels as codes from 0 or as measurements."""
+        column, kind = str(self.column), self.kind
+        if self.groups and kind != "binary":
+            raise ValueError(f"--groups picks two groups, and --outcome {kind} uses every label. Leave one out.")
+        pick = (self.groups or ()) if kind == "binary" else None
+        try:
+            pilot = read_aloud([path], self.reading, given=self.given, group_column=column, pick=pick)
+        except Undecided as error:
+            if "groups" in error.settings:
+                say(f"To use every value of {column!r}, give --outcome groups or --outcome numeric.")
+            raise
+        if kind == "binary":
+            return pilot, two_groups(pilot, column)[0]
+        cells, places = np.unique(np.asarray(pilot.groups, str), return_inverse=True)
+        if kind == "numeric":
+            return pilot, np.array(_measurements(cells.tolist(), path, column, self.reading.decimal))[places]
+        return pilot, np.array(_group_codes(cells.tolist(), f"Column {column!r}"))[places]
+
+    def _both_tables(self, pilot: Path, pool: Path) -> Features:
+        """One above the other, so that columns, categories and strata mean the same in both."""
+        reading = replace(self.reading, exclude=[*self.reading.exclude, str(self.column)])
+        table = read_features([pilot, pool], reading, given=self.given)
+        if table.facts.subjects is None:
+            return table
+        # Both files may number their subjects from 1.
+        subjects = 2 * table.facts.subjects + np.asarray(table.groups)
+        return replace(table, facts=replace(table.facts, subjects=subjects))
+
+    def _sheet(self, path: Path, pool: Features) -> dict[int, float]:
+        """Earlier labels by row, as codes from 0 or as measurements."""
+        row_of = {str(name): row for row, name in enumerate(pool.ids or _positions(pool))}
+        labels = _earlier_labels(path, pool, [], self.kind)
+        for name, label in labels.items():
+            if str(name) not in row_of:
+                raise ValueError(f"{path}: the id {name!r} is not in the pool.")
+            fault = label_fault(label, self.kind)
+            if fault:
+                raise ValueError(f"{path}: the label of {name!r} {fault}.")
+        rows = [row_of[str(name)] for name in labels]
+        if self.kind == "numeric":
+            return dict(zip(rows, map(measurement, labels.values()), strict=True))
+        codes = _group_codes(list(map(str, labels.values())), str(path))
+        if self.kind == "binary" and len(set(codes)) > 2:
+            raise ValueError(f"{path} holds {len(set(codes))} classes. Use --outcome groups or --outcome numeric.")
+        return dict(zip(rows, codes, strict=True))
+
+    def _truths(self, table: Features, rows: np.ndarray, labels: np.ndarray) -> Truths:
+        truths = plausible_truths(table, rows, labels, self.kind, self.seed, self.device)
+        if truths.may_be_null:
+            say(f"With {len(labels):,} labels, there may still be no difference at all. More would narrow the range.")
+        return truths
+
+    def _caution(self, features: Features, where: str = "") -> None:
+        """What `start` would warn of."""
+        wild = Pool(features.values, self.seed, device=self.device).notes(features.names, features.row_name)
+        say(*(f"Warning: {where}{caution}" for caution in [*wild, *threats(features)]))
+
+
+def _positions(features: Features) -> np.ndarray:
+    """Of the rows in their source."""
+    return np.arange(len(features.values)) if features.kept is None else features.kept
+
+
+def _above_array(pilot: Features, pool: Features) -> Features:
+    values = np.reshape(pool.values, (len(pool.values), -1))
+    if values.shape[1] != pilot.values.shape[1]:
+        raise ValueError(f"The pilot has {pilot.values.shape[1]:,} features, and the pool has {values.shape[1]:,}.")
+    say("The pool is an array, so its columns are taken to be the pilot's, in the same order.")
+    return Features(np.vstack([pilot.values, values]))
+
+
+def _group_codes(cells: list[str], source: str) -> list[int]:
     names: list[Any] = []
     codes = []
     for cell in cells:
         codes.append(names.index(label_from_text(cell, names)))
         if len(names) > _MOST_GROUPS:
             raise ValueError(
-                f"Column {column!r} holds more than {_MOST_GROUPS} groups. Merge some or, if they are measurements, "
+                f"{source} holds more than {_MOST_GROUPS} groups. Merge some or, if they are measurements, "
                 "use --outcome numeric."
             )
     return codes
@@ -73,9 +190,3 @@ def _measurements(cells: list[str], path: Path, column: str, decimal: str | None
             raise ValueError(f"{path}: {cell!r} in column {column!r} is neither a number nor a limit such as <0.5.")
         values.append(measurement(f"{sign}{value!r}"))
     return values
-
-
-def say_cautions(features: Features, seed: int, device: str | None) -> None:
-    """What `start` would warn of."""
-    wild = Pool(features.values, seed, device=device).notes(features.names, features.row_name)
-    say(*(f"Warning: {caution}" for caution in [*wild, *threats(features)]))

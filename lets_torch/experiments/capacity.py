@@ -9,6 +9,7 @@ from ..designs.sequential import Sequential
 from ..designs.units import find_units
 from ..inputs.facts import GivenFacts, checked_facts
 from ..seeds import stream
+from .pilots import with_facts
 from .power import Draw
 
 _SAFE_SHARE = 0.9
@@ -16,8 +17,7 @@ _SAFE_SHARE = 0.9
 
 def typical_layout(draw: Draw, design: Design, seed: int) -> Layout:
     """Of the first trial's pool."""
-    _, labels, *more = draw(stream(seed, "pool of trial"))
-    given = dict(*more)
+    _, labels, given = with_facts(draw(stream(seed, "pool of trial")))
     earlier = given.pop("earlier", {})
     facts = checked_facts(GivenFacts(**given), len(labels))
     confirm = design.confirming_labels

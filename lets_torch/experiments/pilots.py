@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .power import Draw
+from .truths import Truths, one_row_each
 
 SampleWithFacts = tuple[np.ndarray, np.ndarray, dict[str, Any]]
 
@@ -49,18 +50,34 @@ class PilotPools:
 
 
 @dataclass(frozen=True, eq=False)
-class WithEarlier:
-    """The pools of `draw`, in which `count` random subjects were labelled before the study."""
+class ModelledPools:
+    """Real rows, with labels that a plausible truth gives them."""
 
-    draw: Draw
-    count: int
+    rows: OwnRows
+    truths: Truths
 
     def __call__(self, rng: np.random.Generator) -> SampleWithFacts:
-        features, labels, *more = self.draw(rng)
-        facts = dict(*more)
-        order = rng.permutation(len(labels))
-        firsts = np.unique(_subject_codes(facts, len(labels))[order], return_index=True)[1]
-        if self.count >= len(firsts):
-            raise ValueError(f"{self.count:,} earlier labels leave none to buy in a pool that has {len(firsts):,}.")
-        rows = order[rng.choice(firsts, self.count, replace=False)]
-        return features, labels, facts | {"earlier": dict(zip(rows.tolist(), labels[rows].tolist(), strict=True))}
+        return self.rows.sample(self.truths.labels(rng), rng)
+
+
+@dataclass(frozen=True, eq=False)
+class WithEarlier:
+    """The pools of `draw`, with labels from before the study: these very ones by row, or so many at random."""
+
+    draw: Draw
+    earlier: int | Mapping[int, float]
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithFacts:
+        features, labels, facts = with_facts(self.draw(rng))
+        if isinstance(self.earlier, Mapping):
+            return features, labels, facts | {"earlier": self.earlier}
+        rows = one_row_each(_subject_codes(facts, len(labels)), rng)
+        if self.earlier >= len(rows):
+            raise ValueError(f"{self.earlier:,} earlier labels leave none to buy in a pool that has {len(rows):,}.")
+        return features, labels, facts | {"earlier": {int(row): labels[row].item() for row in rows[: self.earlier]}}
+
+
+def with_facts(sample: tuple[Any, ...]) -> SampleWithFacts:
+    """A `draw` may leave the facts out."""
+    features, labels, *rest = sample
+    return features, labels, dict(rest[0]) if rest else {}

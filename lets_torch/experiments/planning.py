@@ -42,28 +42,37 @@ def power_curves(
 ) -> pd.DataFrame:
     """A row for each method and budget. A method's curve ends once its interval lies above the power `enough`."""
     rows: list[dict[str, Any]] = []
-    fixed = {method: make for method, make in methods.items() if not make(budgets[-1]).is_anytime_valid}
-    for method in [method for method in methods if method not in fixed]:
+    waiting = {}
+    for method, make in methods.items():
+        shared = [budget for budget in budgets if _is_a_beginning(make(budget))]
+        waiting[method] = [budget for budget in budgets if budget not in shared]
+        if not shared:
+            continue
         # One run gives every smaller budget too: it would have rejected just if this one had stopped by then.
-        design = methods[method](budgets[-1])
+        design = make(shared[-1])
         (whole,) = effort.simulate(f"{name}: {method}", draw, [(design, effort.trials)])
-        for budget in budgets:
+        for budget in shared:
             pvalues, used = np.where(whole.labels_used <= budget, whole.pvalues, 1), whole.labels_used.clip(max=budget)
             rows.append(
                 {"method": method, "budget": budget} | rate_columns(PowerEstimate.of(pvalues, used, design.alpha))
             )
     for start in range(0, len(budgets), _BUDGETS_AT_ONCE):
-        places = [(method, budget) for method in fixed for budget in budgets[start : start + _BUDGETS_AT_ONCE]]
+        places = [(method, budget) for method in waiting for budget in waiting[method][start:][:_BUDGETS_AT_ONCE]]
         if not places:
             break
-        cells = [(fixed[method](budget), effort.trials) for method, budget in places]
+        cells = [(methods[method](budget), effort.trials) for method, budget in places]
         estimates = effort.simulate(f"{name}: up to {places[-1][1]} labels", draw, cells)
         for (method, budget), estimate in zip(places, estimates, strict=True):
             rows.append({"method": method, "budget": budget} | rate_columns(estimate))
             if estimate.interval[0] > enough:
-                fixed.pop(method, None)
-    order = list(methods)
-    return pd.DataFrame({"problem": name} | row for row in sorted(rows, key=lambda row: order.index(row["method"])))
+                waiting.pop(method, None)
+    rows.sort(key=lambda row: (list(methods).index(row["method"]), row["budget"]))
+    return pd.DataFrame({"problem": name} | row for row in rows)
+
+
+def _is_a_beginning(design: Design) -> bool:
+    """Whether a larger budget only carries the same study further. It does not if the last batch is cut short."""
+    return isinstance(design, Sequential) and design.budget % design.batch == 0
 
 
 def labels_needed(curves: pd.DataFrame, power: float) -> pd.DataFrame:
