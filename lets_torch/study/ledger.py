@@ -157,6 +157,12 @@ class Ledger:
                 query.label = label
                 query.skipped = query.skipped and self._is_given_up(query)
 
+    def may_undo(self, query: Query) -> bool:
+        """Whether the row has a label or a skip on which no later choice of rows rests."""
+        if query.skipped:
+            return not self._is_given_up(query)
+        return query.label is not None and query.batch == self.batch_count - 1
+
     def _checked_answers(
         self, rows: Sequence[int], labels: Sequence[Any], skipped: Sequence[int]
     ) -> dict[int, Label | None]:

@@ -220,16 +220,29 @@ class Records:
         self._run("DELETE FROM settings WHERE name IN ('verdict', 'verdict versions')")
 
     def corrections(self) -> list[dict[str, Any]]:
-        stored = self._run("SELECT time, row, old, new FROM log WHERE event = 'correct' ORDER BY rowid").fetchall()
+        stored = self._run(
+            "SELECT time, row, old, new, event = 'undo' FROM log WHERE event IN ('correct', 'undo') ORDER BY rowid"
+        ).fetchall()
         return [
-            {"time": time, "id": self.id_of(row), "old": json.loads(old), "new": json.loads(new)}
-            for time, row, old, new in stored
+            {"time": time, "id": self.id_of(row), "old": json.loads(old), "new": json.loads(new), "undo": bool(undo)}
+            for time, row, old, new, undo in stored
         ]
+
+    def answers(self) -> list[tuple[int, Any]]:
+        """Each row and label in the order told, including those that were changed later. None stands for a skip."""
+        stored = self._run("SELECT row, new FROM log WHERE event IN ('tell', 'skip', 'correct') ORDER BY rowid")
+        return [(row, json.loads(label)) for row, label in stored]
+
+    def revision(self) -> int:
+        """A number that grows with every change to the queries."""
+        return self._run("SELECT COUNT(*) FROM log").fetchone()[0]
 
 
 def _event(old: Query | None, new: Query) -> str:
     if old is None:
         return "ask"
+    if new.label is None and not new.skipped:
+        return "undo"
     if old.label is not None:
         return "correct"
     return "skip" if new.label is None else "tell"

@@ -58,6 +58,7 @@ def create(
     classes: Sequence[Label] | None,
     earlier: Any,
     device: Device,
+    image_folder: str | None = None,
     follows: dict[str, Any] | None = None,
 ) -> None:
     rows = len(features.values)
@@ -83,7 +84,7 @@ def create(
         "origins": features.origins,
         "notes": outset.notes,
         "reading notes": features.notes,
-        "image folder": str(getattr(features, "folder", None) or "") or None,
+        "image folder": str(getattr(features, "folder", None) or "") or image_folder,
         "follows": follows,
         "created": store.now(),
         "versions": software_versions(),

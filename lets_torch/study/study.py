@@ -303,7 +303,10 @@ class Study:
         return frame if self._kept is None else frame.assign(row=self._kept[frame["row"].to_numpy()])
 
     def corrections(self) -> list[dict[str, Any]]:
-        """The log of corrected labels, each with its time, id, and old and new value."""
+        """The log of changed answers, each with its time, id, and old and new value, where None is a skip.
+
+        If "undo" is true, the answer was taken back on the labelling page, and its row awaited a label again.
+        """
         with store.transaction(self.path) as records:
             return records.corrections()
 
@@ -357,6 +360,7 @@ class Study:
             classes=self._settings["classes"] or None,
             earlier=self._bought(),
             device=self._device,
+            image_folder=self._settings.get("image folder"),
             follows={"name": self.path.name, "pvalue": outcome.pvalue, "tests": before["tests"] + 1},
         )
         return Study(folder, device=self._device)
