@@ -6,13 +6,21 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import demo, files, images, planning, simulations, starting, studies
+from . import demo, files, images, labelling, planning, simulations, starting, studies
 from .console import run_app
 from .groups import with_groups
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _PANELS: dict[str, list[Callable[..., None]]] = {
-    "Run a study": [starting.start, studies.ask, studies.tell, studies.status, studies.report, starting.extend],
+    "Run a study": [
+        starting.start,
+        labelling.label,
+        studies.ask,
+        studies.tell,
+        studies.status,
+        studies.report,
+        starting.extend,
+    ],
     "Work on files": [files.compare, images.features, images.embed],
     "Simulate": [demo.demo, planning.plan, simulations.reproduce],
 }

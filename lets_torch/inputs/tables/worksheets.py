@@ -261,9 +261,14 @@ def _label_likeness(table: _Table, position: int, classes: Sequence[Any]) -> tup
     return bool(keys.intersection(map(label_key, classes))), bool(is_named), len(keys) == 2
 
 
-def _class(text: str, classes: list[Any], where: str) -> Any:
+def names_no_class(text: str, classes: Sequence[Any]) -> bool:
+    """Whether `text` only says that there is no label, as "n/a" and "pending" do."""
     is_known = label_key(text) in map(label_key, classes)
-    if not is_known and (name_key(text) in _NOT_LABELS or text.startswith("#")):
+    return not is_known and (name_key(text) in _NOT_LABELS or text.startswith("#"))
+
+
+def _class(text: str, classes: list[Any], where: str) -> Any:
+    if names_no_class(text, classes):
         raise ValueError(f"{where}: {text!r} is no label. Leave it blank to wait, or write 'skip'.")
     return label_from_text(text, classes)
 

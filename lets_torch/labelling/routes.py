@@ -1,0 +1,89 @@
+"""The page's requests. Each change is answered with the study's new state, and each refusal with its reason."""
+
+from functools import partial
+from threading import Lock
+from typing import Any
+
+from flask import Flask, Response, abort, request
+from flask.typing import ResponseReturnValue
+from werkzeug.exceptions import HTTPException
+
+from .desk import Desk, Outdated
+from .exhibits import Exhibits
+from .guards import REPORT_POLICY, Guard
+
+_MOST_BYTES = 2**16
+# The first that fits.
+_STATUSES: dict[type[Exception], int] = {Outdated: 409, LookupError: 404, ValueError: 422, OSError: 500}
+
+
+def make_app(desk: Desk, exhibits: Exhibits, guard: Guard) -> Flask:
+    app = Flask(__package__, static_url_path=f"/{guard.token}/static")
+    app.config["MAX_CONTENT_LENGTH"] = _MOST_BYTES
+    app.register_error_handler(Exception, _refusal)
+    guard.protect(app)
+    # Models, plots and decoders are not made for several threads.
+    turn = Lock()
+
+    def state(wanted: int | None = None) -> dict[str, Any]:
+        return desk.state(wanted) | {"images": exhibits.are_images, "notes": exhibits.notes}
+
+    def page() -> Response:
+        return app.send_static_file("page.html")
+
+    def row(position: int) -> ResponseReturnValue:
+        place, name = desk.row_at(position)
+        if exhibits.are_images:
+            return Response(exhibits.image(place, name), mimetype="image/png")
+        return {"cells": exhibits.cells(place)}
+
+    def report() -> Response:
+        return Response(desk.report(), headers={"Content-Security-Policy": REPORT_POLICY})
+
+    def choose() -> dict[str, Any]:
+        desk.choose(_field("position", int), _field("value", str))
+        return state()
+
+    def enter() -> dict[str, Any]:
+        desk.enter(_field("position", int), _field("text", str))
+        return state()
+
+    def skip() -> dict[str, Any]:
+        desk.skip(_field("position", int))
+        return state()
+
+    def undo() -> dict[str, Any]:
+        return state(desk.undo(_field("revision", int)))
+
+    def confirm() -> dict[str, Any]:
+        desk.confirm(_field("revision", int))
+        return state()
+
+    def in_turn(view: Any, **arguments: Any) -> ResponseReturnValue:
+        with turn:
+            return view(**arguments)
+
+    def add(method: str, path: str, view: Any) -> None:
+        app.add_url_rule(f"/{guard.token}/{path}", view.__name__, partial(in_turn, view), methods=[method])
+
+    for path, reader in {"": page, "state": state, "rows/<int:position>": row, "report": report}.items():
+        add("GET", path, reader)
+    for change in (choose, enter, skip, undo, confirm):
+        add("POST", change.__name__, change)
+    return app
+
+
+def _field(name: str, kind: type) -> Any:
+    body = request.get_json()
+    if not isinstance(body, dict) or type(body.get(name)) is not kind:
+        abort(400, f"The request needs {name!r}, of the type {kind.__name__}.")
+    return body[name]
+
+
+def _refusal(error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return Response(error.description, error.code, mimetype="text/plain")
+    for kind, status in _STATUSES.items():
+        if isinstance(error, kind):
+            return Response(str(error), status, mimetype="text/plain")
+    return Response(f"{type(error).__name__}: {error}", 500, mimetype="text/plain")

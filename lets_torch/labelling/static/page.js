@@ -1,0 +1,218 @@
+// The server holds all state. Whatever comes from a study is set as text, never as HTML.
+"use strict";
+
+const ZOOMS = [1, 2, 4, 8];
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const PAN_PIXELS = 80;
+const NO_SERVER =
+  "The server does not answer, so your last step may not have been stored. All earlier ones are. " +
+  "Run lets-torch label again, and open the address that it prints.";
+
+const byId = (id) => document.getElementById(id);
+const viewer = byId("viewer");
+const field = byId("text");
+
+let state = null;
+let shownPosition = null;
+let isRowVisible = false;
+let isBusy = false;
+let zoom = 1;
+
+class Refusal extends Error {
+  constructor(message, status) {
+    super(message);
+    this.status = status;
+  }
+}
+
+function element(tag, ...children) {
+  const made = document.createElement(tag);
+  made.append(...children);
+  return made;
+}
+
+async function request(path, body) {
+  const change = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
+  const response = await fetch(path, body ? change : {}).catch(() => {
+    throw new Error(NO_SERVER);
+  });
+  if (!response.ok) throw new Refusal(await response.text(), response.status);
+  return response;
+}
+
+// One step at a time: a key that is pressed before the next row is on the screen must not label it.
+async function step(path, body, waiting = "") {
+  if (isBusy) return;
+  isBusy = true;
+  document.body.setAttribute("aria-busy", "true");
+  byId("message").textContent = waiting;
+  byId("message").textContent = await attempt(path, body);
+  document.body.setAttribute("aria-busy", "false");
+  isBusy = false;
+}
+
+// Returns what went wrong, if anything did.
+async function attempt(path, body) {
+  try {
+    const response = await request(path, body);
+    await show(await response.json());
+    return "";
+  } catch (error) {
+    // The reason for a refusal may be that the study has moved on.
+    if (body && error instanceof Refusal) await attempt("state");
+    return error.message;
+  }
+}
+
+async function show(next) {
+  const isNewRow = next.position !== shownPosition;
+  const mustLoad = next.position !== null && (isNewRow || !isRowVisible);
+  const row = mustLoad ? await loadRow(next) : null;
+  state = next;
+  shownPosition = next.position;
+  for (const part of document.querySelectorAll("[data-stage]")) part.hidden = part.dataset.stage !== state.stage;
+  if (row) {
+    isRowVisible = row.tagName !== "P";
+    viewer.replaceChildren(row);
+    viewer.scrollTo(0, 0);
+    zoom = 1;
+  }
+  showHeader();
+  showControls();
+  if (isNewRow) resetField();
+  if (state.verdict) showVerdict();
+  setZoom(zoom);
+}
+
+async function loadRow({ position, images }) {
+  let response;
+  try {
+    response = await request(`rows/${position}`);
+  } catch (error) {
+    if (error.status !== 422) throw error;
+    return element("p", `This image cannot be shown. ${error.message} Skip it, or mend the file and reload.`);
+  }
+  if (!images) {
+    const { cells } = await response.json();
+    return element("table", ...cells.map(([name, value]) => element("tr", element("th", name), element("td", value))));
+  }
+  const image = new Image();
+  image.alt = "The image to label";
+  image.src = URL.createObjectURL(await response.blob());
+  await image.decode();
+  URL.revokeObjectURL(image.src);
+  return image;
+}
+
+function showHeader() {
+  const counts = [`${state.labelled} of at most ${state.budget} labels`];
+  if (state.stage === "label") counts.unshift(`${state.left} left in batch ${state.batch}`);
+  document.title = `${state.name}: labelling`;
+  byId("name").textContent = "id" in state ? `${state.name}: ${state.id}` : state.name;
+  byId("count").textContent = counts.join(" \u00b7 ");
+  byId("notes").textContent = state.notes.join(" ");
+  byId("notes").hidden = !state.notes.length || state.stage === "verdict";
+}
+
+function showControls() {
+  byId("classes").replaceChildren(...state.classes.map(classButton));
+  byId("entry").hidden = !(state.numeric || state.takes_text);
+  byId("prompt").textContent = state.numeric ? "Value" : state.classes.length ? "Other class" : "Class";
+  byId("record").disabled = !isRowVisible;
+  byId("zoom").hidden = !(state.stage === "label" && state.images && isRowVisible);
+  byId("undo").hidden = state.last === null;
+  byId("last").textContent = state.last;
+}
+
+function classButton({ name, value, key }) {
+  const button = key ? element("button", element("kbd", key), " ", name) : element("button", name);
+  if (key) button.dataset.key = key;
+  button.disabled = !isRowVisible;
+  button.onclick = () => step("choose", { position: state.position, value });
+  return button;
+}
+
+function resetField() {
+  field.value = "";
+  const mustType = state.stage === "label" && isRowVisible && !state.classes.length;
+  if (mustType) field.focus();
+  else field.blur();
+}
+
+function showVerdict() {
+  byId("headline").textContent = state.verdict.headline;
+  byId("findings").replaceChildren(...state.verdict.paragraphs.map((text) => element("p", text)));
+}
+
+// At a factor of 1 the image just fits. `x` and `y`, from 0 to 1, name the point to bring to the middle.
+function setZoom(factor, x = null, y = null) {
+  const image = viewer.querySelector("img");
+  if (!image || viewer.hidden) return;
+  x ??= (viewer.scrollLeft + viewer.clientWidth / 2) / viewer.scrollWidth;
+  y ??= (viewer.scrollTop + viewer.clientHeight / 2) / viewer.scrollHeight;
+  zoom = factor;
+  const room = viewer.getBoundingClientRect();
+  const scale = factor * Math.min(room.width / image.naturalWidth, room.height / image.naturalHeight);
+  image.width = Math.floor(scale * image.naturalWidth);
+  image.height = Math.floor(scale * image.naturalHeight);
+  image.classList.toggle("coarse", scale >= 2);
+  viewer.scrollTo(x * image.width - viewer.clientWidth / 2, y * image.height - viewer.clientHeight / 2);
+  byId("factor").textContent = `${factor}\u00d7`;
+}
+
+function zoomFurther(x, y) {
+  setZoom(ZOOMS[(ZOOMS.indexOf(zoom) + 1) % ZOOMS.length], x, y);
+}
+
+// A key does what a click on its control would, and so nothing if that is hidden or disabled.
+function controlFor(key) {
+  const selectors = { s: "#skip", u: "#undo", z: "#zoom", n: "#text", c: ".confirm", r: "#report" };
+  const selector = /^\d$/.test(key) ? `[data-key="${key}"]` : selectors[key];
+  if (!selector) return null;
+  return [...document.querySelectorAll(selector)].find((control) => !control.closest("[hidden]"));
+}
+
+function onKey(event) {
+  if (!state || event.ctrlKey || event.metaKey || event.altKey) return;
+  const key = event.key.toLowerCase();
+  const isTyping = event.target === field;
+  if (key === "escape") return field.blur();
+  // No number begins with one of these letters, so they still work in an empty field.
+  const isCommand = state.numeric && !field.value && ["s", "u", "z"].includes(key);
+  const isScroll = ["arrowup", "arrowdown"].includes(key);
+  if (isTyping && !isCommand && !isScroll) return;
+  if (event.key in ARROWS && state.stage === "label") {
+    event.preventDefault();
+    return viewer.scrollBy(...ARROWS[event.key].map((sign) => sign * PAN_PIXELS));
+  }
+  const control = controlFor(key);
+  if (!control && !isCommand) return;
+  event.preventDefault();
+  // A key that is held down would answer rows unseen.
+  if (!control || event.repeat) return;
+  if (control === field) field.focus();
+  else control.click();
+}
+
+byId("skip").onclick = () => step("skip", { position: state.position });
+byId("undo").onclick = () => step("undo", { revision: state.revision });
+byId("zoom").onclick = () => zoomFurther();
+for (const button of document.querySelectorAll(".confirm")) {
+  button.onclick = () => step("confirm", { revision: state.revision }, "Working. This can take a little while.");
+}
+byId("entry").onsubmit = (event) => {
+  event.preventDefault();
+  step("enter", { position: state.position, text: field.value });
+};
+viewer.onclick = ({ target, offsetX, offsetY }) => {
+  if (target.tagName === "IMG") zoomFurther(offsetX / target.width, offsetY / target.height);
+};
+// A click must not move the focus: typing would go astray, and Enter would press the button again.
+document.addEventListener("mousedown", (event) => {
+  if (event.target.closest("button, img")) event.preventDefault();
+});
+document.addEventListener("keydown", onKey);
+// Another tab or a command may have gone on meanwhile.
+window.addEventListener("focus", () => step("state"));
+new ResizeObserver(() => setZoom(zoom)).observe(document.querySelector("main"));
+step("state");
