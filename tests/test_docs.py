@@ -50,7 +50,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
-@pytest.mark.parametrize("name", ["quick_start", "mnist", "synthetic"])
+@pytest.mark.parametrize("name", ["quick_start", "mnist", "synthetic", "images"])
 def test_a_notebook_runs_and_shows_its_plots(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
     for cell in notebook.cells:
