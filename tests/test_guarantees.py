@@ -1,4 +1,4 @@
-"""P-values against independent references, and quick versions of benchmarks/guarantees.py."""
+"""P-values against independent references, and quick versions of benchmarks/level.py and power.py."""
 
 from itertools import combinations, product
 
@@ -15,7 +15,7 @@ from sklearn.tree import DecisionTreeClassifier
 import lets_torch as lets
 from lets_torch.experiments.power import Run, simulate
 from lets_torch.experiments.synthetic import SCALE, DigitMixture, Gaussians
-from lets_torch.inference.betting import STAKES, anytime_pvalues, log_wealth
+from lets_torch.inference.betting import STAKES, anytime_pvalues, log_wealth, log_wealth_with_fresh_starts
 from lets_torch.inference.comparison import Comparison
 from lets_torch.inference.stages import balance_pvalue, two_stage_outcome
 from lets_torch.inference.statistics import TESTS
@@ -57,11 +57,24 @@ def test_wealth_is_fair_and_its_pvalue_valid_over_every_path():
 
 
 def test_sequential_bets_on_high_minus_low():
-    features, labels = Gaussians(0.5, size=300)(np.random.default_rng(0))
+    features, labels = Gaussians(1.0, size=300)(np.random.default_rng(0))
     result = lets.label_efficient_test(features, labels.__getitem__, lets.Sequential(60))
     coded = (result.labels != result.labels[0]).astype(int)
     differences = coded[result.ends == 1] - coded[result.ends == -1]
-    assert result.statistic == pytest.approx(np.log(np.mean([np.prod(1 + stake * differences) for stake in STAKES])))
+    assert len(differences) < 16  # so all the money for fresh starts is still waiting
+    wealth = 0.08 + 0.92 * np.mean([np.prod(1 + stake * differences) for stake in STAKES])
+    assert result.statistic == pytest.approx(np.log(wealth))
+
+
+def test_fresh_starts_keep_the_game_fair_and_outlive_a_bad_start():
+    rng = np.random.default_rng(0)
+    for length in (0, 15, 16, 17, 31, 32, 70):
+        past = rng.uniform(-1, 1, length)
+        after_a_loss, after_a_win = (np.exp(log_wealth_with_fresh_starts(np.append(past, gain))) for gain in (-1, 1))
+        assert after_a_win[0] == pytest.approx(1)
+        assert (after_a_loss[-1] + after_a_win[-1]) / 2 == pytest.approx(after_a_win[-2])
+    late_luck = np.repeat([-1, 1], 16)
+    assert log_wealth(late_luck)[-1] < 0 < np.log(20) < log_wealth_with_fresh_starts(late_luck)[-1]
 
 
 def sorted_grid(rng):

@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.stats import multivariate_normal
 from sklearn.datasets import load_digits
 
 import lets_torch as lets
 from lets_torch.experiments.mnist import load_mnist
 from lets_torch.experiments.synthetic import Gaussians
-from lets_torch.models.kernel import _regression, _single_column_regression
+from lets_torch.models.kernel import _fits, _one_column_fit
 from lets_torch.models.network import PosteriorNetwork, fit_network, platt_scaling
 from lets_torch.models.pool import Pool
 from lets_torch.vision.embedding import reconstruction_error
@@ -32,22 +33,24 @@ def test_pool_standardises_tables_by_column_and_images_as_a_whole():
     assert len(set(Pool(DIGITS, 0).scale.tolist())) == 1
 
 
-def test_kernel_regressions_match_the_gaussian_process_they_stand_for():
+def test_kernel_fits_match_the_gaussian_processes_they_stand_for():
     rng = np.random.default_rng(0)
-    features, signs, spreads = rng.normal(size=(20, 5)), rng.choice([-1.0, 1.0], 20), np.array([0.5, 0, 0.2, 0.2, 0])
+    columns, signs = rng.normal(size=(20, 3)), rng.choice([-1.0, 1.0], 20)
+    base = 0.04 * columns @ columns.T + np.eye(20) + 1
+    with_one = [base + (0.3 * 2) ** 2 * np.outer(column, column) for column in columns.T]
+    log_densities = np.array([multivariate_normal(cov=each).logpdf(signs) for each in [base, *with_one]])
+    solutions = np.array([np.linalg.solve(each, signs) for each in [base, *with_one]])
 
-    def process(spreads):
-        covariance = features * spreads**2 @ features.T + np.eye(20)
-        dual = np.linalg.solve(covariance, signs)
-        return (signs @ signs - signs @ dual - np.linalg.slogdet(covariance)[1]) / 2, spreads**2 * (features.T @ dual)
+    factors = torch.linalg.cholesky(torch.tensor(np.array([base, *with_one])))
+    evidence, duals = _fits(factors, torch.tensor(signs))
+    np.testing.assert_allclose(evidence - 10 * np.log(2 * np.pi), log_densities)
+    np.testing.assert_allclose(duals, solutions)
 
-    gram, moments = features.T @ features, features.T @ signs
-    for ours, theirs in zip(_regression(gram, moments, spreads), process(spreads), strict=True):
-        np.testing.assert_allclose(ours, theirs)
-    evidence, means = map(np.array, zip(*(process(0.3 * 3**0.5 * np.eye(5)[at]) for at in range(3)), strict=True))
-    ours = _single_column_regression(gram, moments, 3)
-    np.testing.assert_allclose(ours[0], np.log(np.exp(evidence).mean()))
-    np.testing.assert_allclose(ours[1], np.average(means, 0, np.exp(evidence)))
+    ratios = np.exp(log_densities[1:] - log_densities[0])
+    gain, slopes, mixed = _one_column_fit(factors[0], torch.tensor(columns), duals[0], torch.tensor(2.0).double())
+    np.testing.assert_allclose(gain, np.log(ratios.mean()))
+    np.testing.assert_allclose(slopes, 0.36 * (solutions[1:] * columns.T).sum(1) * ratios / ratios.sum())
+    np.testing.assert_allclose(mixed, np.average(solutions[1:], 0, ratios))
 
 
 def test_platt_scaling_recovers_a_known_logit():

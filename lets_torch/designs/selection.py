@@ -18,6 +18,7 @@ from .units import Units
 _FITS_A_DOUBLING = 16
 _CURIOSITY, _LEANING, _MANY_DIMENSIONS = 2.2, 0.5, 4
 _TELLING_ROWS, _MOST_TELLING_ROWS = 3.5, 128
+_HINT_SLOTS = range(4, 14)
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -42,6 +43,11 @@ class Selector:
         """The positions in each stratum of the layout, rising."""
         order = self._sources.argsort(kind="stable")
         return np.split(order, np.searchsorted(self._sources[order], np.arange(2 * self.units.stratum_count)))[1:]
+
+    @cached_property
+    def _hint_ends(self) -> list[np.ndarray]:
+        scores = self.pool.hint_scores()[:, 0].cpu().numpy()
+        return [scores, -scores]
 
     def positions(self, rows: np.ndarray) -> np.ndarray:
         return self.pool.positions[self.units.of_row[rows]]
@@ -89,6 +95,10 @@ class Selector:
             zip(slots.slots, np.sign(slots.weights), slots.strata, slots.targets, strict=True)
         ):
             scores = fits.get(target) if end else None
+            if scores is None and self.pool.hint is not None and len(history) + slot in _HINT_SLOTS:
+                # Its two ends show soonest whether a hint matters, and which way.
+                wishes.append(Wish(self._hint_ends[slot % 2], stratum))
+                continue
             if scores is None:
                 # Once the trends are known, only random rows can reveal a pattern among the typical ones.
                 wishes.append(Wish(self._indifferent, stratum, float(known + place < telling_rows)))
@@ -99,7 +109,9 @@ class Selector:
                 wishes.append(Wish(scores.towards(end > 0, fine=True), stratum))
             else:
                 leaning = 1 + _LEANING * end * rarities[target]
-                wishes.append(Wish(scores.towards(end > 0, fine=False), stratum, curiosity * leaning))
+                # A hint that holds leaves little to learn.
+                need = (1 - scores.hint_share) ** 2
+                wishes.append(Wish(scores.towards(end > 0, fine=False), stratum, curiosity * leaning * need))
         return wishes
 
     def _rarity(self, history: History, target: int) -> float:

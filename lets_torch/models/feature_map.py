@@ -158,7 +158,9 @@ class _RankScores:
 def _distance_quantiles(points: torch.Tensor, shares: Sequence[float]) -> torch.Tensor:
     squares = squared_distances(points[::2], points[1::2]).flatten()
     apart = squares.masked_fill(squares <= 1e-5 * squares.max(), torch.nan) if len(squares) else points.new_ones(1)
-    return apart.nanquantile(torch.tensor(shares, dtype=points.dtype).to(points.device)).nan_to_num(1.0).clamp_min(1e-12)
+    # On the host: some releases compute quantiles in float64, which a device may lack.
+    quantiles = apart.cpu().nanquantile(torch.tensor(shares, dtype=points.dtype))
+    return quantiles.nan_to_num(1.0).clamp_min(1e-12).to(points.device)
 
 
 def _sparseness(points: torch.Tensor) -> torch.Tensor:

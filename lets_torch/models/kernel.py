@@ -28,14 +28,16 @@ _HYPOTHESES: list[Hypothesis] = [
     (0.3, {"intercept": 0.4, "fine": 0.5}),
 ]
 _WITH_HINT: list[Hypothesis] = [
-    (4.0, {"intercept": 1.0, "hint": 0.4}),
-    (2.0, {"intercept": 1.0, "hint": 0.3, "linear": 0.25}),
+    (0.6, {"intercept": 0.7, "hint": 0.22}),
+    (0.3, {"intercept": 0.7, "hint": 0.22, "linear": 0.25}),
 ]
+# A hint is trusted once there are labels enough to have refuted it. Sooner, a useless one would ruin a small study.
+_FEWEST_FOR_TRUST, _TRUST = 14, 18
 # One column, and nobody knows which, matters on top of this.
 _ONE_COLUMN: Hypothesis = (2.0, {"intercept": 1.0, "linear": 0.1})
 _COLUMN_SPREAD, _STRATUM_SPREAD = 0.3, 0.4
-_DOUBTS = {"linear": 0.32, "radial": 0.17, "smooth": 0.17, "cluster": 0.17, "hint": 0.4}
-_FEWEST_FOR_DETAIL = 30
+_DOUBTS = {"linear": 0.32, "radial": 0.17, "smooth": 0.17, "cluster": 0.17, "hint": 0.1}
+_TOO_FEW_FOR_DETAIL = 11
 _MOST_FITTED = 1500
 
 
@@ -53,6 +55,7 @@ class KernelModel:
         self._intercepts = self._exactly([spreads["intercept"] ** 2 for _, spreads in hypotheses])
         self._log_priors = self._exactly([prior for prior, _ in hypotheses]).log()
         self._is_fine = self._exactly([bool(spreads.keys() & _FINE) for _, spreads in hypotheses])
+        self._is_hinted = self._exactly(["hint" in spreads for _, spreads in hypotheses])
         sizes = [block.stop - block.start for block in self.map.blocks.values()]
         self._block_of = torch.from_numpy(np.repeat(range(len(sizes)), sizes)).to(self._exact)
         doubts = np.repeat([_DOUBTS.get(name, 0.0) for name in self.map.blocks], sizes)
@@ -80,6 +83,8 @@ class KernelModel:
             gain, slopes[linear], duals[-1] = _one_column_fit(factors[-1], features[:, linear], duals[-1], scale)
             evidence[-1] += gain
         evidence += self._log_priors
+        if len(positions) >= _FEWEST_FOR_TRUST:
+            evidence += self._is_hinted * np.log(_TRUST)
         beliefs = torch.stack([evidence.softmax(0), (evidence + self._is_fine.log()).softmax(0)])
         # For both beliefs, each kernel's coefficients of the labelled rows: (2, kernels, rows).
         coefficients = (beliefs[:, None] * self._variances.T) @ duals
@@ -89,8 +94,11 @@ class KernelModel:
         near = self._near_terms(points, coefficients[:, len(self.map.blocks) :].float().to(self._device))
         mean[: near.shape[1]] += near[0]
         fine = torch.nn.functional.pad(near[1], (0, len(mean) - near.shape[1]))
-        fine_share = float(beliefs[0] @ self._is_fine) if len(positions) >= _FEWEST_FOR_DETAIL else 0.0
-        return Scores(mean.cpu().numpy(), fine.cpu().numpy(), fine_share)
+        fine_share, hint_share = (torch.stack([self._is_fine, self._is_hinted]) @ beliefs[0]).tolist()
+        # Few labels cannot show detail, and whatever belief in it they leave is mostly the prior's.
+        fine_share = max(0.0, fine_share * len(positions) - _TOO_FEW_FOR_DETAIL)
+        fine_share /= max(1, len(positions) - _TOO_FEW_FOR_DETAIL)
+        return Scores(mean.cpu().numpy(), fine.cpu().numpy(), fine_share, hint_share)
 
     def _covariances(self, features: torch.Tensor, points: torch.Tensor, positions: np.ndarray) -> torch.Tensor:
         """Of the responses under each hypothesis, (hypotheses, rows, rows)."""

@@ -7,11 +7,15 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """By position. `fine` is the score if the pattern is one of fine detail, and `fine_share` the belief that it is."""
+    """By position. `fine` is the score if the pattern is one of fine detail, and `fine_share` the belief that it is.
+
+    `hint_share` is the belief that the hint matters.
+    """
 
     mean: np.ndarray
     fine: np.ndarray | None = None
     fine_share: float = 0.0
+    hint_share: float = 0.0
     _negated: dict[bool, np.ndarray] = field(default_factory=dict)
 
     def towards(self, is_high: bool, *, fine: bool) -> np.ndarray:
