@@ -37,7 +37,7 @@ def test_kernel_fits_match_the_gaussian_processes_they_stand_for():
     rng = np.random.default_rng(0)
     columns, signs = rng.normal(size=(20, 3)), rng.choice([-1.0, 1.0], 20)
     base = 0.04 * columns @ columns.T + np.eye(20) + 1
-    with_one = [base + (0.3 * 2) ** 2 * np.outer(column, column) for column in columns.T]
+    with_one = [base + (0.25 * 2) ** 2 * np.outer(column, column) for column in columns.T]
     log_densities = np.array([multivariate_normal(cov=each).logpdf(signs) for each in [base, *with_one]])
     solutions = np.array([np.linalg.solve(each, signs) for each in [base, *with_one]])
 
@@ -49,7 +49,7 @@ def test_kernel_fits_match_the_gaussian_processes_they_stand_for():
     ratios = np.exp(log_densities[1:] - log_densities[0])
     gain, slopes, mixed = _one_column_fit(factors[0], torch.tensor(columns), duals[0], torch.tensor(2.0).double())
     np.testing.assert_allclose(gain, np.log(ratios.mean()))
-    np.testing.assert_allclose(slopes, 0.36 * (solutions[1:] * columns.T).sum(1) * ratios / ratios.sum())
+    np.testing.assert_allclose(slopes, 0.25 * (solutions[1:] * columns.T).sum(1) * ratios / ratios.sum())
     np.testing.assert_allclose(mixed, np.average(solutions[1:], 0, ratios))
 
 

@@ -21,9 +21,9 @@ from .scoring import label_scores
 if TYPE_CHECKING:
     from .selection import Selector
 
-_EXPLORING_SHARES = {24: 0.18, 160: 0.3}
+_EXPLORING_SHARES = {24: 0.2, 160: 0.32}
 _FEWEST_PAIRS = 3
-_TILT, _GROWTH, _ENDS_SHARE = 0.4, 0.4, 0.15
+_TILT, _GROWTH, _ENDS_SHARE = 0.6, 0.4, 0.15
 _SPENDING_POWER = 1.5
 _FEWEST_CONFIRMING = 10
 

@@ -16,7 +16,7 @@ from .picking import Picker, Wish, highest_places
 from .units import Units
 
 _FITS_A_DOUBLING = 16
-_CURIOSITY, _LEANING, _MANY_DIMENSIONS = 2.2, 0.5, 4
+_CURIOSITY, _LEANING, _MANY_DIMENSIONS = 2.2, 0.35, 4
 _TELLING_ROWS, _MOST_TELLING_ROWS = 3.5, 128
 _HINT_SLOTS = range(4, 14)
 _GOLDEN_RATIO = 0.6180339887498949
@@ -90,6 +90,9 @@ class Selector:
         curiosity *= _CURIOSITY * np.clip((dimensions - 1) / _MANY_DIMENSIONS, 0, 1)
         fits = {target: self.scores(history, target) for target in set(slots.targets[slots.weights != 0].tolist())}
         rarities = {target: self._rarity(history, target) for target in fits}
+        # The first pairs weigh most in the test, and take the model's word. The last ones are there to teach it.
+        shares_before = (np.arange(len(slots)) // 2 + 0.5) / -(-len(slots) // 2)
+        curiosities = curiosity * np.maximum(0, 4 * shares_before - 1)
         wishes = []
         for place, (slot, end, stratum, target) in enumerate(
             zip(slots.slots, np.sign(slots.weights), slots.strata, slots.targets, strict=True)
@@ -111,7 +114,7 @@ class Selector:
                 leaning = 1 + _LEANING * end * rarities[target]
                 # A hint that holds leaves little to learn.
                 need = (1 - scores.hint_share) ** 2
-                wishes.append(Wish(scores.towards(end > 0, fine=False), stratum, curiosity * leaning * need))
+                wishes.append(Wish(scores.towards(end > 0, fine=False), stratum, curiosities[place] * leaning * need))
         return wishes
 
     def _rarity(self, history: History, target: int) -> float:

@@ -15,7 +15,7 @@ from .layout import Layout, share_out
 from .scoring import sought_values
 
 EXPLORING_LABELS = 4
-_PATIENCE, _EXPLORING_TURN = 24, 2
+_PATIENCE, _EXPLORING_TURN = 40, 2
 _CURIOSITY = 0.4
 _RANK_GAIN = 3
 

@@ -19,23 +19,23 @@ Hypothesis = tuple[float, dict[str, float]]
 _HYPOTHESES: list[Hypothesis] = [
     (1.0, {"intercept": 1.0, "linear": 0.45}),
     (0.5, {"intercept": 1.0, "linear": 0.25, "radial": 0.2, "tails": 0.2}),
-    (1.2, {"intercept": 0.15, "linear": 0.2, "radial": 0.3}),
-    (1.0, {"intercept": 0.25, "linear": 0.2, "smooth": 0.3, "cluster": 0.3}),
+    (2.4, {"intercept": 0.15, "linear": 0.2, "radial": 0.3}),
+    (2.0, {"intercept": 0.25, "linear": 0.2, "smooth": 0.3, "cluster": 0.3}),
     (0.5, {"intercept": 0.4, "linear": 0.2, "sparseness": 0.3, "tails": 0.15}),
-    (0.5, {"intercept": 0.2, "broad": 0.6}),
-    (0.3, {"intercept": 0.4, "finest": 0.6}),
-    (0.3, {"intercept": 0.4, "finer": 0.6}),
-    (0.3, {"intercept": 0.4, "fine": 0.5}),
+    (3.0, {"intercept": 0.3, "broad": 0.6}),
+    (0.5, {"intercept": 0.4, "finest": 0.6}),
+    (0.6, {"intercept": 0.4, "finer": 0.6}),
+    (0.8, {"intercept": 0.4, "fine": 0.5}),
 ]
 _WITH_HINT: list[Hypothesis] = [
-    (0.6, {"intercept": 0.7, "hint": 0.22}),
-    (0.3, {"intercept": 0.7, "hint": 0.22, "linear": 0.25}),
+    (1.2, {"intercept": 0.7, "hint": 0.22}),
+    (0.6, {"intercept": 0.7, "hint": 0.22, "linear": 0.25}),
 ]
 # A hint is trusted once there are labels enough to have refuted it. Sooner, a useless one would ruin a small study.
 _FEWEST_FOR_TRUST, _TRUST = 14, 18
 # One column, and nobody knows which, matters on top of this.
-_ONE_COLUMN: Hypothesis = (2.0, {"intercept": 1.0, "linear": 0.1})
-_COLUMN_SPREAD, _STRATUM_SPREAD = 0.3, 0.4
+_ONE_COLUMN: Hypothesis = (3.5, {"intercept": 1.0, "linear": 0.1})
+_COLUMN_SPREAD, _STRATUM_SPREAD = 0.25, 0.4
 _DOUBTS = {"linear": 0.32, "radial": 0.17, "smooth": 0.17, "cluster": 0.17, "hint": 0.1}
 _TOO_FEW_FOR_DETAIL = 11
 _MOST_FITTED = 1500
