@@ -15,7 +15,7 @@ from lets_torch.experiments.synthetic import Gaussians
 TRIALS = 2000
 ADAPTIVE = Adaptive(60, permutations=999)
 # Stopping at 0.01 leaves a p-value that answers for both levels.
-SEQUENTIAL = Sequential(60, alpha=0.01)
+SEQUENTIAL = Sequential(60, alpha=0.01, batch=6)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _table(run, cases):
 
 
 def plain(run, _):
-    both, tree = [ADAPTIVE, replace(SEQUENTIAL, batch=6)], DecisionTreeClassifier()
+    both, tree = [ADAPTIVE, SEQUENTIAL], DecisionTreeClassifier()
     cases = [
         ("10% ones", Null(0.1), [*both, replace(ADAPTIVE, stop_early=True)]),
         ("tied features, sorted by group", Null(levels=3, by_group=True), [*both, replace(ADAPTIVE, stop_early=True)]),

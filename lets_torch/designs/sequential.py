@@ -16,7 +16,8 @@ from .scoring import sought_values
 
 EXPLORING_LABELS = 4
 _PATIENCE, _EXPLORING_TURN = 40, 2
-_CURIOSITY = 0.4
+# By the labels so far. A plain difference shows within a few bets, and curiosity would only spoil those.
+_CURIOSITY = {16: 0.0, 48: 0.4}
 _RANK_GAIN = 3
 
 
@@ -99,7 +100,7 @@ class Sequential(Design):
 
     def _curiosity(self, history: History) -> float:
         """It must not depend on the budget, so that a larger budget only carries the same study further."""
-        return _CURIOSITY
+        return float(np.interp(len(history), list(_CURIOSITY), list(_CURIOSITY.values())))
 
     def _log_wealth(self, gains: np.ndarray) -> np.ndarray:
         return log_wealth_with_fresh_starts(gains)
