@@ -123,15 +123,16 @@ def test_embed_by_training_checkpoint_or_backbone(command):
 
 def test_the_demo_reports_every_design_on_both_pools(command):
     lines = re.findall(
-        r"^(mixed|null) .* (\d+) +([\d.e-]+) +(The two|False|No diff)", command("demo --epochs 1").out, re.M
+        r"^(mixed|null) .* (\d+) +([\d.e-]+) +(The two|False|No evidence)", command("demo --epochs 1").out, re.M
     )
     assert [line[0] for line in lines] == ["mixed"] * 4 + ["null"] * 4 and Path("demo.png").stat().st_size > 50_000
-    assert all((float(pvalue) <= 0.05) == (verdict != "No diff") for *_, pvalue, verdict in lines)
+    assert all((float(pvalue) <= 0.05) == (verdict != "No evidence") for *_, pvalue, verdict in lines)
 
 
 def test_results_plot_and_show_in_a_notebook():
     for result in (lets.two_sample_test(X, X + 3, pvalue="asymptotic"), lets.two_sample_test(X, X[::-1] + 3)):
-        assert result.plot().axes[0].get_title() == f"p = {result.pvalue:.3g}"
+        title = "p <= 0.0001" if result.pvalue == 0.0001 else f"p = {result.pvalue:.3g}"
+        assert result.plot().axes[0].get_title() == title
         assert "The two groups differ." in result._repr_html_()
     assert "no proof" in lets.two_sample_test(X, X)._repr_html_()
 

@@ -1,5 +1,7 @@
 """The examples in the manual and the notebooks run, and say what the text says they do."""
 
+import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -7,6 +9,8 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
+
+import lets_torch as lets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,13 +35,30 @@ def test_the_readme(command):
 
 
 def test_the_reference(command):
-    assert follow("docs/reference.md", command)["result"].reject and Path("power.png").exists()
+    assert follow("docs/reference.md", command)["result"].reject
+
+
+def test_planning(command):
+    follow("docs/planning.md", command)
+    assert Path("power.png").exists()
 
 
 def test_the_walk_through(command):
     follow("docs/studies.md", command)
-    assert all("The two groups differ." in Path(name).read_text() for name in ("biopsies.html", "sites.html"))
+    assert all("The two groups differ." in Path(name).read_text() for name in ("clinic.html", "sites.html"))
     assert "Example images" in Path("sites.html").read_text()
+
+
+@pytest.mark.parametrize("name", lets.__all__)
+def test_a_public_name_is_documented_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(lets, name)
+    assert f"`{name}`" in (ROOT / "docs" / "reference.md").read_text()
+    if inspect.isfunction(public):
+        assert all(parameter in public.__doc__ for parameter in inspect.signature(public).parameters)
+        assert "Returns\n" in public.__doc__
+    outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(public.__doc__, {}, name, None, None))
+    assert outcome.attempted and not outcome.failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

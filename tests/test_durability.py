@@ -76,6 +76,7 @@ def die_at_statement(number, folder, acknowledged):
 
 def test_deaths_inside_transactions_leave_no_half_batch(tmp_path, expected):
     folder, acknowledged = tmp_path / "study", processes.RawArray("b", len(X))
+    batch_ends = {0, *expected.trace[:, 0]}
     for number in [0, 5, 100, 315, 330, *range(4, 70, 3)]:
         worker = processes.Process(target=die_at_statement, args=(number, folder, acknowledged))
         worker.start()
@@ -84,7 +85,7 @@ def test_deaths_inside_transactions_leave_no_half_batch(tmp_path, expected):
         check_whole(folder, acknowledged)
         if folder.exists():
             status = lets.Study.open(folder).status()
-            assert {status["labels_used"], status["labels_used"] + status["pending"]} <= {0, *range(12, 61, 8)}
+            assert {status["labels_used"], status["labels_used"] + status["pending"]} <= batch_ends
     assert work_through(folder, acknowledged) == expected
 
 

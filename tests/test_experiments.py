@@ -7,10 +7,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from references import most_rejections
 from scipy.optimize import linprog
 
 import lets_torch as lets
-from lets_torch.experiments import power
+from lets_torch.experiments import clinical, power
+from lets_torch.experiments.adni import FEATURES, load_adni_visits
+from lets_torch.experiments.sweep import Effort
 from lets_torch.experiments.synthetic import DigitMixture, Gaussians
 from lets_torch.experiments.trial import Trial
 from lets_torch.models.pool import Pool
@@ -130,3 +133,18 @@ def test_reproduce_adni_on_an_invented_file(command):
     assert "has 800 and 100" in command(f"reproduce adni --adnimerge few.csv {QUICKLY}", fails=True).err
     command(f"reproduce adni --adnimerge enough.csv {QUICKLY}")
     assert set(pd.read_csv("results/adni.csv")["budget"]) == {100, 200, 400}
+    assert set(pd.read_csv("results/adni-adjusted.csv")["method"]) == {"adjusted", "unadjusted"}
+
+
+def test_the_clinical_protocol_allows_for_person_site_and_age(tmp_path):
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(240), 2)
+    site, age = person % 2, rng.normal(72, 6, 240)[person]
+    is_high = rng.random(240)[person] < 0.1 + 0.8 * site
+    visits = pd.DataFrame(rng.normal(9, 1, (480, 5)) + 3 * site[:, None], columns=FEATURES)
+    visits = visits.assign(RID=person, SITE=site, AGE=age, AV45=1 + is_high)
+    visits.assign(AGE=visits["AGE"].mask(person == 7)).to_csv(tmp_path / "invented.csv", index=False)
+    scores, labels, facts = load_adni_visits(tmp_path / "invented.csv")
+    assert labels.tolist() == is_high[person != 7].tolist() and len(set(facts["subjects"])) == 239
+    curves = clinical.adjusted(Effort(12, quick=True), scores, labels, facts)
+    rejections = curves[curves["budget"] == 28].groupby("method")["rejections"].sum()
+    assert rejections["adjusted"] <= most_rejections(24) < rejections["unadjusted"]

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -374,6 +374,7 @@ def frames(draw):
 
 @settings(max_examples=8)
 @given(frames())
+@example(frame=pd.DataFrame(0.0, pd.Index(["S0", "00"], name="id"), ["u", "v"]))
 def test_one_table_in_every_form_gives_the_same_numbers_and_ids(tmp_path_factory, frame):
     folder = tmp_path_factory.mktemp("forms")
     for name, write in FORMS.items():

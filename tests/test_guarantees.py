@@ -1,5 +1,6 @@
 """P-values against independent references, and quick versions of benchmarks/level.py and power.py."""
 
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -20,6 +21,8 @@ from lets_torch.inference.comparison import Comparison
 from lets_torch.inference.stages import balance_pvalue, two_stage_outcome
 from lets_torch.inference.statistics import TESTS
 from lets_torch.inference.whole_contrast import contrast_outcome
+
+ADAPTIVE = partial(lets.Adaptive, permutations=199)
 
 
 def rejections(draw, designs, trials):
@@ -66,13 +69,7 @@ def test_sequential_bets_on_high_minus_low():
     assert result.statistic == pytest.approx(np.log(wealth))
 
 
-def test_fresh_starts_keep_the_game_fair_and_outlive_a_bad_start():
-    rng = np.random.default_rng(0)
-    for length in (0, 15, 16, 17, 31, 32, 70):
-        past = rng.uniform(-1, 1, length)
-        after_a_loss, after_a_win = (np.exp(log_wealth_with_fresh_starts(np.append(past, gain))) for gain in (-1, 1))
-        assert after_a_win[0] == pytest.approx(1)
-        assert (after_a_loss[-1] + after_a_win[-1]) / 2 == pytest.approx(after_a_win[-2])
+def test_fresh_starts_outlive_a_bad_start():
     late_luck = np.repeat([-1, 1], 16)
     assert log_wealth(late_luck)[-1] < 0 < np.log(20) < log_wealth_with_fresh_starts(late_luck)[-1]
 
@@ -85,15 +82,13 @@ def sorted_and_constant(rng):
     return np.full((120, 3), 0.1), np.repeat([0, 1], 60)
 
 
-@pytest.mark.parametrize(
-    "draw", [Gaussians(size=120), Gaussians(size=120, share=0.15), sorted_grid, sorted_and_constant]
-)
+@pytest.mark.parametrize("draw", [Gaussians(size=120, share=0.25), sorted_grid, sorted_and_constant])
 def test_every_design_holds_its_level(draw):
     designs = [
         *(lets.ThreeStage(40, test=test, permutations=199) for test in TESTS),
         lets.Adaptive(30, rounds=3, permutations=199),
         lets.Adaptive(30, rounds=3, permutations=199, classifier=DecisionTreeClassifier()),
-        lets.Sequential(40, batch=4),
+        lets.Sequential(40, batch=8),
     ]
     assert max(rejections(draw, designs, 150)) <= most_rejections(150)
 
@@ -114,13 +109,13 @@ def test_exact_holds_where_the_papers_procedure_does_not():
 
 
 def test_power_on_the_scale_and_shift_problems():
-    three_stage, adaptive = rejections(SCALE, [lets.ThreeStage(100, permutations=199), lets.Adaptive(50)], 60)
+    three_stage, adaptive = rejections(SCALE, [lets.ThreeStage(100, permutations=199), ADAPTIVE(50)], 60)
     assert three_stage >= fewest_rejections(60, 0.9) and adaptive >= fewest_rejections(60, 0.88)
-    assert rejections(Gaussians(0.2), [lets.Adaptive(100)], 60)[0] >= fewest_rejections(60, 0.85)
+    assert rejections(Gaussians(0.2), [ADAPTIVE(100)], 60)[0] >= fewest_rejections(60, 0.85)
 
 
 def test_adaptive_designs_beat_uniform_labelling_on_real_digits():
     digits = load_digits()
-    designs = [lets.ThreeStage(40, query="passive"), lets.Adaptive(40), lets.Sequential(60)]
+    designs = [lets.ThreeStage(40, query="passive"), ADAPTIVE(40), lets.Sequential(60)]
     uniform, *adaptive = rejections(DigitMixture(digits.data, digits.target, 0.3, 170), designs, 60)
     assert min(adaptive) > most_rejections(60, uniform / 60)

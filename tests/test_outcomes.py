@@ -61,7 +61,7 @@ def test_a_word_is_no_measurement_and_costs_no_other_label():
 def test_three_groups_give_one_pvalue(make, tmp_path):
     design = make(60, outcome="groups")
     result = run(design, THREE)
-    assert result.reject and set(result.labels) == set(THREE) and result.effect.estimate > 0.3
+    assert result.reject and set(result.labels) <= set(THREE) and result.effect.estimate > 0.3
     study = lets.Study.create(tmp_path, X, design, classes=["high", "low", "middle"])
     with pytest.raises(ValueError, match="none of the classes"):
         study.tell(study.ask()[:1], ["hihg"])

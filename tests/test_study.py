@@ -163,7 +163,9 @@ def with_skips(design, features, labels, lost, seed=0, **facts):
 def test_skips_may_exhaust_the_pool(design, lost):
     lost = np.array(lost)
     result = with_skips(design, X[: len(lost)], Z, lost)
-    assert result.labels_used == min(20, (~lost).sum()) or (design.stops_early and result.reject)
+    # A last row with no partner cannot be bet on.
+    unused = min(20, (~lost).sum()) - result.labels_used
+    assert unused == 0 or (design.stops_early and (result.reject or unused == 1))
     assert len(set(result.queried)) == result.labels_used and 0 < result.pvalue <= 1
 
 

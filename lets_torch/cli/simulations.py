@@ -42,8 +42,8 @@ def reproduce(
 ) -> None:
     """Run an experiment and write its table and figure. Run it again to resume."""
     check_choice("The experiment", name, QUICK_TRIALS)
-    from ..experiments import paper, planning, theory
-    from ..experiments.adni import load_adni
+    from ..experiments import clinical, paper, planning, theory
+    from ..experiments.adni import load_adni, load_adni_visits
     from ..experiments.digits import digit_codes
     from ..experiments.power import Run
     from ..experiments.sweep import Effort
@@ -82,6 +82,9 @@ def reproduce(
                 name, table = "breast-cancer", paper.breast_cancer(effort)
             tables = {name: table}
             pictures = {name: figures.main_figure(table), f"{name}-appendix": figures.appendix_figure(table)}
+            if name == "adni" and adnimerge:
+                tables["adni-adjusted"] = clinical.adjusted(effort, *load_adni_visits(adnimerge, cutoff=cutoff))
+                pictures["adni-adjusted"] = figures.power_figure(tables["adni-adjusted"], 0.8)
     for stem, table in tables.items():
         table.to_csv(output / f"{stem}.csv", index=False, float_format="%.6g")
     for stem, picture in pictures.items():

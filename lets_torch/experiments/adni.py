@@ -19,12 +19,40 @@ def load_adni(path: str | Path, *, cutoff: float = 1.11, all_visits: bool = Fals
     Incomplete visits are dropped. Of the rest, each person's earliest is kept, since repeats break independence.
     """
     sheet = read_sheet(path)
+    values = _complete_visits(sheet)
+    if not all_visits:
+        values = values.loc[_first_visits(sheet, values.index)]
+    return _scores_and_labels(values, cutoff)
+
+
+def load_adni_visits(path: str | Path, *, cutoff: float = 1.11) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Every complete visit, with RID as `subjects` and, if the file has them, SITE as `strata` and AGE as `covariates`.
+
+    A visit that lacks one of these is dropped.
+    """
+    sheet = read_sheet(path)
+    present = set(map(name_key, sheet.names))
+    columns = {"subjects": sheet.text(sheet.find("RID")).replace("", None)}
+    if "site" in present:
+        columns["strata"] = _scores(sheet, "SITE")
+    if "age" in present:
+        columns["covariates"] = _scores(sheet, "AGE")
+    values = _complete_visits(sheet)
+    known = pd.DataFrame(columns).loc[values.index].dropna()
+    facts = {name: pd.factorize(known[name])[0] for name in known if name != "covariates"}
+    if "covariates" in known:
+        facts["covariates"] = known[["covariates"]].to_numpy(float)
+    return *_scores_and_labels(values.loc[known.index], cutoff), facts
+
+
+def _complete_visits(sheet: Sheet) -> pd.DataFrame:
     # R writes a dot for the underscore.
     dotted = [name for name in sheet.names if name_key(name) == "ravlt.immediate"]
     values = pd.concat([_scores(sheet, name) for name in [*FEATURES[:-1], *(dotted or FEATURES[-1:]), "AV45"]], axis=1)
-    values = values.dropna()
-    if not all_visits:
-        values = values.loc[_first_visits(sheet, values.index)]
+    return values.dropna()
+
+
+def _scores_and_labels(values: pd.DataFrame, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
     return values.iloc[:, :-1].to_numpy(float), (values.iloc[:, -1] > cutoff).to_numpy(np.int64)
 
 

@@ -26,8 +26,24 @@ _TWO_POINT_POSTERIORS = np.array([0.1, 0.9])
 def optimal_query_distribution(posterior: Any, prior: float) -> np.ndarray:
     """Theorem 2: the distribution over rows that makes the fewest cut edges while keeping the class prior.
 
-    `posterior` is each row's probability of one class, and `prior` that class's share. The answer maximises
-    sum(q posterior^2) subject to sum(q posterior) = prior, and has all its mass on the two most extreme rows.
+    Parameters
+    ----------
+    posterior : array (n,)
+        Each row's probability of one class.
+    prior : float
+        That class's share.
+
+    Returns
+    -------
+    array (n,)
+        The q that maximises sum(q posterior^2) subject to sum(q posterior) = prior. All its mass lies on the two most
+        extreme rows.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.optimal_query_distribution([0.0, 0.4, 1.0], 0.25).tolist()
+    [0.75, 0.0, 0.25]
     """
     values = np.asarray(posterior, float)
     if values.ndim != 1 or not len(values) or not ((values >= 0) & (values <= 1)).all():

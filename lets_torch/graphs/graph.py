@@ -5,7 +5,21 @@ import torch
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`edges` is (m, 2) int64 with the smaller row first, and `lengths` is (m,). A batch adds a leading axis."""
+    """What `spanning_tree` and `perfect_matching` return. A batch of trees adds a leading axis.
+
+    Attributes
+    ----------
+    edges : int64 tensor (m, 2)
+        Pairs of rows, the smaller first.
+    lengths : tensor (m,)
+        Their lengths.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.spanning_tree([0.0, 1.0, 4.0]).lengths.tolist()
+    [1.0, 3.0]
+    """
 
     edges: torch.Tensor
     lengths: torch.Tensor

@@ -16,11 +16,29 @@ _HALF_WEIGHT_RANGE = 2**52
 
 
 def perfect_matching(x: Any, *, metric: str = "euclidean", seed: int | None = None, device: Device = None) -> Graph:
-    """Pair up the rows of `x`, (n, d), with the least total length. If n is odd, the best row to omit is left out.
+    """Pair up rows with the least total length. If their number is odd, the best row to omit is left out.
 
     Lengths are computed on the device and rounded to 2^-52 of the longest; the solver runs on the CPU. Its duals are
-    checked against every pair of rows, in integers, before anything is returned. `seed` chooses among equally short
-    matchings. Memory is quadratic, so n is at most 6,000.
+    checked against every pair of rows, in integers, before anything is returned.
+
+    Parameters
+    ----------
+    x : array or tensor (n, d)
+        Memory is quadratic, so n is at most 6,000.
+    metric, device
+        As in `spanning_tree`.
+    seed : int, optional
+        Chooses among equally short matchings.
+
+    Returns
+    -------
+    Graph
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.perfect_matching([0.0, 10.0, 1.0, 12.0]).edges.tolist()
+    [[0, 2], [1, 3]]
     """
     if numeric(x, "x").ndim > 2:
         raise ValueError("x must be (n, d); perfect_matching takes no batch. Flatten images first.")

@@ -41,18 +41,40 @@ def spanning_tree(
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> Graph:
-    """The minimum spanning tree of the rows of `x`, (n, d), or of each set in a batch, (b, n, d).
+    """The exact minimum spanning tree.
 
     The result equals a float64 brute force, whatever the input's dtype and whether or not TF32 or autocast is on.
-    Equal lengths are ordered by a random ranking of the rows drawn from `seed`. Edges come tree by tree, each tree in
-    ascending order of its row pairs.
 
-    `k` gives the union of k trees, each minimal among the edges that the earlier ones left. Should those edges no
-    longer connect all rows, the tree is a spanning forest and there are fewer than k (n - 1) edges.
+    Parameters
+    ----------
+    x : array or tensor
+        Rows (n, d), or a batch of sets of rows (b, n, d).
+    k : int, default 1
+        The union of k trees, each minimal among the edges that the earlier ones left. Should those edges no longer
+        connect all rows, the tree is a spanning forest and there are fewer than k (n - 1) edges.
+    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+        With "precomputed", `x` holds the distances.
+    seed : int, optional
+        Equal lengths are ordered by a random ranking of the rows, which this decides.
+    device : str or torch.device, optional
+        By default that of a tensor, or else CUDA if there is one.
+    max_memory : int, optional
+        Bytes for tiles, beside a few copies of `x`. Tiles shrink if the device runs out.
+    backend : {"auto", "tensor", "compiled"}
+        "auto" takes compiled loops on the CPU, and tensor operations elsewhere.
+    progress : callable, optional
+        Called with the work done and its total, during the first pass over all pairs.
 
-    Memory is a few copies of `x` plus tiles of about `max_memory` bytes, which shrink if the device runs out.
-    `backend="auto"` takes compiled loops on the CPU (with a k-d tree in up to four dimensions) and tensor operations
-    elsewhere; "tensor" and "compiled" force one. `progress(done, total)` follows the first pass over all pairs.
+    Returns
+    -------
+    Graph
+        Edges come tree by tree, each tree in ascending order of its row pairs.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.spanning_tree([[0, 0], [5, 5], [0, 1]]).edges.tolist()
+    [[0, 2], [1, 2]]
     """
     target, values = resolve_device(device, x), numeric(x, "x")
     if values.ndim > 3:

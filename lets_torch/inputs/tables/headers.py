@@ -29,7 +29,9 @@ def pad_short_header(profile: Profile, delimiter: str | None) -> None:
     if delimiter == " " and header.cells[0] == "#" and len(header.cells) == length + 1:
         del header.cells[0]
     is_short = len(header.cells) == length - 1 and length - 1 in profile.used
-    is_record = profile.numbers_in(record) and not profile.words_in(record)
+    # Row names may be words in a column that is mostly numbers.
+    values = Line(record.number, ["", *record.cells[1:]])
+    is_record = profile.numbers_in(values) and not profile.words_in(values)
     if is_short and is_record and profile.has_row_names(header):
         header.cells.insert(0, "")
 
