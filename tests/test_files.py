@@ -257,7 +257,7 @@ def test_a_first_record_without_numbers_is_no_row_of_units(first, read):
 
 
 def test_blank_cells_between_aligned_columns_stay_in_place(read):
-    frame = pd.DataFrame(BODY, columns=list("uvw"))
+    frame = pd.DataFrame(BODY, columns=list("uvw"), copy=True)
     frame.iloc[3, 1] = np.nan
     features = read(frame.to_string(na_rep="", index=False, col_space=7), missing="drop-rows")
     np.testing.assert_array_equal(features.values, np.delete(BODY, 3, 0))

@@ -188,3 +188,14 @@ def test_the_commands_take_measurements_as_a_lab_writes_them(command):
     assert "The mean measurement was" in command("status study").out and result.reject
     command("report study")
     assert "(risk)" in Path("report.html").read_text()
+
+
+def test_an_extension_does_not_reopen_the_labels_behind_a_verdict(tmp_path):
+    study = lets.Study.create(tmp_path, X, lets.Sequential(16, batch=8), classes=[0, 1])
+    while not study.done:
+        study.tell(rows := study.ask(), [0] * len(rows))
+    assert study.result().pvalue == 1
+    with pytest.raises(ValueError, match="verdict has been drawn"):
+        study.extend(32).tell(rows[:1], [1], correct=True)
+    study.tell(rows := study.ask(), [1] * len(rows))
+    assert study.status()["labels_used"] == 24

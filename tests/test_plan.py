@@ -238,8 +238,8 @@ def test_simulated_labels_are_like_the_pilots():
 
 
 def test_a_null_pilot_promises_nothing_and_a_strong_one_does(plan):
-    rng, line = np.random.default_rng(0), f"{PILOT} --features pool.csv --design adaptive --budgets 40 --rounds 2"
-    write_table("pool.csv", rng.normal(size=(200, 30)))
+    rng, line = np.random.default_rng(0), f"{PILOT} --features pool.csv --design adaptive --budgets 60 --rounds 2"
+    write_table("pool.csv", rng.normal(size=(400, 30)))
     write_table("pilot.csv", *Gaussians(0, 30, size=60)(rng))
     table, said = plan(line, 16)
     assert table["low"][0] <= 0.05 and table["power"][0] < 0.5 and "no difference at all" in said

@@ -123,8 +123,8 @@ def test_a_dropped_parameter_at_its_default_does_no_harm(parameters, tmp_path):
 
 
 def test_labels_stay_readable_when_the_classifier_cannot_be_built(tmp_path):
-    study = with_stored_parameters(tmp_path, multi_class="ovr")
-    with pytest.raises(ValueError, match=r"multi_class='ovr'.*install scikit-learn"):
+    study = with_stored_parameters(tmp_path, gone="ovr")
+    with pytest.raises(ValueError, match=r"gone='ovr'.*install scikit-learn"):
         study.ask()
     assert study.labels()["label"].count() == study.status()["labels_used"] == 6 and "study" in repr(study)
 

@@ -120,7 +120,7 @@ def sample_probits(
             # No stretch about the cut changes a label. Without this move the chain would creep towards a strong signal.
             parts = [residuals, [intercept / _INTERCEPT_SPREAD], *(sampler.standard_weights for sampler in samplers)]
             normals = np.concatenate(parts)
-            factor = np.sqrt(rng.chisquare(len(normals)) / (normals @ normals))
+            factor = float(np.sqrt(rng.chisquare(len(normals)) / (normals @ normals)))
             intercept *= factor
             for sampler in samplers:
                 sampler.stretch(factor)

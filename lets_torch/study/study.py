@@ -22,6 +22,7 @@ from .encoding import decode_design, decode_outcome, encode_outcome, software_ve
 from .findings import Entry, entries_of, result_of
 from .ids import rows_of
 from .ledger import Ledger
+from .undoing import is_judged
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -220,8 +221,9 @@ class Study:
         with self._ledger(write=True) as (ledger, records):
             names = as_list(ids)
             rows, given_up = rows_of(names, records), rows_of(skipped, records)
+            is_settled = is_judged(ledger, records)
             ledger.tell(rows, labels_for(names, labels), skipped=given_up, correct=correct)
-            if records.has_verdict() and ledger.queries != records.queries():
+            if is_settled and ledger.queries != records.queries():
                 raise ValueError("The verdict has been drawn, so the labels can no longer change.")
 
     def skip(self, ids: Any) -> None:

@@ -7,7 +7,7 @@ from .store import Records
 
 def latest_undoable(ledger: Ledger, records: Records) -> Query | None:
     """The row that was labelled or skipped last, of those on which neither a verdict nor a choice of rows rests."""
-    if records.has_verdict() or _is_judged(ledger, records):
+    if is_judged(ledger, records):
         return None
     open_to_change = {query.row: query for query in ledger.queries if ledger.may_undo(query)}
     for row, _ in reversed(records.answers()):
@@ -25,8 +25,10 @@ def undo(ledger: Ledger, records: Records) -> Query:
     return query
 
 
-def _is_judged(ledger: Ledger, records: Records) -> bool:
-    """An extension sets a verdict aside. It has been seen all the same, so the labels behind it stay."""
+def is_judged(ledger: Ledger, records: Records) -> bool:
+    """Whether a verdict rests on the latest batch. One that an extension set aside has been seen all the same."""
+    if records.has_verdict():
+        return True
     budget, judged_labels = records.get("design")["options"]["budget"], 0
     for extension in records.extensions():
         if extension["verdict"]:
