@@ -199,3 +199,9 @@ def test_an_extension_does_not_reopen_the_labels_behind_a_verdict(tmp_path):
         study.extend(32).tell(rows[:1], [1], correct=True)
     study.tell(rows := study.ask(), [1] * len(rows))
     assert study.status()["labels_used"] == 24
+
+
+def test_a_blank_sheet_of_earlier_labels_is_refused(command):
+    np.save("pool.npy", X)
+    pd.DataFrame({"id": [1, 2], "label": None}).to_csv("blank.csv", index=False)
+    assert "no label" in command("start s --features pool.npy --budget 20 --earlier blank.csv", fails=True).err

@@ -65,6 +65,8 @@ def _earlier_labels(path: Path, pool: "Features", classes: list[Any], kind: str)
     ids = [str(name) for name in (positions if pool.ids is None else pool.ids)]
     answers = read_label_pairs(path, ReadOptions(), ids, classes, numeric=kind == "numeric")
     say(*answers.notes)
+    if not answers.labels:
+        raise ValueError(f"{path} has no label filled in. Was it saved?")
     return dict(zip(answers.ids, answers.labels, strict=True))
 
 
