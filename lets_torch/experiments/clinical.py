@@ -34,7 +34,8 @@ class Cohorts:
         return features, labels, facts if self.adjusted else {}
 
     def _traded(self, rng: np.random.Generator) -> np.ndarray:
-        facts = Facts(*map(self.rows.facts.get, ("subjects", "strata", "covariates")))
+        given = self.rows.facts
+        facts = Facts(given["subjects"], given.get("strata"), given.get("covariates"))
         people = find_units(facts, len(self.labels), int(rng.integers(2**32)), stratified=False)
         shuffled = np.lexsort((rng.random(len(people.rows)), people.strata))
         traded = np.empty(len(people.rows), np.int64)
