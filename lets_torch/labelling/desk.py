@@ -34,7 +34,7 @@ class Desk:
         """The row to label is the one at position `wanted` if that awaits a label, and else the first that does."""
         with self.study._ledger() as (ledger, records):
             is_final = records.has_verdict()
-            waiting = [position for position, query in enumerate(ledger.queries) if _is_waiting(query)]
+            waiting = [position for position, query in enumerate(ledger.queries) if query.is_pending]
             position = wanted if wanted in waiting else next(iter(waiting), None)
             last = latest_undoable(ledger, records)
             state = {
@@ -112,10 +112,6 @@ class Desk:
         return {"headline": headline(result), "paragraphs": list(filter(None, paragraphs))}
 
 
-def _is_waiting(query: Query) -> bool:
-    return query.label is None and not query.skipped
-
-
 def _stage(ledger: Ledger) -> str:
     if not ledger.queries:
         return "start"
@@ -136,12 +132,12 @@ def _takes_new_class(ledger: Ledger) -> bool:
 
 def _choices(ledger: Ledger, records: Records) -> dict[str, Any]:
     classes = ledger.likeliest_classes({})
+    # The values are text, since a browser would round long numbers.
+    values = {label: json.dumps(label) for label in classes}
     if not ledger.fixed_classes:
         # In the order first told, so that a new class never takes an older one's key.
         told = [label for _, label in records.answers()]
         classes = [label for label in dict.fromkeys([*ledger.earlier.values(), *told, *classes]) if label in classes]
-    # The values are text, since a browser would round long numbers.
-    values = {label: json.dumps(label) for label in ledger.likeliest_classes({})}
     keys = keys_for(classes)
     return {
         "classes": [
@@ -162,7 +158,7 @@ def _query_at(ledger: Ledger, position: int) -> Query:
 def _record(ledger: Ledger, position: int, label: Label | None) -> None:
     """Only a waiting row takes an answer, and none waits after the verdict. The same answer twice does no harm."""
     query = _query_at(ledger, position)
-    if not _is_waiting(query):
+    if not query.is_pending:
         if query.label != label:
             raise Outdated("That one had been answered elsewhere, and that answer stands. Yours was not recorded.")
     elif label is None:

@@ -45,7 +45,7 @@ class Ledger:
 
     @property
     def pending(self) -> list[Query]:
-        return [query for query in self.queries if query.label is None and not query.skipped]
+        return [query for query in self.queries if query.is_pending]
 
     @property
     def batch_count(self) -> int:

@@ -27,6 +27,10 @@ class Query:
     label: Label | None = None
     skipped: bool = False
 
+    @property
+    def is_pending(self) -> bool:
+        return self.label is None and not self.skipped
+
 
 def new_queries(slots: Slots, rows: np.ndarray) -> list[Query]:
     columns = [values.tolist() for values in (*vars(slots).values(), rows)]
