@@ -13,9 +13,11 @@ from test_study import finish, with_skips
 
 import lets_torch as lets
 from lets_torch.designs.layout import share_out
+from lets_torch.designs.units import find_units
 from lets_torch.experiments.confounded import Age, Drift, Sites, Visits
 from lets_torch.experiments.power import Run, simulate
 from lets_torch.inference.contrast import Round
+from lets_torch.inputs.facts import Facts
 from lets_torch.models.pool import Pool
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(nearly duplicate|too few rows)")
@@ -183,3 +185,23 @@ def test_an_open_study_does_not_show_the_ends_of_its_latest_batch(tmp_path):
 def test_known_labels_from_elsewhere_draw_advice():
     with pytest.warns(UserWarning, match="known is for resuming.*earlier"):
         assert run(ADAPTIVE, X[:, 1:] - X[:, :1], known=dict(enumerate(Z[:50]))) == run(ADAPTIVE, X[:, 1:] - X[:, :1])
+
+
+@pytest.mark.parametrize("design", [ADAPTIVE, lets.ThreeStage(40, classifier="kernel", permutations=199)], ids=repr)
+def test_more_visits_in_one_group_are_no_difference(design):
+    def draw(rng):
+        groups = rng.integers(2, size=150)
+        subjects = np.repeat(np.arange(150), 1 + 7 * groups - rng.integers(2, size=150) * groups)
+        age = {"covariates": rng.normal(size=150)[subjects]} if design is ADAPTIVE else {}
+        return rng.normal(size=(len(subjects), 6)), groups[subjects], {"subjects": subjects} | age
+
+    assert rejections(draw, [design], 12)[0] <= most_rejections(12)
+
+
+@given(counts=st.lists(st.integers(1, 30), min_size=2, max_size=150), stratified=st.booleans())
+def test_subjects_that_are_compared_count_equally_many_rows(counts, stratified):
+    subjects = np.repeat(np.arange(len(counts)), counts)
+    units = find_units(Facts(subjects), len(subjects), 0, stratified=stratified)
+    counted = np.bincount(subjects, units.counted)
+    assert units.counted[units.rows].all()
+    assert (counted == pd.Series(counts).groupby(units.strata).transform("min")).all()

@@ -40,6 +40,14 @@ def test_the_interval_for_skewed_measurements_covers():
     )
 
 
+def test_measurements_that_agree_claim_no_certainty():
+    zeros, some = np.zeros(10), np.append(np.zeros(9), 4)
+    assert effect_between(zeros, zeros, 1, are_shares=False).interval == (-np.inf, np.inf)
+    assert effect_between(some, zeros, 1, are_shares=False).interval[0] < -1
+    two_rows = effect_between(np.array([0.0, 2]), np.array([0.0, 2]), 1, are_shares=False)
+    assert two_rows.interval[1] == pytest.approx(stats.t.ppf(0.975, 1) * 2**0.5)
+
+
 @pytest.mark.parametrize("design", [lets.Adaptive(60), lets.Sequential(80), lets.ThreeStage(60)])
 def test_the_effect_is_the_high_end_less_the_low(design):
     features, labels = one_real_column(np.random.default_rng(0))
@@ -67,6 +75,17 @@ def test_the_real_column_is_confirmed_and_noise_is_not():
         real, noise = real + (0 in confirmed), noise + bool(confirmed - {0})
         assert result.labels_used == 50 + 60 * result.reject and not result.ends[50:].any()
     assert real >= fewest_rejections(20, 0.9) and noise <= most_rejections(20)
+
+
+def test_a_column_is_not_confirmed_for_what_a_correlated_one_left_of_its_ends():
+    design, null = lets.Adaptive(20, rounds=1, confirm=60, permutations=199), 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        labels, noise = rng.integers(2, size=600), rng.normal(size=600)
+        features = np.column_stack([noise + labels + 0.1 * rng.normal(size=600), noise])
+        facts = {"earlier": dict(enumerate(labels[:200].tolist()))}
+        null += Trial(features, labels, facts, seed=seed).result(design).columns["confirmed"].get(1, False)
+    assert null <= most_rejections(30)
 
 
 def test_a_category_is_one_finding_and_a_study_reports_it(tmp_path):

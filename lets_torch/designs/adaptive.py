@@ -126,7 +126,7 @@ class Adaptive(Design):
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> Outcome:
         outcome = self._contrast(history, layout, selector().pool.exact_device).outcome
-        columns = column_pvalues(history, self.outcome, self.permutations, layout.seed)
+        columns = column_pvalues(history, selector(), self.permutations, layout.seed)
         return ColumnOutcome(**vars(outcome), column_pvalues=columns) if columns else outcome
 
     def _contrast(self, history: History, layout: Layout, device: Any = None) -> "_Look":

@@ -1,6 +1,7 @@
 """After a rejection: one batch from the reserve, in which each shortlisted column gets an exact test of its own."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from ..inference.ranks import rank_counts
 from .history import History, Slots, new_batch
 from .layout import Layout, share_out
 from .scoring import label_scores
+
+if TYPE_CHECKING:
+    from .selection import Selector
 
 _MOST_COLUMNS = 3
 _FEWEST_PAIRS = 8
@@ -30,21 +34,25 @@ def aimed_at(slots: Slots, shortlist: list[tuple[int, int]]) -> Slots:
     return replace(slots, targets=targets, columns=columns * (1 - 2 * (slots.slots % 2)))
 
 
-def column_pvalues(history: History, kind: str, permutations: int, seed: int) -> dict[int, float]:
+def column_pvalues(history: History, selector: "Selector", permutations: int, seed: int) -> dict[int, float]:
     """For each shortlisted column, by position, its p-value after Holm's correction for the shortlist."""
     confirming = history.where(history.columns != 0)
     if not len(confirming):
         return {}
-    scores = label_scores(confirming, confirming.batches[0], kind)
     pairs = confirming.slots // 2
     # A pair stays whole unless skips emptied its stratum.
     is_whole = np.bincount(pairs)[pairs] == 2
     pvalues = {}
     for column in np.unique(abs(confirming.columns)).tolist():
-        is_tested = (abs(confirming.columns) == column) & is_whole
-        tested = confirming.where(is_tested)
+        tested = confirming.where((abs(confirming.columns) == column) & is_whole)
+        if not len(tested):
+            pvalues[column - 1] = 1.0
+            continue
+        # A row that is extreme in two columns counts for both. What one leaves of another's ends is no fair sample.
+        tested = replace(tested, labels=confirming.labels[selector.ends_among(confirming.rows, tested)])
+        scores = label_scores(tested, tested.batches[0], selector.kind)
         number = confirming.batch_count + column
-        contrast = Round(number, 1.0 - 2 * (tested.slots % 2), tested.strata, tested.targets, scores[is_tested])
+        contrast = Round(number, 1.0 - 2 * (tested.slots % 2), tested.strata, tested.targets, scores)
         pvalues[column - 1] = sum(rank_counts(contrast.sums(permutations, seed), 1.0)) / (permutations + 1)
     return _holm(pvalues)
 

@@ -29,11 +29,10 @@ class Picker:
     def _offers(self, wish: Wish) -> tuple[np.ndarray, np.ndarray]:
         """The free positions of its stratum, and their values."""
         members = self._members[wish.stratum]
-        candidates = members[self._is_free[members]]
-        values = wish.values[candidates]
+        values, is_free = wish.values[members], self._is_free[members]
         if self._pool.covariates is not None:
-            values = detrended(values, self._pool.covariates[self._pool.order[candidates]])
-        return candidates, values
+            values = detrended(values, self._pool.covariates[self._pool.order[members]])
+        return members[is_free], values[is_free]
 
     def by_value(self, wishes: list[Wish]) -> np.ndarray:
         """Slots that want the same take it from the highest value down."""
@@ -53,7 +52,8 @@ class Picker:
             candidates, offers = self._offers(wish)
             length = max(_SHORTLISTED // len(kinds), 4 * slot_counts[wish.stratum])
             if length < len(candidates):
-                best = highest_places(offers + wish.curiosity * doubt.prior_doubt[candidates], length)
+                curiosities = [wishes[place].curiosity for place in places]
+                best = _promising(offers, doubt.prior_doubt[candidates], curiosities, length)
                 candidates, offers = candidates[best], offers[best]
             shortlists.append((candidates, offers))
             turns[places] = kind
@@ -64,6 +64,12 @@ class Picker:
         chosen = doubt.pick(known, everyone, table, turns, np.array([wish.curiosity for wish in wishes]))
         self._is_free[chosen] = False
         return chosen
+
+
+def _promising(offers: np.ndarray, doubts: np.ndarray, curiosities: list[float], count: int) -> np.ndarray:
+    """The places of the best `count` for the least curious slot and for the most curious, together."""
+    extremes = {min(curiosities), max(curiosities)}
+    return np.unique([highest_places(offers + curiosity * doubts, count) for curiosity in extremes])
 
 
 def _alike(wishes: list[Wish]) -> list[list[int]]:

@@ -67,11 +67,7 @@ class Selector:
         """
         picker = Picker(self.pool, self._members, self._free(issued))
         if slots.columns.any():
-            values = {column: np.sign(column) * self.pool.column(abs(column) - 1) for column in set(slots.columns)}
-            wishes = [
-                Wish(values[column], stratum) for column, stratum in zip(slots.columns, slots.strata, strict=True)
-            ]
-            return self._rows(picker.by_value(wishes))
+            return self._column_ends(slots, picker)
         known = self.positions(np.concatenate([history.earlier_rows, issued]))
         wishes = self._wishes(history, slots, len(known), curiosity)
         is_curious = np.array([wish.curiosity > 0 for wish in wishes])
@@ -82,6 +78,18 @@ class Selector:
             curious = [wish for wish in wishes if wish.curiosity > 0]
             chosen[is_curious] = picker.by_value_and_doubt(curious, self.model.curiosity, known)
         return self._rows(chosen)
+
+    def _column_ends(self, slots: Slots, picker: Picker) -> np.ndarray:
+        values = {column: np.sign(column) * self.pool.column(abs(column) - 1) for column in set(slots.columns)}
+        wishes = [Wish(values[column], stratum) for column, stratum in zip(slots.columns, slots.strata, strict=True)]
+        return self._rows(picker.by_value(wishes))
+
+    def ends_among(self, rows: np.ndarray, slots: Slots) -> np.ndarray:
+        """The places in `rows` of those that one column's slots would get, if no other column had taken any."""
+        is_free = np.zeros(self.pool.size, bool)
+        is_free[self.positions(rows)] = True
+        chosen, order = self._column_ends(slots, Picker(self.pool, self._members, is_free)), rows.argsort()
+        return order[np.searchsorted(rows[order], chosen)]
 
     def _wishes(self, history: History, slots: Slots, known: int, curiosity: float) -> list[Wish]:
         # Only the kernel model knows what it does not know. The fewer the dimensions, the sooner it knows the trends.

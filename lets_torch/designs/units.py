@@ -10,6 +10,7 @@ from ..seeds import stream
 from .layout import Layout
 
 _SMALLEST_BAND = 32
+_SPARSE = 4
 _RESERVED_SHARE = 0.25
 _MOST_SPREAD_LEFT = 0.5
 OPEN, RESERVED, LABELLED = range(3)
@@ -73,8 +74,10 @@ def find_units(
     if facts.covariates is not None:
         strata = _banded(strata, _means(facts.covariates, of_row, counted))
     if facts.subjects is not None and stratified:
+        strata = _banded_by_count(strata, np.bincount(of_row, counted))
+    if facts.subjects is not None:
         # The mean of many visits is less extreme than one visit, and one group may be seen more often.
-        strata = _banded(strata, 1 / np.bincount(of_row, counted)[:, None])
+        counted = _equally_many(rows, of_row, counted, strata, rng)
     codes, strata = np.unique(strata, return_inverse=True)
     strata = rng.permutation(len(codes))[strata]
     state = np.full(len(rows), OPEN, np.int8)
@@ -89,6 +92,26 @@ def _one_row_each(subjects: np.ndarray, strata: np.ndarray, rng: np.random.Gener
     _, cells, counts = np.unique(subjects * (strata.max() + 1) + strata, return_inverse=True, return_counts=True)
     order = np.lexsort((rng.random(len(subjects)), -counts[cells], subjects))
     return order[np.unique(subjects[order], return_index=True)[1]]
+
+
+def _banded_by_count(strata: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Subjects with very few rows keep to themselves, or all their band's means would rest on as few."""
+    is_sparse = _SPARSE * counts < np.median(counts)
+    return _banded(2 * strata + is_sparse, 1 / counts[:, None])
+
+
+def _equally_many(
+    rows: np.ndarray, of_row: np.ndarray, counted: np.ndarray, strata: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Of each unit's `counted` rows, as many as every unit of its stratum has: its entry in `rows`, and random ones."""
+    fewest = np.full(strata.max() + 1, len(of_row))
+    np.minimum.at(fewest, strata, np.bincount(of_row[counted]))
+    turns = np.where(counted, rng.random(len(of_row)), np.inf)
+    turns[rows] = -1
+    order = np.lexsort((turns, of_row))
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(of_row[order], of_row[order])
+    return places < fewest[strata][of_row]
 
 
 def _banded(strata: np.ndarray, covariates: np.ndarray) -> np.ndarray:
@@ -133,10 +156,12 @@ def unit_notes(units: Units, facts: Facts) -> list[str]:
     notes = []
     if facts.subjects is not None:
         notes.append(
-            f"The {len(units.of_row):,} rows come from {len(units.rows):,} subjects. Subjects are chosen by the mean "
-            "of their rows, and one random row of each is asked for."
+            f"The {len(units.of_row):,} rows come from {len(units.rows):,} subjects. One random row of each can be "
+            "asked for. Subjects are chosen by the mean of their rows, and those that are compared count equally many "
+            f"({units.counted.sum():,} in all)."
         )
-    movers = len(np.unique(units.of_row[~units.counted]))
+    row_strata = np.zeros_like(units.of_row) if facts.strata is None else facts.strata
+    movers = len(np.unique(units.of_row[row_strata != row_strata[units.rows][units.of_row]]))
     if movers:
         notes.append(
             f"{movers:,} subjects have rows in several strata. Each counts only in the stratum with most of its rows."

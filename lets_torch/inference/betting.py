@@ -18,13 +18,14 @@ def log_wealth(differences: np.ndarray, stakes: np.ndarray = STAKES) -> np.ndarr
 def log_wealth_with_fresh_starts(differences: np.ndarray) -> np.ndarray:
     """The same, but part of the money waits: until bet 16, 32, 64 and so on, each with half as much as the one before.
 
-    Bets made while the score was still wrong then cannot lose everything.
+    Bets made while the score was still wrong then cannot lose everything. Each fresh start adds a stake that is
+    smaller than the last, since any fixed stake loses on a difference that is small enough.
     """
     total = np.log(1 - _WAITING_SHARE) + log_wealth(differences)
     start, waiting = _FIRST_FRESH_START, _WAITING_SHARE
     while start < len(differences):
         waiting /= 2
-        late = np.concatenate([np.zeros(start), log_wealth(differences[start:])])
+        late = np.concatenate([np.zeros(start), log_wealth(differences[start:], np.append(STAKES, 0.5 / start**0.5))])
         total = np.logaddexp(total, np.log(waiting) + late)
         start *= 2
     return np.logaddexp(total, np.log(waiting)).round(12)

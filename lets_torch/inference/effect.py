@@ -1,6 +1,7 @@
 """How far apart the two ends of the score are."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from math import hypot, inf, log, sqrt
 from statistics import NormalDist
 
@@ -36,7 +37,7 @@ def _multiplier(labels: int, looks: float) -> float:
 def effect_between(high: np.ndarray, low: np.ndarray, looks: float, *, are_shares: bool) -> Effect:
     """Newcombe's way to join an interval for each end, which holds up with few labels."""
     z = _multiplier(len(high) + len(low), looks)
-    margins = _wilson_margins if are_shares else _skewed_margins
+    margins = _wilson_margins if are_shares else partial(_skewed_margins, both_ends=np.concatenate([high, low]))
     high_below, high_above = margins(high, z)
     low_below, low_above = margins(low, z)
     estimate = float(high.mean() - low.mean())
@@ -55,17 +56,18 @@ def _wilson_margins(values: np.ndarray, z: float) -> tuple[float, float]:
     return share - bounds[0], bounds[1] - share
 
 
-def _skewed_margins(values: np.ndarray, z: float) -> tuple[float, float]:
+def _skewed_margins(values: np.ndarray, z: float, both_ends: np.ndarray) -> tuple[float, float]:
     """Student's margins, stretched on the side of a long tail, which most assays have."""
+    from scipy.special import ndtr, stdtrit
+
     count = len(values)
-    if count < 2:
+    # Values that all agree, as below a detection limit, say nothing of their own spread.
+    sample = values if np.ptp(values) else both_ends
+    if count < 2 or not np.ptp(sample):
         return inf, inf
-    spread = values.std(ddof=1)
-    if not spread:
-        return 0.0, 0.0
-    # The first terms of the Cornish-Fisher expansions, for Student's t and for skewness.
-    t = z + (z**3 + z) / (4 * (count - 1))
-    skewness = (((values - values.mean()) / spread) ** 3).mean()
+    spread, t = sample.std(ddof=1), float(stdtrit(count - 1, ndtr(z)))
+    # The first term of the Cornish-Fisher expansion.
+    skewness = (((sample - sample.mean()) / spread) ** 3).mean()
     stretch = skewness * (2 * z**2 + 1) / (3 * sqrt(count))
     error = spread / sqrt(count)
     return error * (t + max(-stretch, 0)), error * (t + max(stretch, 0))

@@ -28,6 +28,8 @@ def group_names(record: StudyRecord) -> list[str]:
 def _question(record: StudyRecord) -> str:
     groups, width = group_names(record), record.values.shape[1]
     features = f"{width:,} features" if width > 1 else "one feature"
+    if "hint" in record.settings.get("facts", {}):
+        features += " or a score known beforehand"
     if record.result.outcome == "numeric":
         subject = f"a costly measurement is related to {features}"
     else:
@@ -44,7 +46,7 @@ def _facts(record: StudyRecord) -> list[str]:
     if "subjects" in facts:
         sentences.append(
             f"The rows came from {record.units:,} subjects{named['subjects']}; subjects were chosen by the mean of "
-            "their rows, and at most one row of each was labelled."
+            "equally many of their rows, and at most one row of each was labelled."
         )
     if "strata" in facts:
         sentences.append(f"Rows were compared only within strata{named['strata']}.")
@@ -54,7 +56,7 @@ def _facts(record: StudyRecord) -> list[str]:
             "removed from the features; this adjustment is approximate."
         )
     if "hint" in facts:
-        sentences.append(f"A score known beforehand{named['hint']} helped to choose the rows.")
+        sentences.append(f"That score{named['hint']} helped to choose the rows, and may alone explain a difference.")
     earlier = len(record.settings.get("earlier", []))
     if earlier:
         sentences.append(f"The model also learnt from {earlier:,} earlier labels, which took no part in the test.")
