@@ -1,4 +1,4 @@
-"""How often the designs reject when there is nothing to find."""
+"""How often the designs reject when there is nothing to find, and how often the effect's interval then holds zero."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from lets_torch import Adaptive, Sequential, ThreeStage
 from lets_torch.experiments.confounded import Age, Drift, Sites, Visits
-from lets_torch.experiments.power import simulate
+from lets_torch.experiments.power import measure_trials
 from lets_torch.experiments.synthetic import Gaussians
 
 TRIALS = 2000
@@ -58,15 +58,23 @@ class Everything:
         return features, labels, facts | {"subjects": subjects}
 
 
+def pvalue_and_cover(trial, design):
+    result = trial.result(design)
+    return result.pvalue, np.nan if result.effect is None else float(
+        result.effect.interval[0] <= 0 <= result.effect.interval[1]
+    )
+
+
 def _table(run, cases):
-    header("Null pool", "Design", "Trials", "Rejected at 0.05 (bound)", "At 0.01 (bound)")
+    header("Null pool", "Design", "Trials", "Rejected at 0.05 (bound)", "At 0.01 (bound)", "Interval holds 0")
     for name, draw, designs, trials in cases:
-        for design, found in zip(designs, simulate(draw, [(design, trials) for design in designs], run), strict=True):
+        tables = measure_trials(draw, [(design, trials) for design in designs], run, pvalue_and_cover)
+        for design, (pvalues, covered) in zip(designs, map(np.transpose, tables), strict=True):
             rates = [
-                f"{(found.pvalues <= alpha).mean():.4f} ({binom.ppf(0.999, trials, alpha) / trials:.4f})"
+                f"{(pvalues <= alpha).mean():.4f} ({binom.ppf(0.999, trials, alpha) / trials:.4f})"
                 for alpha in (0.05, 0.01)
             ]
-            line(name, title(design), f"{trials:,}", *rates)
+            line(name, title(design), f"{trials:,}", *rates, f"{np.nanmean(covered):.3f}")
 
 
 def plain(run, _):
@@ -98,7 +106,7 @@ def confounded(run, _):
         ("Age", Age(), both, TRIALS),
         ("Drift", Drift(size=200), [*both, replace(ADAPTIVE, rounds=1)], TRIALS),
         ("Drift", Drift(size=200), [ThreeStage(60, permutations=999)], 200),
-        ("Visits, more of them in one group", Visits(frequent=True), [ADAPTIVE], 500),
+        ("Visits, more of them in one group", Visits(frequent=True), [ADAPTIVE, ThreeStage(60, permutations=999)], 500),
     ]
     for name, problem in {"Visits": Visits(), "Sites": Sites(), "Age": Age()}.items():
         cases.append((f"{name}, without its option", Blind(problem), [ADAPTIVE], 100))

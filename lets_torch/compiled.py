@@ -53,6 +53,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always")(function)
 
 
+@numba.extending.intrinsic
+def population(typing_context: object, word: object) -> tuple:
+    """The ones among a word's bits."""
+    return numba.int64(numba.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
 def in_threads(work: Callable[[slice], object], count: int, *, grain: int) -> None:
     """Share `range(count)` among as many threads as torch may use, with at least `grain` items each."""
     threads = min(torch.get_num_threads(), count // grain)

@@ -1,8 +1,10 @@
 """Where work runs, and how much memory it may take."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -16,7 +18,16 @@ _Result = TypeVar("_Result")
 
 @cache
 def _default_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if not torch.cuda.is_available():
+        return CPU
+    try:
+        # A wheel that was built for other cards finds this one, and fails at its first kernel.
+        torch.ones(1, device="cuda").add_(1).item()
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error).partition("\n")[0]
+        warnings.warn(f"PyTorch cannot compute on this machine's GPU, so the CPU is used: {cause}", stacklevel=3)
+        return CPU
+    return torch.device("cuda")
 
 
 def resolve_device(device: Device, *inputs: object) -> torch.device:
@@ -49,19 +60,39 @@ def move(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
 
 
 def without_autocast(device: torch.device) -> torch.autocast:
-    return torch.autocast(device.type if device.type in ("cuda", "xpu") else "cpu", enabled=False)
+    return torch.autocast(device.type if device.type in ("cuda", "xpu", "mps") else "cpu", enabled=False)
 
 
-def float32_products_are_ieee(device: torch.device) -> bool:
-    """False when the caller has let matrix products round their inputs to TF32 or bfloat16."""
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    return {backend.matmul.fp32_precision, torch.backends.fp32_precision} <= {"ieee", "none"}  # type: ignore[attr-defined]
+@contextmanager
+def ieee_products(device: torch.device) -> Iterator[None]:
+    """Matrix products in full float32, even if the caller has allowed autocast, TF32 or bfloat16."""
+    flag: Any = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
+    allowed = flag.fp32_precision
+    if allowed not in ("ieee", "none"):
+        flag.fp32_precision = "ieee"
+    try:
+        with without_autocast(device):
+            yield
+    finally:
+        if flag.fp32_precision != allowed:
+            # A flag without a value of its own reads as its parent's, and should go on following that.
+            flag.fp32_precision = "none"
+        if flag.fp32_precision != allowed:
+            flag.fp32_precision = allowed
+
+
+def products_are_ieee(device: torch.device) -> bool:
+    """Tried out, since a driver's setting can round products to TF32 whatever torch says."""
+    # Rounded to TF32, these entries are one, and their product is 64 and no more.
+    probe = torch.full((64, 64), 1 + 2**-12, dtype=torch.float32, device=device)
+    batch = probe[None]
+    return float(torch.minimum(torch.mm(probe, probe), torch.bmm(batch, batch)).min()) > 64.03
 
 
 def workspace_bytes(max_memory: int | None, device: torch.device) -> int:
     """Bytes for temporary tiles: by default what a CPU's cache holds, or enough to keep an accelerator busy."""
     if max_memory is None:
-        return 2**25 if device.type == "cpu" else 2**29
+        return 2**25 if device.type == "cpu" else 2**31
     check_count("max_memory (in bytes)", max_memory, minimum=_SMALLEST_WORKSPACE)
     return int(max_memory)
 

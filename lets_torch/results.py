@@ -22,8 +22,8 @@ class Result:
     seed: int
     method: str
     reason: str | None = None
-    cross_edges: int | None = None
-    within_edges: tuple[int, int] | None = None
+    cross_edges: float | None = None
+    within_edges: tuple[float, float] | None = None
     observed: float | None = None
     null_distribution: np.ndarray | None = None
     notes: tuple[str, ...] = field(default=(), compare=False)
@@ -70,7 +70,8 @@ class TwoSampleResult(Result):
     notes : tuple of str
         What was assumed or changed in reading the features.
     cross_edges, within_edges
-        For graph tests, the edges between the groups, and those within x and within y.
+        For graph tests, the edges between the groups, and those within x and within y. They are whole
+        numbers unless ties are averaged.
     null_distribution, observed
         Where labels were permuted: the permuted values, and the one that was ranked among them.
     test, sizes, seed

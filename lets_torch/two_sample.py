@@ -11,6 +11,7 @@ import numpy as np
 
 from .arrays import numeric, to_tensor
 from .devices import Device, float64_device, resolve_device
+from .graphs.forests import Running
 from .graphs.space import METRICS
 from .inference.blocked import BlockedComparison
 from .inference.blocks import blocks_of
@@ -35,6 +36,7 @@ def two_sample_test(
     strata: Any = None,
     test: str = "friedman-rafsky",
     k: int = 1,
+    ties: str = "random",
     pvalue: str = "exact",
     permutations: int = 9999,
     alpha: float = 0.05,
@@ -61,9 +63,13 @@ def two_sample_test(
         columns are crossed.
     test : str
         "friedman-rafsky", "chen-friedman", "weighted" or "max-type", on spanning trees; "cross-match", on a matching;
-        "energy" or "mmd", on all pairs.
+        "energy" or "mmd", on all pairs. If you cannot say what kind of difference to expect, take "fused", which joins
+        kernels of several widths and trees in one exact test.
     k : int
-        The number of spanning trees.
+        The number of spanning trees. "fused" chooses its own.
+    ties : {"random", "average"}
+        Discrete data has many equally short trees. "random" takes one by the seed. "average" counts edges over all of
+        them, so that the statistic depends on no seed, and usually has more power.
     pvalue : {"exact", "permutation", "asymptotic"}
         The first two give (b + 1) / (B + 1), where b of B random rearrangements of the labels are at least as extreme
         as the observed one. Without `subjects` and `strata`, "exact" cross-match uses Rosenbaum's law instead, and
@@ -117,7 +123,7 @@ def two_sample_test(
     sizes = int((labels == 0).sum()), int((labels == 1).sum())
     if 0 in sizes:
         raise ValueError(f"No row of {'xy'[sizes.index(0)]} is left once those with missing values are dropped.")
-    check_test_options(test, k, pvalue, permutations, alpha, len(labels))
+    check_test_options(test, k, pvalue, permutations, alpha, len(labels), ties)
     blocks = blocks_of(labels, features.facts.subjects, features.facts.strata, seed)
     shortfall = blocks.too_few(alpha) if blocks else None
     caution = shortfall or too_few_permutations(permutations, alpha)
@@ -125,7 +131,8 @@ def two_sample_test(
         warnings.warn(caution, stacklevel=2)
     points = to_tensor(features.values.reshape(len(labels), -1), float64_device(target))
     kind = partial(BlockedComparison, blocks=blocks) if blocks else Comparison
-    outcome = kind(points, labels, seed, k, metric, permutations, backend, max_memory, progress).test(test, pvalue)
+    running = Running(backend, max_memory, progress)
+    outcome = kind(points, labels, seed, k, metric, permutations, ties, running).test(test, pvalue)
     if shortfall:
         outcome = replace(outcome, reason=shortfall)
     # Every threat is one of a false alarm, so only a rejection pays for the search.

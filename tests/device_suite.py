@@ -9,6 +9,8 @@ import torch
 
 import lets_torch as lets
 from lets_torch import devices
+from lets_torch.cli.checking import check_device
+from lets_torch.experiments import agreement
 from lets_torch.experiments.synthetic import Gaussians
 from lets_torch.graphs.tensor_forest import _Forest
 from lets_torch.inference.statistics import TESTS
@@ -57,7 +59,9 @@ def test_trees(points, metric):
 
 @pytest.mark.parametrize("test", TESTS)
 def test_permutation_tests(test):
-    there, here = (lets.two_sample_test(X[:90], X[90:], test=test, seed=0, device=at) for at in (DEVICE, "cpu"))
+    there, here = (
+        lets.two_sample_test(X[:90], X[90:], test=test, permutations=999, seed=0, device=at) for at in (DEVICE, "cpu")
+    )
     assert (there.pvalue, there.statistic) == pytest.approx((here.pvalue, here.statistic))
 
 
@@ -116,6 +120,28 @@ def test_syncs_do_not_grow_with_permutations(facts):
         for b in (99, 9999)
     )
     assert many <= few + 2
+
+
+@standin_only
+def test_a_whole_test_is_a_few_hundred_operations():
+    x, y = np.random.default_rng(0).normal(size=(2, 1000, 28))
+    with Watch() as watch:
+        lets.two_sample_test(x, y, seed=0, device=DEVICE)
+    assert watch.operations <= 500 and watch.syncs <= 15
+
+
+def test_averaged_ties():
+    options = {"test": "weighted", "ties": "average", "k": 2, "permutations": 199, "seed": 0}
+    there, here = (lets.two_sample_test(X[:90].round(), X[90:].round(), device=at, **options) for at in (DEVICE, "cpu"))
+    assert (there.pvalue, there.statistic) == pytest.approx((here.pvalue, here.statistic))
+
+
+def test_the_command_that_checks_a_device(monkeypatch, capsys):
+    small = {name: (work, 200, tolerance) for name, (work, _, tolerance) in agreement.CHECKS.items()}
+    monkeypatch.setattr(agreement, "CHECKS", small)
+    monkeypatch.setattr(agreement, "_timed", lambda work, *arguments: (work(*arguments).astype(float), 1.0))
+    check_device(DEVICE)
+    assert capsys.readouterr().out.count("| yes |") == len(small)
 
 
 @standin_only

@@ -1,4 +1,4 @@
-"""A device called "sim" that computes on the CPU, refuses what CUDA would refuse, and counts host syncs.
+"""A device called "sim" that computes on the CPU, refuses what CUDA would, and counts operations and syncs.
 
 Importing this takes PyTorch's spare backend for the life of the process. It leans on private interfaces of torch.
 """
@@ -63,7 +63,7 @@ def refuse_mixing(operation, args, kwargs):
 
 
 class Watch(TorchDispatchMode):
-    syncs = 0
+    syncs = operations = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs, family = kwargs or {}, operation.overloadpacket
@@ -71,6 +71,7 @@ class Watch(TorchDispatchMode):
         lands = kwargs["device"].type == "sim" if kwargs.get("device") else reads
         if not reads and not lands:
             return operation(*args, **kwargs)
+        self.operations += 1
         if family is aten.copy_:
             lands, reads = (isinstance(value, Remote) for value in args[:2])
         if reads and family not in COPIES:

@@ -1,5 +1,6 @@
 """One contract, run on both back ends against a float64 brute force."""
 
+from contextlib import nullcontext
 from itertools import product
 
 import numpy as np
@@ -9,10 +10,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from references import distances, kruskal
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import lets_torch as lets
-from lets_torch.graphs import spanning
-from lets_torch.graphs.screen import Screen, fastest_dtype
+from lets_torch import devices
+from lets_torch.graphs import spanning, ties
+from lets_torch.graphs.compiled_forest import suits_kd_tree
+from lets_torch.graphs.forests import Running, forests
+from lets_torch.graphs.screen import Screen
 
 rng = np.random.default_rng(0)
 CLOUD = rng.normal(size=(150, 7))
@@ -105,7 +110,7 @@ def test_screen_never_overestimates(seed, d, metric):
     space = spanning.shuffled_space(torch.from_numpy(x)[None], metric, 0)
     rows = torch.arange(40)[None]
     for dtype in (torch.float32, torch.float64):
-        screen = Screen(space, dtype)
+        screen = Screen(space, dtype, 2**20)
         bounds = screen.tile(screen.queries(screen.table), slice(None), slice(0, 40), screen.table.new_empty(1600))
         assert (bounds.double() * screen.unit <= space.costs(rows, rows.expand(1, 40, 40), 2**20)).all()
 
@@ -130,14 +135,74 @@ def test_the_seed_breaks_ties():
     assert trees[0] == trees[1] != trees[2]
 
 
-def test_reduced_precision_changes_nothing(backend):
+def test_reduced_precision_changes_nothing(backend, monkeypatch):
+    seen, tile = [], Screen.tile
+
+    def watched(screen, *arguments):
+        seen.append((screen.table.dtype, torch.backends.mkldnn.matmul.fp32_precision))
+        return tile(screen, *arguments)
+
+    monkeypatch.setattr(Screen, "tile", watched)
     torch.set_float32_matmul_precision("medium")
     try:
-        assert fastest_dtype(spanning.shuffled_space(torch.ones(1, 9, 9), "euclidean", 0)) == torch.float64
         with torch.autocast("cpu"):
             assert_exact(HARD["several tiles"], backend)
+        assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
+    assert seen[0] == (torch.float32, "ieee")
+
+
+def test_a_flag_that_follows_its_parent_still_does(monkeypatch):
+    flag = torch.backends.cuda.matmul
+    flag.fp32_precision = "none"
+    monkeypatch.setattr(devices, "without_autocast", nullcontext)
+    torch.backends.fp32_precision = "tf32"
+    try:
+        with devices.ieee_products(torch.device("cuda")):
+            assert flag.fp32_precision == "ieee"
+        assert flag.fp32_precision == "tf32"
+    finally:
+        torch.backends.fp32_precision = "none"
+    assert flag.fp32_precision == "none"
+
+
+class ForcedTF32(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm) and args[0].dtype == torch.float32:
+            args = [((factor.view(torch.int32) + 2**12) & -(2**13)).view(torch.float32) for factor in args]
+        return operation(*args, **(kwargs or {}))
+
+
+def test_tf32_that_is_forced_from_outside_is_noticed(backend, monkeypatch):
+    draw = np.random.default_rng(0)
+    x = (np.repeat(draw.normal(size=(3, 12)), 100, 0) + 0.01 * draw.normal(size=(300, 12))).astype(np.float32)
+    with ForcedTF32():
+        assert_exact(x, backend)
+        monkeypatch.setattr("lets_torch.graphs.screen.products_are_ieee", lambda device: True)
+        with pytest.raises(AssertionError):
+            assert_exact(x, backend)
+
+
+@given(seed=st.integers(0, 2**32), d=st.integers(1, 7), metric=st.sampled_from(["euclidean", "manhattan", "cosine"]))
+def test_collapsing_equal_rows_gives_the_same_tree(seed, d, metric):
+    draw = np.random.default_rng(seed)
+    x = draw.integers(1, 4, (draw.integers(1, 40), d)) * 0.1
+    x = x[draw.integers(len(x), size=260)] * draw.choice([-1, 1], d)
+    space = spanning.shuffled_space(torch.from_numpy(x)[None], metric, seed)
+    collapsed, plain = (
+        sorted((key, cost) for key, cost in zip(keys.flatten().tolist(), costs.flatten().tolist(), strict=True) if key)
+        for keys, costs in (ties._collapsed_tree(space, Running()), forests(space, 1, Running()))
+    )
+    assert collapsed == plain
+
+
+@pytest.mark.parametrize(("rows", "columns", "levels"), [(1100, 5, 10**9), (2100, 6, 3), (900, 2, 30)])
+def test_the_k_d_tree_agrees_with_the_tiles(rows, columns, levels):
+    x = np.random.default_rng(0).integers(levels, size=(rows, columns)) * 0.1
+    assert suits_kd_tree(spanning.shuffled_space(torch.from_numpy(x)[None], "euclidean", 0))
+    tensor, compiled = (lets.spanning_tree(x, k=2, seed=1, backend=b, device="cpu") for b in ("tensor", "compiled"))
+    assert torch.equal(tensor.edges, compiled.edges) and torch.equal(tensor.lengths, compiled.lengths)
 
 
 def test_tiles_shrink_when_memory_runs_out(monkeypatch):

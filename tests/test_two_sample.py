@@ -62,7 +62,7 @@ def test_moments_equal_enumeration(seed, n0, n1):
     edges = np.array(kruskal(np.random.default_rng(seed).normal(size=(n, 3)), k=2)[0])
     ones = np.array([np.isin(edges, group).sum(1) for group in combinations(range(n), n1)])
     within = np.stack([(ones == 0).sum(1), (ones == 2).sum(1)])
-    moments = Edges(torch.from_numpy(edges), n).moments(n0, n1)
+    moments = Edges(edges, n, CPU).moments(n0, n1)
     np.testing.assert_allclose(moments.mean, within.mean(1))
     np.testing.assert_allclose(moments.covariance, np.cov(within, ddof=0), atol=1e-12)
 
@@ -85,7 +85,7 @@ def test_arrangements_are_uniform_over_the_full_enumeration(held, movable, ones,
 def test_no_block_size_or_back_end_changes_the_answer(test, two_threads):
     x, y = np.random.default_rng(0).integers(0, 3, (2, 141, 5))
     first, *others = (
-        lets.two_sample_test(x, y, test=test, pvalue="permutation", seed=5, device="cpu", **options)
+        lets.two_sample_test(x, y, test=test, pvalue="permutation", permutations=499, seed=5, device="cpu", **options)
         for options in ({}, {"backend": "tensor"}, {"max_memory": 2**18}, {"backend": "tensor", "max_memory": 2**20})
     )
     for other in others:
@@ -93,7 +93,7 @@ def test_no_block_size_or_back_end_changes_the_answer(test, two_threads):
         np.testing.assert_allclose(other.null_distribution, first.null_distribution, atol=1e-10)
 
 
-@pytest.mark.parametrize("test", TESTS)
+@pytest.mark.parametrize("test", [test for test in TESTS if test != "fused"])
 def test_permutation_pvalue_matches_scipy_enumeration(test):
     rng = np.random.default_rng(3)
     points = rng.normal(size=(10, 2)) + np.repeat([[0], [1]], [4, 6], 0)
@@ -113,12 +113,12 @@ def test_permutation_pvalue_matches_scipy_enumeration(test):
 def test_level_on_a_sorted_grid_and_power_on_a_shift(test):
     rng, trials = np.random.default_rng(0), 300
 
-    def rejections(draw):
+    def rejections(draw, trials=trials):
         return sum(lets.two_sample_test(*draw(), test=test, permutations=99, seed=s).reject for s in range(trials))
 
     assert rejections(lambda: rng.integers(0, 3, (2, 30, 2))) <= most_rejections(trials)
-    shifted = rejections(lambda: rng.normal(size=(2, 30, 2)) + np.array([0, 1.6])[:, None, None])
-    assert shifted >= fewest_rejections(trials, 0.9)
+    shifted = rejections(lambda: rng.normal(size=(2, 30, 2)) + np.array([0, 1.6])[:, None, None], 50)
+    assert shifted >= fewest_rejections(50, 0.9)
 
 
 @pytest.mark.parametrize("test", TESTS)

@@ -23,9 +23,13 @@ def compare(
     group_column: Annotated[str | None, Option(help="The column that holds the two groups.")] = None,
     groups: shared.Groups = None,
     test: Annotated[
-        str, Option(help="friedman-rafsky, chen-friedman, cross-match, weighted, max-type, energy or mmd.")
+        str,
+        Option(
+            help="friedman-rafsky, chen-friedman, cross-match, weighted, max-type, energy, mmd, or fused if in doubt."
+        ),
     ] = "friedman-rafsky",
     k: Annotated[int, Option("--k", "-k", help="The number of spanning trees.")] = 1,
+    ties: Annotated[str, Option(help="Among equally short trees, take a random one, or their average.")] = "random",
     pvalue: Annotated[str, Option(help="exact, permutation or asymptotic.")] = "exact",
     permutations: int = 9999,
     metric: Annotated[str, Option(help="euclidean, cosine, manhattan or precomputed.")] = "euclidean",
@@ -79,6 +83,7 @@ def compare(
             **facts,
             test=test,
             k=k,
+            ties=ties,
             pvalue=pvalue,
             permutations=permutations,
             alpha=alpha,

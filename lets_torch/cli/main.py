@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import demo, files, images, labelling, planning, simulations, starting, studies
+from . import checking, demo, files, images, labelling, planning, simulations, starting, studies
 from .console import run_app
 from .groups import with_groups
 
@@ -23,6 +23,7 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
     ],
     "Work on files": [files.compare, images.features, images.embed],
     "Simulate": [demo.demo, planning.plan, simulations.reproduce],
+    "Check this machine": [checking.check_device],
 }
 for panel, commands in _PANELS.items():
     for command in commands:

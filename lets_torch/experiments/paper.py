@@ -17,6 +17,8 @@ from .synthetic import SCALE, DigitMixture, Gaussians, Subsample
 
 PAPER_TESTS = ("friedman-rafsky", "chen-friedman", "cross-match")
 _PERMUTATIONS = 999
+# A matching's cost grows faster than the square of its rows, and the queries differ least near the whole pool.
+_MATCHED_TENTHS = (1, 2, 3, 4, 6, 10)
 _ADNI_SIZES = (250, 750)
 
 
@@ -25,6 +27,8 @@ def _grid(size: int, classifiers: tuple[str, ...], effort: Effort, **options: An
     cells = []
     tenths = (1, 2, 4) if effort.quick else range(1, 11)
     for classifier, query, tenth, test in product(classifiers, QUERIES, tenths, PAPER_TESTS):
+        if test == "cross-match" and tenth not in _MATCHED_TENTHS:
+            continue
         is_main = classifier == classifiers[0] and test != "cross-match"
         design = ThreeStage(
             size * tenth // 10, classifier=classifier, query=query, test=test, permutations=_PERMUTATIONS, **options

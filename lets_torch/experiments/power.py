@@ -20,6 +20,7 @@ from .runner import run_tasks
 from .trial import Trial
 
 Draw = Callable[[np.random.Generator], tuple[Any, ...]]
+Measure = Callable[[Trial, Design], Sequence[float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +127,17 @@ def estimate_power(
 
 def simulate(draw: Draw, cells: Sequence[tuple[Design, int]], run: Run) -> list[PowerEstimate]:
     """An estimate for each design with its number of trials. The designs meet the same pools."""
+    return [
+        PowerEstimate.of(table[:, 0], table[:, 1].astype(np.int64), design.alpha)
+        for table, (design, _) in zip(measure_trials(draw, cells, run, Trial.verdict), cells, strict=True)
+    ]
+
+
+def measure_trials(draw: Draw, cells: Sequence[tuple[Design, int]], run: Run, measure: Measure) -> list[np.ndarray]:
+    """For each design, a table with the numbers that `measure` takes from each of its trials."""
     designs, keys = [design for design, _ in cells], [joblib.hash(repr(design))[:12] for design, _ in cells]
-    log = None if run.store is None else run.store / f"{joblib.hash((draw, run.seed, __version__))}.jsonl"
+    name = joblib.hash((draw, run.seed, __version__, measure.__name__))
+    log = None if run.store is None else run.store / f"{name}.jsonl"
     finished = _read_log(log)
     tasks = []
     for trial in range(max(trials for _, trials in cells)):
@@ -136,7 +146,7 @@ def simulate(draw: Draw, cells: Sequence[tuple[Design, int]], run: Run) -> list[
         ]
         if due:
             tasks.append((trial, due))
-    work = partial(_trial, draw, designs, run.seed, run.device)
+    work = partial(_trial, measure, draw, designs, run.seed, run.device)
     answers = run_tasks(work, tasks, n_jobs=run.n_jobs, scheduler=run.scheduler)
     for count, ((trial, due), outcomes) in enumerate(answers, 1):
         by_key = {keys[index]: outcome for index, outcome in zip(due, outcomes, strict=True)}
@@ -144,14 +154,10 @@ def simulate(draw: Draw, cells: Sequence[tuple[Design, int]], run: Run) -> list[
         _append_log(log, trial, by_key)
         if run.progress:
             run.progress(count, len(tasks))
-    tables = [np.array([finished[trial, key] for trial in range(n)]) for (_, n), key in zip(cells, keys, strict=True)]
-    return [
-        PowerEstimate.of(table[:, 0], table[:, 1].astype(np.int64), design.alpha)
-        for table, design in zip(tables, designs, strict=True)
-    ]
+    return [np.array([finished[trial, key] for trial in range(n)]) for (_, n), key in zip(cells, keys, strict=True)]
 
 
-def _read_log(log: Path | None) -> dict[tuple[int, str], tuple[float, int]]:
+def _read_log(log: Path | None) -> dict[tuple[int, str], Sequence[float]]:
     finished = {}
     for line in log.read_text().splitlines() if log and log.exists() else []:
         try:
@@ -162,7 +168,7 @@ def _read_log(log: Path | None) -> dict[tuple[int, str], tuple[float, int]]:
     return finished
 
 
-def _append_log(log: Path | None, trial: int, outcomes: Mapping[str, tuple[float, int]]) -> None:
+def _append_log(log: Path | None, trial: int, outcomes: Mapping[str, Sequence[float]]) -> None:
     if log:
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("a") as file:
@@ -170,8 +176,8 @@ def _append_log(log: Path | None, trial: int, outcomes: Mapping[str, tuple[float
 
 
 def _trial(
-    draw: Draw, designs: Sequence[Design], seed: int, device: Device, task: tuple[int, list[int]]
-) -> list[tuple[float, int]]:
+    measure: Measure, draw: Draw, designs: Sequence[Design], seed: int, device: Device, task: tuple[int, list[int]]
+) -> list[Sequence[float]]:
     trial, due = task
     simulated = Trial(*draw(stream(seed, "pool of trial", trial)), seed=child_seed(seed, "trial", trial), device=device)
-    return [simulated.verdict(designs[index]) for index in due]
+    return [measure(simulated, designs[index]) for index in due]

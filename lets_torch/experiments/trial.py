@@ -34,9 +34,9 @@ class Trial:
     ) -> None:
         given = dict(facts or {})
         self._earlier, self._seed, self._device = given.pop("earlier", None), seed, device
-        self._features = read_features([features], given=GivenFacts(**given))
+        self.features = read_features([features], given=GivenFacts(**given))
         self._labels = labels if callable(labels) else as_list(labels)
-        rows = len(self._features.values)
+        rows = len(self.features.values)
         if not callable(labels) and len(self._labels) != rows:
             raise ValueError(f"draw returned {rows} rows of features and {len(self._labels)} labels.")
         self._pools: dict[bool, Pool] = {}
@@ -49,18 +49,16 @@ class Trial:
             return as_list(self._labels(rows, batch))
         return [self._labels[row] for row in rows.tolist()]
 
-    def _run(self, design: Design) -> tuple[Ledger, Selector]:
+    def run(self, design: Design) -> tuple[Ledger, Selector]:
         if design.standardize not in self._pools:
-            self._pools[design.standardize] = row_pool(
-                self._features, design, self._seed, self._device, fresh_seed=True
-            )
-        earlier = checked_earlier(self._earlier, row_finder(self._features), design)
-        units = checked_units(self._features, design, self._seed, earlier)
+            self._pools[design.standardize] = row_pool(self.features, design, self._seed, self._device, fresh_seed=True)
+        earlier = checked_earlier(self._earlier, row_finder(self.features), design)
+        units = checked_units(self.features, design, self._seed, earlier)
         kind, classifier = design.label_kind, design.classifier
         model = design.standardize, repr(classifier), kind, design.confirming_labels, design.is_stratified
         if model not in self._selectors:
             self._selectors[model] = make_selector(
-                self._features, self._pools[design.standardize], units, classifier, kind
+                self.features, self._pools[design.standardize], units, classifier, kind
             )
         course: tuple = (model, repr(design))
         if isinstance(design, ThreeStage):
@@ -72,16 +70,19 @@ class Trial:
         return replace(self._ledgers[course], design=design), self._selectors[model]
 
     def result(self, design: Design) -> LabelEfficientResult:
-        ledger, selector = self._run(design)
+        ledger, selector = self.run(design)
         return result_of(ledger, ledger.outcome(lambda: selector), self._seed)
 
     def verdict(self, design: Design) -> tuple[float, int]:
         """The p-value, and the labels used."""
-        ledger, selector = self._run(design)
+        ledger, selector = self.run(design)
         history = ledger.history()
         if not (isinstance(design, ThreeStage) and history.labels_vary):
             return design.verdict(history, ledger.layout, lambda: selector).pvalue, len(history)
-        graph = design.standardize, design.k, design.permutations, history.rows.tobytes(), history.labels.tobytes()
+        # Once the whole pool is labelled, it does not matter in which order that happened.
+        is_whole = len(history) == ledger.layout.sizes[0] and not callable(self._labels)
+        labelled = None if is_whole else (history.rows.tobytes(), history.labels.tobytes())
+        graph = design.standardize, design.k, design.permutations, labelled
         if graph not in self._comparisons:
             self._comparisons[graph] = design.comparison(history, selector)
         return design.graph_outcome(self._comparisons[graph], history, ledger.layout).pvalue, len(history)

@@ -1,6 +1,7 @@
-"""Compiled loops over candidate lists: filling them from tiles or a k-d tree, and Boruvka's rounds on them.
+"""Compiled loops over candidate lists: filling them from tiles, and Boruvka's rounds on them.
 
-They share helpers, and Numba's cache notices edits to one file only, so they stay together.
+A forest may keep its rows in an order of its own. `ranks` holds their positions in the shuffle, which decide ties.
+Numba's cache notices edits to one file only, so touch the other kernels' files after changing a helper here.
 """
 
 import numpy as np
@@ -10,18 +11,17 @@ from numpy import ndarray as Array
 from ..compiled import inlined, kernel
 
 SQUARES, ABSOLUTES, LOOKUP = range(3)
-KD_DIMENSIONS = 4
-_LEAF = 16
 _LANES = 32
 
 
 @inlined
-def _key(first: int, second: int, n: int) -> int:
-    return abs(first - second) * n + min(first, second)
+def edge_key(ranks: Array, row: int, other: int) -> int:
+    first, second = np.int64(ranks[row]), np.int64(ranks[other])
+    return abs(first - second) * len(ranks) + min(first, second)
 
 
 @inlined
-def _cost(points: Array, first: int, second: int, kind: int, terms: Array) -> float:
+def exact_cost(points: Array, first: int, second: int, kind: int, terms: Array) -> float:
     """`Space.costs`, in the same order of summation."""
     if kind == LOOKUP:
         return np.float64(points[first, second])
@@ -38,7 +38,7 @@ def _cost(points: Array, first: int, second: int, kind: int, terms: Array) -> fl
 
 
 @inlined
-def _is_taken(taken_start: Array, taken: Array, row: int, other: int) -> bool:
+def is_taken(taken_start: Array, taken: Array, row: int, other: int) -> bool:
     found = False
     for place in range(taken_start[row], taken_start[row + 1]):
         found |= taken[place] == other
@@ -46,13 +46,14 @@ def _is_taken(taken_start: Array, taken: Array, row: int, other: int) -> bool:
 
 
 @inlined
-def _insert(neighbours: Array, costs: Array, row: int, other: int, cost: float) -> None:
+def insert(neighbours: Array, costs: Array, ranks: Array, row: int, other: int, cost: float) -> None:
     """Put an edge into the row's list, which is sorted by cost and key, if it belongs there."""
-    n, listed = costs.shape
-    place = listed
+    place = listed = costs.shape[1]
     while place > 0:
         before = costs[row, place - 1]
-        if before < cost or (before == cost and _key(row, neighbours[row, place - 1], n) < _key(row, other, n)):
+        if before < cost or (
+            before == cost and edge_key(ranks, row, neighbours[row, place - 1]) < edge_key(ranks, row, other)
+        ):
             break
         if place < listed:
             costs[row, place], neighbours[row, place] = before, neighbours[row, place - 1]
@@ -122,7 +123,7 @@ def shortlist(
         for hit in range(count):
             bound, owner, other = tile[line, hits[hit]], np.uint32(row), np.uint32(start + hits[hit])
             for _ in range(1 + mirrored):
-                if bound < limits[owner] and not (len(taken) and _is_taken(taken_start, taken, owner, other)):
+                if bound < limits[owner] and not (len(taken) and is_taken(taken_start, taken, owner, other)):
                     # Replace the largest. No branch here depends on the data.
                     worst, limit, largest = 0, limits[owner], bound
                     for place in range(bounds.shape[1]):
@@ -135,25 +136,25 @@ def shortlist(
 
 
 @kernel
-def certify(points: Array, kind: int, rows: Array, neighbours: Array, costs: Array, floor: Array) -> None:
+def certify(points: Array, kind: int, rows: Array, ranks: Array, neighbours: Array, costs: Array, floor: Array) -> None:
     """Give shortlisted edges their exact costs, sort them, and drop those that an unlisted edge might beat."""
     terms, shortlisted = np.empty(points.shape[1]), np.empty(neighbours.shape[1], neighbours.dtype)
     for row in rows:
         for place in range(len(shortlisted)):
             shortlisted[place], neighbours[row, place], costs[row, place] = neighbours[row, place], row, np.inf
         for other in shortlisted:
-            cost = _cost(points, row, other, kind, terms)
+            cost = exact_cost(points, row, other, kind, terms)
             if other != row and cost < floor[row]:
-                _insert(neighbours, costs, row, other, cost)
+                insert(neighbours, costs, ranks, row, other, cost)
 
 
 @kernel
 def settle(
     tile: Array, unit: float, rows: Array, start: int, points: Array, kind: int, component: Array,
-    taken_start: Array, taken: Array, neighbours: Array, costs: Array,
+    taken_start: Array, taken: Array, ranks: Array, neighbours: Array, costs: Array,
 ) -> None:  # fmt: skip
     """Take the exact cost of every edge that its bound cannot rule out."""
-    terms, n = np.empty(points.shape[1]), len(points)
+    terms = np.empty(points.shape[1])
     for line in range(len(rows)):
         row = rows[line]
         for column in range(tile.shape[1]):
@@ -161,45 +162,54 @@ def settle(
             if tile[line, column] * unit > limit or component[other] == component[row]:
                 continue
             # Nothing costs less than zero, so among duplicates the key alone decides.
-            if limit == 0 and _key(row, other, n) > _key(row, neighbours[row, -1], n):
+            if limit == 0 and edge_key(ranks, row, other) > edge_key(ranks, row, neighbours[row, -1]):
                 continue
-            if not _is_taken(taken_start, taken, row, other):
-                _insert(neighbours, costs, row, other, _cost(points, row, other, kind, terms))
+            if not is_taken(taken_start, taken, row, other):
+                insert(neighbours, costs, ranks, row, other, exact_cost(points, row, other, kind, terms))
 
 
 @kernel
-def offers(
-    component: Array, neighbours: Array, costs: Array, floor: Array, best: Array, best_keys: Array, stale: Array
+def open_round(component: Array, best: Array, rows: Array) -> int:
+    """Forget the best edges, and list the rows of all components but the largest, which may sit a round out."""
+    sizes, largest, count = np.zeros(len(component), np.int32), 0, 0
+    for row in range(len(component)):
+        own, best[row] = np.uint32(component[row]), np.inf
+        sizes[own] += 1
+        largest = component[row] if sizes[own] > sizes[np.uint32(largest)] else largest
+    for row in range(len(component)):
+        rows[count] = row
+        count += component[row] != largest
+    return count
+
+
+@kernel
+def offer(
+    rows: Array, component: Array, ranks: Array, neighbours: Array, costs: Array, floor: Array, best: Array, ends: Array
 ) -> int:
-    """Fill in each component's best listed edge, and list the rows that might hide a better. Returns their number."""
-    n = len(component)
-    sizes, largest, exhausted = np.zeros(n, np.int32), 0, 0
-    for row in range(n):
-        best[row], best_keys[row] = np.inf, 0
-        sizes[component[row]] += 1
-        largest = component[row] if sizes[component[row]] > sizes[largest] else largest
-    for row in range(n):
-        own = component[row]
-        if own == largest:
-            continue
-        for place in range(neighbours.shape[1]):
-            if component[neighbours[row, place]] != own:
-                cost, key = costs[row, place], _key(row, neighbours[row, place], n)
-                if cost < best[own] or (cost == best[own] and key < best_keys[own]):
-                    best[own], best_keys[own] = cost, key
-                break
-        else:
-            stale[exhausted] = row
+    """Better each component's best edge from the lists of `rows`. Those that might hide a better one are moved to the
+    front, and their number is returned."""
+    exhausted = 0
+    for row in rows:
+        own, place = np.uint32(component[row]), -1
+        for later in range(neighbours.shape[1] - 1, -1, -1):
+            place = later if component[np.uint32(neighbours[row, later])] != own else place
+        if place < 0:
+            rows[exhausted] = row
             exhausted += 1
+            continue
+        cost, other = costs[row, place], neighbours[row, place]
+        is_tied = cost == best[own]
+        if cost < best[own] or (is_tied and edge_key(ranks, row, other) < edge_key(ranks, ends[own, 0], ends[own, 1])):
+            best[own], ends[own, 0], ends[own, 1] = cost, row, other
     count = 0
     for place in range(exhausted):
-        row = stale[count] = stale[place]
-        count += floor[row] <= best[component[row]] and floor[row] < np.inf
+        row = rows[count] = rows[place]
+        count += (floor[row] <= best[component[row]]) & (floor[row] < np.inf)
     return count
 
 
 @inlined
-def _root(parent: Array, node: int) -> int:
+def root_of(parent: Array, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
@@ -207,116 +217,15 @@ def _root(parent: Array, node: int) -> int:
 
 
 @kernel
-def merge(component: Array, best: Array, best_keys: Array, keys: Array, costs: Array) -> int:
+def merge(component: Array, ranks: Array, best: Array, ends: Array, keys: Array, costs: Array) -> int:
     """Join components along their best edges, and return how many joins there were."""
     n, joins = len(component), 0
     for own in range(n):
-        key = best_keys[own]
-        if key:
-            low, high = _root(component, key % n), _root(component, key % n + key // n)
-            if low != high:
-                component[high], keys[high], costs[high] = low, key, best[own]
+        if best[own] < np.inf:
+            near, far = root_of(component, ends[own, 0]), root_of(component, ends[own, 1])
+            if near != far:
+                component[near], keys[near], costs[near] = far, edge_key(ranks, ends[own, 0], ends[own, 1]), best[own]
                 joins += 1
     for row in range(n):
-        component[row] = _root(component, row)
+        component[row] = root_of(component, row)
     return joins
-
-
-def kd_nodes(n: int) -> int:
-    """Nodes of a complete tree, numbered from 1, with small enough leaves."""
-    return 2 << max(0, (n - 1) // _LEAF).bit_length()
-
-
-@kernel
-def build_kd_tree(points: Array, order: Array, spans: Array, boxes: Array) -> None:
-    """Sort `points` (n, 4) and `order` in place. Node v holds the places spans[v] and has children 2v and 2v + 1."""
-    spans[1, 0], spans[1, 1] = 0, len(points)
-    for node in range(1, len(spans)):
-        start, stop, axis = spans[node, 0], spans[node, 1], 0
-        for column in range(KD_DIMENSIONS):
-            least, most = np.inf, -np.inf
-            for place in range(np.uint64(start), np.uint64(stop)):
-                least, most = min(least, points[place, column]), max(most, points[place, column])
-            boxes[node, 0, column], boxes[node, 1, column] = least, most
-            axis = column if most - least > boxes[node, 1, axis] - boxes[node, 0, axis] else axis
-        if 2 * node >= len(spans):
-            continue
-        middle, low, high = (start + stop) // 2, start, stop - 1
-        while low < high:  # Hoare's selection of the median
-            pivot, left, right = points[middle, axis], low, high
-            while left <= right:
-                while points[left, axis] < pivot:
-                    left += 1
-                while points[right, axis] > pivot:
-                    right -= 1
-                if left <= right:
-                    order[left], order[right] = order[right], order[left]
-                    for column in range(KD_DIMENSIONS):
-                        points[left, column], points[right, column] = points[right, column], points[left, column]
-                    left, right = left + 1, right - 1
-            low, high = left if right < middle else low, right if middle < left else high
-        spans[2 * node, 0], spans[2 * node, 1] = start, middle
-        spans[2 * node + 1, 0], spans[2 * node + 1, 1] = middle, stop
-
-
-@kernel
-def label_kd_nodes(spans: Array, components: Array, labels: Array) -> None:
-    """The component of each node's rows, or -1 if they have several."""
-    for node in range(len(spans) - 1, 0, -1):
-        if 2 * node < len(spans):
-            labels[node] = labels[2 * node] if labels[2 * node] == labels[2 * node + 1] else -1
-            continue
-        labels[node] = components[spans[node, 0]]
-        for place in range(spans[node, 0], spans[node, 1]):
-            labels[node] = labels[node] if components[place] == labels[node] else -1
-
-
-@inlined
-def _folded(kind: int, a: float, b: float, c: float, d: float) -> float:
-    """With zeros for absent columns, this is `_cost`'s order of summation in one to four dimensions."""
-    return (a * a + c * c) + (b * b + d * d) if kind == SQUARES else (abs(a) + abs(c)) + (abs(b) + abs(d))
-
-
-@inlined
-def _box_cost(boxes: Array, node: int, kind: int, a: float, b: float, c: float, d: float) -> float:
-    return _folded(
-        kind,
-        max(boxes[node, 0, 0] - a, a - boxes[node, 1, 0], 0.0),
-        max(boxes[node, 0, 1] - b, b - boxes[node, 1, 1], 0.0),
-        max(boxes[node, 0, 2] - c, c - boxes[node, 1, 2], 0.0),
-        max(boxes[node, 0, 3] - d, d - boxes[node, 1, 3], 0.0),
-    )
-
-
-@kernel
-def search_kd_tree(
-    places: Array, points: Array, kind: int, order: Array, spans: Array, boxes: Array, components: Array,
-    labels: Array, best: Array, taken_start: Array, taken: Array, neighbours: Array, costs: Array, floor: Array,
-) -> None:  # fmt: skip
-    """Exact lists for the rows at `places`, looking no farther than their component's best edge so far."""
-    stack, stack_costs = np.empty(128, np.uint32), np.empty(128)
-    for place in places:
-        row, own = order[place], components[place]
-        a, b, c, d = points[place, 0], points[place, 1], points[place, 2], points[place, 3]
-        limit, depth, stack[0], stack_costs[0] = best[own], 1, 1, 0.0
-        while depth:
-            depth -= 1
-            node = np.int64(stack[depth])
-            if stack_costs[depth] > limit or labels[node] == own:
-                continue
-            if 2 * node < len(spans):
-                left = _box_cost(boxes, 2 * node, kind, a, b, c, d)
-                right = _box_cost(boxes, 2 * node + 1, kind, a, b, c, d)
-                near = 2 * node + (right < left)
-                stack[depth], stack_costs[depth] = near ^ 1, max(left, right)
-                stack[depth + 1], stack_costs[depth + 1] = near, min(left, right)
-                depth += 2
-                continue
-            for at in range(np.uint64(spans[node, 0]), np.uint64(spans[node, 1])):
-                cost = _folded(kind, points[at, 0] - a, points[at, 1] - b, points[at, 2] - c, points[at, 3] - d)
-                if cost > limit or components[at] == own:
-                    continue
-                if not (len(taken) and _is_taken(taken_start, taken, row, order[at])):
-                    _insert(neighbours, costs, row, order[at], cost)
-                    limit = min(limit, costs[row, -1])
-        floor[row], best[own] = limit, min(best[own], costs[row, 0])

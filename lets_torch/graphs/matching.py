@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from ..arrays import as_rows, numeric, to_tensor
-from ..devices import Device, float64_device, move, resolve_device
+from ..devices import Device, float64_device, move, resolve_device, workspace_bytes
 from . import blossom
 from .graph import Graph
+from .lengths import length_matrix
 from .limits import check_matching_size
 from .spanning import shuffled_space
 
@@ -46,7 +47,7 @@ def perfect_matching(x: Any, *, metric: str = "euclidean", seed: int | None = No
     n = len(rows)
     check_matching_size(n)
     space = shuffled_space(to_tensor(rows[None], float64_device(target)), metric, seed)
-    lengths = space.length_matrix().cpu().numpy()
+    lengths = length_matrix(space, workspace_bytes(None, space.points.device)).numpy()
     # With an odd n, one more vertex lies equally far from all, and its mate is the row left out.
     weights = np.full((n + n % 2, n + n % 2), _HALF_WEIGHT_RANGE, np.int64)
     weights[:n, :n] = np.rint(lengths / (lengths.max() or 1) * _HALF_WEIGHT_RANGE)

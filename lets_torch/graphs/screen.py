@@ -1,19 +1,20 @@
 """Fast lower bounds on edge costs, a tile at a time. Bounds only shortlist; exact costs decide."""
 
+from functools import cached_property
+
 import torch
 
 from ..arrays import chunks
-from ..devices import float32_products_are_ieee
+from ..devices import products_are_ieee
 from .space import Space
 
-_CENTRE_SAMPLE = 63
 _NARROW = 64
 _WIDEST_FLOAT32 = 2**14
 
 
 def fastest_dtype(space: Space) -> torch.dtype:
     """float32, unless its error bound would not hold (TF32) or would be too loose to help."""
-    trusted = space.points.shape[2] <= _WIDEST_FLOAT32 and float32_products_are_ieee(space.points.device)
+    trusted = space.points.shape[2] <= _WIDEST_FLOAT32 and products_are_ieee(space.points.device)
     return torch.float32 if trusted else torch.float64
 
 
@@ -25,15 +26,13 @@ class Screen:
     (d + 64) eps and ride along as extra columns: one matrix product gives the bound.
     """
 
-    def __init__(self, space: Space, dtype: torch.dtype) -> None:
+    def __init__(self, space: Space, dtype: torch.dtype, workspace: int) -> None:
         points, self.metric = space.points, space.metric
         sets, n, d = points.shape
         if self.metric == "precomputed":
             self.table, self.unit = points, points.new_ones(sets, dtype=torch.float64)
             return
-        # The median, because one far outlier would drag a mean away and loosen every bound.
-        sample = points[:, :_CENTRE_SAMPLE].sort(1).values
-        centre = sample[:, sample.shape[1] // 2, None].double()
+        centre = space.centre
         reach = torch.maximum(points.amax(1, keepdim=True) - centre, centre - points.amin(1, keepdim=True))
         varying: torch.Tensor | slice = slice(None)
         if d > _NARROW and points.device.type == "cpu":
@@ -43,22 +42,23 @@ class Screen:
         d = centre.shape[2]
         limits = torch.finfo(dtype)
         self.shrink, underflow = 1 - (d + 64) * limits.eps, 8 * (d + 64) * limits.tiny
-        self.table = points.new_empty((sets, n, d + 2), dtype=dtype)
-        self.table[..., d] = 1
-        for part in chunks(n, sets * d, 2**18):
+        self.table = points.new_ones((sets, n, d + 2), dtype=dtype)
+        for part in chunks(n, sets * d, workspace // 128):
             centred = (points[:, part, varying] - centre).div_(reach)
-            self.table[:, part, :d] = centred
+            coordinates, _, norms = self.table[:, part].split([d, 1, 1], 2)
+            coordinates.copy_(centred)
             if self.metric == "manhattan":
-                self.table[:, part, d + 1] = centred.abs_().sum(2) * 4 * limits.eps + underflow
+                norms.copy_(centred.abs_().sum(2, keepdim=True) * (4 * limits.eps) + underflow)
             else:
-                self.table[:, part, d + 1] = centred.square_().sum(2) * self.shrink - underflow
+                norms.copy_(centred.square_().sum(2, keepdim=True) * self.shrink - underflow)
         self.unit = reach.flatten() if self.metric == "manhattan" else reach.flatten().square()
 
     def queries(self, table_rows: torch.Tensor) -> torch.Tensor:
         """Rows of `table`, in the form that `tile` takes."""
         if self.metric in ("precomputed", "manhattan"):
             return table_rows
-        return torch.cat([-2 * table_rows[..., :-2], table_rows[..., -2:].flip(-1)], -1)
+        coordinates, ones, norms = table_rows.split([table_rows.shape[-1] - 2, 1, 1], -1)
+        return torch.cat([-2 * coordinates, norms, ones], -1)
 
     def tile(self, queries: torch.Tensor, sets: slice | int, columns: slice, buffer: torch.Tensor) -> torch.Tensor:
         """Bounds from each query to the positions `columns`, written over the start of the flat `buffer`."""
@@ -76,9 +76,13 @@ class Screen:
 class Screens(dict[torch.dtype, Screen]):
     """Built on demand: most inputs never need the float64 one."""
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
+    def __init__(self, space: Space, workspace: int) -> None:
+        self.space, self.workspace = space, workspace
+
+    @cached_property
+    def fastest(self) -> Screen:
+        return self[fastest_dtype(self.space)]
 
     def __missing__(self, dtype: torch.dtype) -> Screen:
-        self[dtype] = Screen(self.space, dtype)
+        self[dtype] = Screen(self.space, dtype, self.workspace)
         return self[dtype]

@@ -10,6 +10,7 @@ from ..options import check_choice
 
 METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
 _SAFE_MAGNITUDES = (1e-60, 1e60)
+_CENTRE_SAMPLE = 63
 
 
 @dataclass(frozen=True)
@@ -34,20 +35,31 @@ class Space:
         elif metric == "cosine":
             points = _unit_rows(points)
         elif points.dtype == torch.float64:
-            largest = float(torch.maximum(points.max(), -points.min()))
+            largest = float(torch.linalg.vector_norm(points, torch.inf))
             if largest and not _SAFE_MAGNITUDES[0] < largest < _SAFE_MAGNITUDES[1]:
                 # Squares would leave float64's range. A power of two changes no digit.
                 scale = 2.0 ** (math.frexp(largest)[1] - 1)
                 points = points / scale
         return cls(points.index_select(1, rows), rows, metric, scale)
 
+    @property
+    def centre(self) -> torch.Tensor:
+        """(b, 1, d). A median, because one far outlier would drag a mean away from all other points."""
+        sample = self.points[:, :_CENTRE_SAMPLE].sort(1).values
+        return sample.narrow(1, sample.shape[1] // 2, 1).double()
+
+    def subset(self, positions: torch.Tensor) -> "Space":
+        points = self.points.index_select(1, positions)
+        points = points.index_select(2, positions) if self.metric == "precomputed" else points
+        return Space(points, self.rows[positions], self.metric, self.scale)
+
     def costs(self, first: torch.Tensor, second: torch.Tensor, workspace: int) -> torch.Tensor:
         """Costs (b, r, c) from positions `first` (b, r) to positions `second` (b, r, c), by direct differences."""
-        sets = torch.arange(len(first), device=first.device)[:, None, None]
+        sets = torch.arange(len(first), device=first.device).view(-1, 1, 1)
         if self.metric == "precomputed":
             return self.points[sets, first[..., None], second].double()
         costs = torch.empty(second.shape, dtype=torch.float64, device=first.device)
-        width, values = len(first) * self.points.shape[2], workspace // 64
+        width, values = len(first) * self.points.shape[2], workspace // (64 if first.is_cpu else 16)
         for columns in chunks(second.shape[2], width, values):
             for part in chunks(first.shape[1], width * (columns.stop - columns.start), values):
                 gaps = self.points[sets, second[:, part, columns]].double()
@@ -58,16 +70,8 @@ class Space:
     def lengths(self, costs: torch.Tensor) -> torch.Tensor:
         if self.metric == "cosine":
             return costs / 2
-        return (costs.sqrt() if self.metric == "euclidean" else costs) * self.scale
-
-    def length_matrix(self) -> torch.Tensor:
-        """All lengths of the first set, (n, n), for the methods that need every pair."""
-        points = self.points[0].double()
-        if self.metric == "precomputed":
-            return points.clone().fill_diagonal_(0)
-        power = 1.0 if self.metric == "manhattan" else 2.0
-        matrix = torch.cdist(points, points, p=power, compute_mode="donot_use_mm_for_euclid_dist")
-        return matrix.square_().div_(2) if self.metric == "cosine" else matrix.mul_(self.scale)
+        lengths = costs.sqrt() if self.metric == "euclidean" else costs
+        return lengths if self.scale == 1 else lengths * self.scale
 
 
 def _folded_sum(terms: torch.Tensor) -> torch.Tensor:
@@ -78,7 +82,8 @@ def _folded_sum(terms: torch.Tensor) -> torch.Tensor:
     width = terms.shape[-1]
     while width > 1:
         half = width // 2
-        terms[..., :half] += terms[..., width - half : width]
+        low, _, high, _ = terms.split([half, width - 2 * half, half, terms.shape[-1] - width], -1)
+        low.add_(high)
         width -= half
     return terms[..., 0]
 

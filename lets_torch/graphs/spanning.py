@@ -1,28 +1,19 @@
 """Exact minimum spanning trees."""
 
-from functools import partial
 from typing import Any
 
 import torch
 
 from ..arrays import as_rows, check_finite, numeric, to_tensor
-from ..compiled import use_compiled
-from ..devices import (
-    Device,
-    float64_device,
-    move,
-    resolve_device,
-    shrinking_on_overflow,
-    without_autocast,
-    workspace_bytes,
-)
+from ..devices import Device, float64_device, move, resolve_device
 from ..options import Progress
 from ..seeds import resolve_seed, stream
-from .compiled_forest import compiled_trees
+from .forests import Running
 from .graph import Graph
 from .limits import check_tree_count
 from .space import Space
-from .tensor_forest import edge_ends, tensor_trees
+from .tensor_forest import edge_ends
+from .ties import seeded_forests
 
 
 def shuffled_space(points: torch.Tensor, metric: str, seed: int | None) -> Space:
@@ -83,18 +74,9 @@ def spanning_tree(
     if batched:
         check_finite(values, "x")
     points = to_tensor(values if batched else as_rows(x, "x")[None], float64_device(target))
-    n = points.shape[1]
-    check_tree_count(k, n)
-    trees = compiled_trees if use_compiled(backend, points.device) else tensor_trees
-    with without_autocast(points.device):
-        space = shuffled_space(points, metric, seed)
-        workspace = workspace_bytes(max_memory, points.device)
-        if n == 1:
-            keys = points.new_zeros((len(points), 1, 1), dtype=torch.int64)
-            costs = keys.double()
-        else:
-            keys, costs = shrinking_on_overflow(partial(trees, space, k, progress=progress), workspace)
-        edges, lengths = _in_row_order(space, keys, costs)
+    check_tree_count(k, points.shape[1])
+    space = shuffled_space(points, metric, seed)
+    edges, lengths = _in_row_order(space, *seeded_forests(space, k, Running(backend, max_memory, progress)))
     edges, lengths = move(edges, target), move(lengths, target)
     return Graph(edges, lengths) if batched else Graph(edges[0], lengths[0])
 
@@ -106,6 +88,11 @@ def _in_row_order(space: Space, keys: torch.Tensor, costs: torch.Tensor) -> tupl
         raise ValueError(f"Some sets of this batch have no {k} edge-disjoint spanning trees. Pass them one at a time.")
     first, second = (space.rows[end] for end in edge_ends(keys, n))
     tree = torch.arange(k, device=keys.device)[:, None]
-    codes = (tree * n + torch.minimum(first, second)) * n + torch.maximum(first, second)
-    codes, order = (part[:, :most] for part in codes.masked_fill(keys == 0, k * n * n).flatten(1).sort(1))
-    return torch.stack([codes // n % n, codes % n], 2), space.lengths(costs.flatten(1).gather(1, order))
+    low, high = torch.minimum(first, second), torch.maximum(first, second)
+    codes = (tree * n + low) * n + high
+    codes = codes.masked_fill(keys == 0, k * n * n).flatten(1)
+    # NumPy's sort uses vector instructions.
+    order = (torch.from_numpy(codes.numpy().argsort(1)) if codes.is_cpu else codes.argsort(1))[:, :most]
+    return torch.stack([low.flatten(1).gather(1, order), high.flatten(1).gather(1, order)], 2), space.lengths(
+        costs.flatten(1).gather(1, order)
+    )

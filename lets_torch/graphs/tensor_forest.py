@@ -4,22 +4,22 @@ Edges are ordered by cost, then by key. The key of positions i < j is (j - i) n 
 not a star. Each row keeps a list of its first few edges out of its component, and a floor under all the others.
 """
 
-from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import torch
 
 from ..arrays import chunks
 from ..options import Progress
-from .screen import Screens, fastest_dtype
+from .screen import Screen, Screens
 from .space import Space
 
 _NO_EDGE = 2**62
 _GROUP = 32
+_SMALL = 2**18
 
 
 def edge_keys(first: torch.Tensor, second: torch.Tensor, n: int) -> torch.Tensor:
-    return (first - second).abs() * n + torch.minimum(first, second)
+    return torch.minimum(first, second).add_((first - second).abs_(), alpha=n)
 
 
 def edge_ends(keys: torch.Tensor, n: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -27,150 +27,181 @@ def edge_ends(keys: torch.Tensor, n: int) -> tuple[torch.Tensor, torch.Tensor]:
     return low, low + keys // n
 
 
-def tensor_trees(space: Space, k: int, workspace: int, progress: Progress | None) -> tuple[torch.Tensor, torch.Tensor]:
-    """Keys and costs of k successive trees, (b, k, n). A slot that holds no edge has key 0."""
-    forest = _Forest(space, min(space.points.shape[1] - 1, 14 + 2 * k), workspace)
-    forest.screened_search(fastest_dtype(space), forest.positions, progress)
-    first_lists = forest.neighbours, forest.costs, forest.floor
-    trees = []
+def tensor_trees(
+    space: Space, k: int, workspace: int, progress: Progress | None, barred: torch.Tensor | None = None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Keys and costs of k successive trees, (b, k, n), without the `barred` keys (b, m). An empty slot has key 0."""
+    _, n, d = space.points.shape
+    # Long lists spare later searches, and cost little in a small set.
+    forest = _Forest(space, min(n - 1, 2 * k + (30 if n * d <= _SMALL else 14)), workspace)
+    first_lists = forest.screened_lists(forest.screens.fastest, forest.positions, progress)
+    trees: list[tuple[torch.Tensor, torch.Tensor]] = []
     for _ in range(k):
-        forest.restart(*first_lists)
-        keys, costs = forest.grow()
-        forest.taken = torch.cat([forest.taken, keys], 1).sort(1).values
-        trees.append((keys, costs))
+        forest.restart(first_lists, [keys for keys, _ in trees] + ([] if barred is None else [barred]))
+        trees.append(forest.grow())
     return torch.stack([keys for keys, _ in trees], 1), torch.stack([costs for _, costs in trees], 1)
 
 
 def _smallest(tile: torch.Tensor, count: int) -> tuple[torch.Tensor, torch.Tensor]:
     """`topk` of each row. It reads whole rows slowly, so it is shown only the groups with the smallest minima."""
-    groups = tile.shape[2] // _GROUP
+    sets, rows, n = tile.shape
+    groups = n // _GROUP
     if groups < 4 * count:
         return tile.topk(count, largest=False, sorted=False)
-    minima = tile[..., : groups * _GROUP].unflatten(2, (_GROUP, groups)).amin(2)
+    minima = tile.as_strided((sets, rows, 1, _GROUP, groups), (rows * n, n, 0, groups, 1)).amin(3)
     best = minima.topk(count, largest=False, sorted=False).indices
-    columns = (best[..., None] + groups * torch.arange(_GROUP, device=tile.device)).flatten(2)
-    ungrouped = torch.arange(groups * _GROUP, tile.shape[2], device=tile.device).expand(*tile.shape[:2], -1)
-    columns = torch.cat([columns, ungrouped], 2)
+    columns = (best + torch.arange(0, _GROUP * groups, groups, device=tile.device)[:, None]).flatten(2)
+    if n % _GROUP:
+        ungrouped = torch.arange(groups * _GROUP, n, device=tile.device).expand(sets, rows, -1)
+        columns = torch.cat([columns, ungrouped], 2)
     values, places = tile.gather(2, columns).topk(count, largest=False, sorted=False)
     return values, columns.gather(2, places)
 
 
+class _Lists(NamedTuple):
+    """For some rows, (b, r, listed). An empty place costs infinity. `floor` is (b, r, 1), or NaN if no edge is left."""
+
+    neighbours: torch.Tensor
+    keys: torch.Tensor
+    costs: torch.Tensor
+    floor: torch.Tensor
+
+
+class _Offers(NamedTuple):
+    """For each listed edge, the component that it `reaches`, and its cost if that is another.
+
+    `best` is by component, and `own_best` by row. A `stale` row might hide a better edge than its component's best.
+    """
+
+    reaches: torch.Tensor
+    costs: torch.Tensor
+    best: torch.Tensor
+    own_best: torch.Tensor
+    is_open: torch.Tensor
+    stale: torch.Tensor
+
+
 class _Forest:
+    """On a GPU the rounds wait for launches, not for work. So what goes by row is (b, n, 1), never reshaped."""
+
     def __init__(self, space: Space, listed: int, workspace: int) -> None:
-        self.space, self.screens, self.listed, self.workspace = space, Screens(space), listed, workspace
+        self.space, self.screens, self.listed, self.workspace = space, Screens(space, workspace), listed, workspace
         self.sets, self.n, _ = space.points.shape
         self.positions = torch.arange(self.n, device=space.points.device).expand(self.sets, -1)
-        self.component = self.positions
-        # A row that lists itself has an empty place there.
-        self.neighbours = self.positions[..., None].repeat(1, 1, listed)
-        self.costs = torch.zeros_like(self.neighbours, dtype=torch.float64)
-        self.floor = torch.zeros_like(self.positions, dtype=torch.float64)
-        self.taken = self.positions[:, :0]
+        self.own = self.component = self.positions[..., None]
+        self.ones, self.no_edges = torch.ones_like(self.own), torch.full_like(self.own, _NO_EDGE)
+        self.infinite = torch.full_like(self.own, torch.inf, dtype=torch.float64)
+        self.taken: torch.Tensor | None = None
 
-    def restart(self, neighbours: torch.Tensor, costs: torch.Tensor, floor: torch.Tensor) -> None:
-        self.component, self.neighbours = self.positions, neighbours.clone()
-        self.costs, self.floor = costs.clone(), floor.clone()
-        if self.taken.numel():
-            keys = edge_keys(self.positions[..., None], neighbours, self.n).flatten(1)
+    def restart(self, lists: _Lists, taken: list[torch.Tensor]) -> None:
+        self.component, self.lists = self.own, lists
+        if taken:
+            self.taken, keys = torch.cat(taken, 1).sort(1).values, lists.keys.flatten(1)
             found = self.taken.gather(1, torch.searchsorted(self.taken, keys).clamp_max(self.taken.shape[1] - 1))
-            self.neighbours = torch.where((found == keys).view_as(neighbours), self.positions[..., None], neighbours)
+            self.lists = lists._replace(costs=lists.costs.masked_fill((found == keys).view_as(lists.keys), torch.inf))
 
     def grow(self) -> tuple[torch.Tensor, torch.Tensor]:
-        """Every round reads from the device once for each search, so a batch syncs as its slowest set would."""
-        searches: list[Callable[[torch.Tensor], None]] = [
-            partial(self.screened_search, fastest_dtype(self.space)),
-            partial(self.screened_search, torch.float64),
-            self.direct_search,
-        ]
-        keys, costs = torch.zeros_like(self.positions), torch.zeros_like(self.floor)
+        """Every round reads from the device once, and once more for each search. A batch syncs as its slowest set."""
+        keys, costs, failures = self.ones, self.infinite, 0
         while True:
-            offers, best, stale = self._offers()
-            for search in searches:
-                count, open_edges = torch.stack([stale.sum(1).max(), best.isfinite().sum()]).tolist()
-                if count:
-                    search(stale.float().topk(count, sorted=False).indices)
-                    offers, best, stale = self._offers()
-                elif not open_edges:
-                    return keys, costs
-            joined, new_keys = self._merge(offers, best)
-            keys, costs = torch.where(joined, new_keys, keys), torch.where(joined, best, costs)
+            offers = self._offers()
+            stale, components = torch.cat([offers.stale, offers.is_open], 2).sum(1).amax(0).tolist()
+            if stale:
+                self._search(offers.stale.float().topk(stale, 1, sorted=False).indices, failures)
+                failures += 1
+                continue
+            if components:
+                keys, failures = torch.where(offers.is_open, self._merge(offers, components), keys), 0
+                costs = torch.where(offers.is_open, offers.best, costs)
+            # A lone open component has joined the largest, and none is left that has an edge.
+            if components <= 1:
+                # Each component has kept the edge by which it joined another. The roots never did.
+                return keys.masked_fill(self.component == self.own, 0)[..., 0], costs[..., 0]
 
-    def _offers(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Costs of listed edges that still leave, each component's best, and the rows that might hide a better."""
-        inside = self.component.gather(1, self.neighbours.flatten(1)).view_as(self.costs) == self.component[..., None]
-        offers = self.costs.masked_fill(inside, torch.inf)
-        row_best = offers.amin(2)
-        best = torch.full_like(row_best, torch.inf).scatter_reduce(1, self.component, row_best, "amin")
+    def _offers(self) -> _Offers:
+        reaches = self.component.expand_as(self.lists.neighbours).gather(1, self.lists.neighbours)
+        costs = self.lists.costs.masked_fill(reaches == self.component, torch.inf)
+        row_best = costs.amin(2, keepdim=True)
+        best = self.infinite.scatter_reduce(1, self.component, row_best, "amin")
         # One component may sit a round out. Choosing the largest saves the most searching.
-        sizes = torch.zeros_like(self.positions).scatter_add(1, self.component, torch.ones_like(self.positions))
-        best = best.scatter(1, sizes.argmax(1, keepdim=True), -torch.inf)
-        stale = row_best.isinf() & self.floor.isfinite() & (self.floor <= best.gather(1, self.component))
-        return offers, best, stale
+        best.scatter_(1, self.ones.scatter_add(1, self.component, self.ones).argmax(1, keepdim=True), torch.nan)
+        own_best = best.gather(1, self.component)
+        stale = (row_best == torch.inf) & (self.lists.floor <= own_best)
+        return _Offers(reaches, costs, best, own_best, best < torch.inf, stale)
 
-    def _merge(self, offers: torch.Tensor, best: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        own = self.positions
-        tied = offers == best.gather(1, self.component)[..., None]
-        row_keys = edge_keys(own[..., None], self.neighbours, self.n).masked_fill(~tied, _NO_EDGE).amin(2)
-        keys = torch.full_like(own, _NO_EDGE).scatter_reduce(1, self.component, row_keys, "amin")
-        keys = keys.masked_fill(~best.isfinite(), 0)
-        low, high = (self.component.gather(1, end) for end in edge_ends(keys, self.n))
-        parent = torch.where(keys > 0, low + high - own, own)
-        parent = torch.where((parent.gather(1, parent) == own) & (own < parent), own, parent)
-        joined = parent != own
-        for _ in range(self.n.bit_length()):
+    def _merge(self, offers: _Offers, components: int) -> torch.Tensor:
+        """Join the open components along their best edges, and return the keys of those."""
+        row_keys, places = self.lists.keys.masked_fill(offers.costs != offers.own_best, _NO_EDGE).min(2, keepdim=True)
+        keys = self.no_edges.scatter_reduce(1, self.component, row_keys, "amin")
+        goals = offers.reaches.gather(2, places).masked_fill_(row_keys != keys.gather(1, self.component), self.n)
+        parent = torch.where(offers.is_open, self.no_edges.scatter_reduce(1, self.component, goals, "amin"), self.own)
+        parent = torch.where(parent.gather(1, parent) == self.own, torch.minimum(parent, self.own), parent)
+        for _ in range((components - 1).bit_length()):
             parent = parent.gather(1, parent)
         self.component = parent.gather(1, self.component)
-        return joined, keys
+        return keys
 
-    def screened_search(self, dtype: torch.dtype, rows: torch.Tensor, progress: Progress | None = None) -> None:
-        """Shortlist by lower bounds, and keep the entries whose exact cost beats every bound left out."""
-        screen = self.screens[dtype]
-        parts = list(chunks(rows.shape[1], self.sets * self.n, self.workspace // (2 * screen.table.element_size())))
-        buffer = screen.table.new_empty(self.sets * self.n * parts[0].stop)
-        sets = torch.arange(self.sets, device=rows.device)[:, None]
-        bounds = screen.table.new_empty((*rows.shape, self.listed))
-        neighbours = rows.new_empty(bounds.shape)
-        for part in parts:
-            queries = screen.queries(screen.table[sets, rows[:, part]])
-            tile = screen.tile(queries, slice(None), slice(0, self.n), buffer)
-            bounds[:, part], neighbours[:, part] = _smallest(self._bar(tile, rows[:, part]), self.listed)
-            if progress:
-                progress(part.stop, self.n)
-        floor = bounds.amax(2) * screen.unit[:, None]
-        costs = self.space.costs(rows, neighbours, self.workspace)
-        self._store(rows, neighbours, costs, floor, bounds.isfinite() & (costs < floor[..., None]))
-
-    def direct_search(self, rows: torch.Tensor) -> None:
-        """Exact costs to every row: for ties and close calls that no bound can settle."""
-        for part in chunks(rows.shape[1], self.sets * self.n, self.workspace // 48):
-            some = rows[:, part]
-            everyone = self.positions[:, None].expand(-1, some.shape[1], -1)
-            tile = self._bar(self.space.costs(some, everyone, self.workspace), some)
-            floor = _smallest(tile, self.listed)[0].amax(2, keepdim=True)
-            order = edge_keys(some[..., None], everyone, self.n).masked_fill(tile > floor, _NO_EDGE)
-            neighbours = _smallest(order.masked_fill_(tile < floor, 0), self.listed)[1]
-            costs = tile.gather(2, neighbours)
-            self._store(some, neighbours, costs, floor[..., 0], costs.isfinite())
-
-    def _bar(self, tile: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
-        """Put edges inside a component, and those of earlier trees, out of reach."""
-        if self.component is self.positions:
-            tile.scatter_(2, rows[..., None], torch.inf)
+    def _search(self, places: torch.Tensor, failures: int) -> None:
+        """Refill the lists of some rows (b, r, 1), by the cheapest way that has not failed yet. The last is exact."""
+        rows = places[..., 0]
+        if failures < 2:
+            found = self.screened_lists(self.screens[torch.float64] if failures else self.screens.fastest, rows)
         else:
-            tile.masked_fill_(self.component.gather(1, rows)[..., None] == self.component[:, None], torch.inf)
-        if self.taken.numel():
-            places = torch.full_like(self.positions, -1).scatter(1, rows, self.positions[:, : rows.shape[1]])
+            found = self._direct_lists(rows)
+        spread = places.expand_as(found.costs)
+        indices = spread, spread, spread, places
+        self.lists = _Lists(*(old.scatter(1, at, new) for old, at, new in zip(self.lists, indices, found, strict=True)))
+
+    def screened_lists(self, screen: Screen, rows: torch.Tensor, progress: Progress | None = None) -> _Lists:
+        """Shortlist by lower bounds, and keep the entries whose exact cost beats every bound left out."""
+        places, table = rows[..., None], screen.table
+        queries = screen.queries(table if rows is self.positions else table.take_along_dim(places, 1))
+        step = max(1, self.workspace // (self.sets * self.n * (table.element_size() + 1)))
+        buffer, found = table.new_empty(self.sets * self.n * min(step, rows.shape[1])), []
+        for some, part in zip(places.split(step, 1), queries.split(step, 1), strict=True):
+            found.append(
+                _smallest(self._bar(screen.tile(part, slice(None), slice(0, self.n), buffer), some), self.listed)
+            )
+            if progress:
+                progress(min(len(found) * step, self.n), self.n)
+        del buffer, queries
+        bounds, neighbours = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+        floor = bounds.amax(2, keepdim=True) * screen.unit.view(-1, 1, 1)
+        costs = self.space.costs(rows, neighbours, self.workspace)
+        return self._listed(
+            places, neighbours, costs.masked_fill_((bounds == torch.inf) | (costs >= floor), torch.inf), floor
+        )
+
+    def _direct_lists(self, rows: torch.Tensor) -> _Lists:
+        """Exact costs to every row: for ties and close calls that no bound can settle."""
+        found = []
+        for part in chunks(rows.shape[1], self.sets * self.n, self.workspace // 48):
+            places = rows[:, part, None]
+            everyone = self.positions[:, None].expand(-1, places.shape[1], -1)
+            tile = self._bar(self.space.costs(rows[:, part], everyone, self.workspace), places)
+            floor = _smallest(tile, self.listed)[0].amax(2, keepdim=True)
+            order = edge_keys(places, everyone, self.n).masked_fill(tile > floor, _NO_EDGE)
+            neighbours = _smallest(order.masked_fill_(tile < floor, 0).contiguous(), self.listed)[1]
+            found.append((neighbours, tile.gather(2, neighbours), floor))
+        return self._listed(rows[..., None], *(torch.cat(parts, 1) for parts in zip(*found, strict=True)))
+
+    def _listed(
+        self, places: torch.Tensor, neighbours: torch.Tensor, costs: torch.Tensor, floor: torch.Tensor
+    ) -> _Lists:
+        return _Lists(neighbours, edge_keys(places, neighbours, self.n), costs, floor.nan_to_num_(posinf=torch.nan))
+
+    def _bar(self, tile: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
+        """Put edges inside a component, and those of earlier trees, out of reach of the rows `places` (b, r, 1)."""
+        if self.component is self.own:
+            tile.scatter_(2, places, torch.inf)
+        else:
+            tile.masked_fill_(self.component.gather(1, places) == self.component.mT, torch.inf)
+        if self.taken is not None:
+            rows = places[..., 0]
+            lines = torch.full_like(self.positions, -1).scatter(1, rows, self.positions[:, : rows.shape[1]])
             low, high = edge_ends(self.taken, self.n)
-            place = places.gather(1, torch.cat([low, high], 1))
+            line = lines.gather(1, torch.cat([low, high], 1))
             # Edges of rows outside this tile are sent to a cell that is barred already.
-            cells = torch.where(place >= 0, place * self.n + torch.cat([high, low], 1), rows[:, :1])
+            cells = torch.where(line >= 0, line * self.n + torch.cat([high, low], 1), rows[:, :1])
             tile.view(self.sets, -1).scatter_(1, cells, torch.inf)
         return tile
-
-    def _store(
-        self, rows: torch.Tensor, neighbours: torch.Tensor, costs: torch.Tensor, floor: torch.Tensor, sure: torch.Tensor
-    ) -> None:
-        places = rows[..., None].expand_as(neighbours)
-        self.neighbours.scatter_(1, places, torch.where(sure, neighbours, places))
-        self.costs.scatter_(1, places, costs)
-        self.floor.scatter_(1, rows, floor)

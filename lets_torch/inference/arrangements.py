@@ -7,16 +7,18 @@ Several classes of rows play side by side, each in words of its own.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
-from numba import extending, types
 
-from ..compiled import in_threads, inlined, kernel
+from ..compiled import in_threads, inlined, kernel, population
 from .blocks import ranks_within
 
 _STRIDE, _FIRST_MIXER, _SECOND_MIXER = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+_TOSSES = 4
+# Bytes for each word of an arrangement, while the tensor path draws it.
+_TENSOR_BYTES = 1600
 
 
 def pack(flags: np.ndarray) -> np.ndarray:
@@ -39,7 +41,7 @@ class Arrangements:
 
     def bytes_each(self, *, compiled: bool) -> int:
         """The memory needed to draw one."""
-        return 64 * -(-len(self.labels) // 64)
+        return (64 if compiled else _TENSOR_BYTES) * -(-len(self.labels) // 64)
 
     def draw(self, numbers: slice, device: torch.device, *, compiled: bool) -> torch.Tensor:
         """The arrangements with these numbers, as int64 words (B, words)."""
@@ -61,7 +63,7 @@ class BlockArrangements:
     def bytes_each(self, *, compiled: bool) -> int:
         """The memory needed to draw one."""
         words = len(self._layout[0].fixed)
-        return 8 * words + len(self.labels) if compiled else 192 * words + 4 * len(self.labels)
+        return 8 * words + len(self.labels) if compiled else _TENSOR_BYTES * words + 4 * len(self.labels)
 
     def draw(self, numbers: slice, device: torch.device, *, compiled: bool) -> torch.Tensor:
         """The arrangements with these numbers, as int64 words (B, words) with a bit for each row."""
@@ -98,9 +100,7 @@ class _Game:
 
     def play(self, seed: int, numbers: slice, device: torch.device, *, compiled: bool) -> torch.Tensor:
         if not compiled:
-            owners = np.repeat(np.arange(len(self.ones)), np.diff(self.bounds))
-            fixed, playing, classes = torch.from_numpy(np.stack([self.fixed, self.playing, owners])).to(device)
-            return _draw_tensor(fixed, playing, classes, torch.from_numpy(self.ones).to(device), seed, numbers)
+            return _draw_tensor(self, seed, numbers, device)
         words, key = np.tile(self.fixed, (numbers.stop - numbers.start, 1)), np.uint64(seed)
         chosen, coins = words.view(np.uint64), self.playing.view(np.uint64)
         in_threads(
@@ -122,36 +122,58 @@ def _hash_tensor(words: torch.Tensor) -> torch.Tensor:
     return words.bitwise_xor_(_shifted(words, 31))
 
 
-def _count_bits(words: torch.Tensor) -> torch.Tensor:
-    words = words - (words >> 1).bitwise_and_(0x5555555555555555)
-    words = (words >> 2).bitwise_and_(0x3333333333333333).add_(words.bitwise_and_(0x3333333333333333))
-    words.add_(words >> 4).bitwise_and_(0x0F0F0F0F0F0F0F0F)
-    return words.mul_(0x0101010101010101).bitwise_right_shift_(56)
+def _nested_sets(coins: torch.Tensor) -> torch.Tensor:
+    """From `coins` (steps, tosses, B, words): for each step, the rows with one of its j best outcomes, j = 0 to all."""
+    steps, tosses, *rest = coins.shape
+    sets = coins.new_zeros((steps, 2**tosses + 1, *rest))
+    sets[:, -1].fill_(-1)
+    for toss, heads in enumerate(coins.split(1, 1)):
+        # Between two sets so far comes the smaller one, with those of the larger that show heads.
+        gap = 2 ** (tosses - toss)
+        middles = torch.bitwise_and(sets[:, gap::gap], heads, out=sets[:, gap // 2 :: gap])
+        middles.bitwise_or_(sets[:, :-1:gap])
+    return sets
 
 
-def _draw_tensor(
-    fixed: torch.Tensor, playing: torch.Tensor, classes: torch.Tensor, ones: torch.Tensor, seed: int, numbers: slice
-) -> torch.Tensor:
-    stride, width = int(_STRIDE.view(np.int64)), len(fixed)
-    streams = _hash_tensor(torch.arange(numbers.start, numbers.stop, device=fixed.device)[:, None] * stride + seed)
-    chosen, playing = fixed.repeat(len(streams), 1), playing.repeat(len(streams), 1)
-    wanted, toss = ones.repeat(len(streams), 1), 0
+@cache
+def _bit_counts() -> np.ndarray:
+    return np.bitwise_count(np.arange(2**16, dtype=np.uint16)).astype(np.int32)[:, None]
+
+
+def _draw_tensor(game: _Game, seed: int, numbers: slice, device: torch.device) -> torch.Tensor:
+    """A step settles four tosses at once, since on a GPU each operation costs more than its work."""
+    lines, width = numbers.stop - numbers.start, len(game.fixed)
+    streams = _hash.py_func(np.arange(numbers.start, numbers.stop, dtype=np.uint64) * _STRIDE + np.uint64(seed))
+    owners = np.repeat(np.arange(len(game.ones)), np.diff(game.bounds))
+    host = streams.view(np.int64)[:, None], game.fixed, game.playing, game.ones, _bit_counts()
+    starts, chosen, playing, wanted, bit_counts = (torch.from_numpy(part).to(device) for part in host)
+    classes = torch.from_numpy(owners).to(device) if len(game.ones) > 1 else None
     # Asking whether all have finished costs a sync, so first toss until that is likely.
-    while toss < (64 * width * len(streams)).bit_length() + 4 or bool(wanted.any()):
-        counters = torch.arange(toss * width, (toss + 1) * width, device=fixed.device)
-        heads = _hash_tensor(streams + counters * stride).bitwise_and_(playing)
-        if len(ones) == 1:
-            count = _count_bits(heads).sum(1, keepdim=True)
-        else:
-            count = torch.zeros_like(wanted).index_add_(1, classes, _count_bits(heads))
-        taken = -(count <= wanted).long()
-        wanted -= count & taken
-        if len(ones) > 1:
-            taken = taken.index_select(1, classes)
-        chosen |= heads & taken
-        playing.bitwise_and_(taken).bitwise_xor_(heads)
-        toss += 1
-    return chosen
+    done, steps = 0, ((64 * width * lines).bit_length() + 6) // _TOSSES
+    while not done or bool(wanted.any()):
+        counters = np.arange(done * _TOSSES * width, (done + steps) * _TOSSES * width, dtype=np.uint64) * _STRIDE
+        offsets = torch.from_numpy(counters.view(np.int64).reshape(steps, _TOSSES, 1, width)).to(device)
+        nested = _nested_sets(_hash_tensor(starts + offsets))
+        views = nested, nested[:, :-1].view(torch.uint16), nested[:, 1:]
+        for sets, quarters, next_sets in zip(*(view.unbind() for view in views), strict=True):
+            sets.bitwise_and_(playing)
+            counts = _counted(torch.embedding(bit_counts, quarters.int()), classes, len(game.ones))
+            # The largest set that is wanted whole is taken, and the rows that the next one adds play on.
+            level = (counts <= wanted).sum(0, keepdim=True).sub_(1)
+            wanted = wanted - counts.gather(0, level)
+            level = level.expand(-1, -1, width) if classes is None else level.index_select(2, classes)
+            taken = sets.gather(0, level)
+            chosen, playing = chosen | taken, next_sets.gather(0, level).bitwise_xor_(taken)
+        done, steps = done + steps, 1
+    return chosen[0]
+
+
+def _counted(counts: torch.Tensor, classes: torch.Tensor | None, class_count: int) -> torch.Tensor:
+    """From the bits in each quarter of a word, those of each class."""
+    if classes is None:
+        return counts.sum(2, dtype=torch.int32)
+    by_word = counts.view(*counts.shape[:2], -1, 4).sum(3, dtype=torch.int32)
+    return by_word.new_zeros((*counts.shape[:2], class_count)).index_add_(2, classes, by_word)
 
 
 def _gather_tensor(words: torch.Tensor, seats: torch.Tensor) -> torch.Tensor:
@@ -160,11 +182,6 @@ def _gather_tensor(words: torch.Tensor, seats: torch.Tensor) -> torch.Tensor:
     shifts = torch.arange(8, dtype=torch.uint8, device=words.device)[:, None]
     octets = bits.bitwise_left_shift_(shifts).sum(1, dtype=torch.uint8)
     return octets.T.flatten().view(torch.int64).view(len(words), -1)
-
-
-@extending.intrinsic
-def _population(typing_context: object, word: object) -> tuple:
-    return types.int64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
 
 @inlined
@@ -192,7 +209,7 @@ def _draw_compiled(
                 count, counter = 0, np.uint64(toss * width)
                 for place in range(start, stop):
                     heads[place] = _hash(stream + (counter + np.uint64(place)) * _STRIDE) & playing[place]
-                    count += _population(heads[place])  # type: ignore[call-arg, operator]
+                    count += population(heads[place])  # type: ignore[call-arg, operator]
                 taken = ~np.uint64(0) if count <= wanted else np.uint64(0)
                 for place in range(start, stop):
                     chosen[line, place] |= heads[place] & taken

@@ -16,10 +16,11 @@ from ..graphs.space import Space
 from ..seeds import child_seed
 from .arrangements import BlockArrangements
 from .blocks import Blocks, codes_of, ranks_within
-from .comparison import Comparison
+from .comparison import Basis, Comparison, Graph, Layer
 from .outcome import Outcome
-from .statistics import TESTS, Moments, Sums
-from .structures import AllPairs, Edges, RowWeights, gaussian_kernel
+from .permutations import within_groups
+from .statistics import Moments, Sums
+from .structures import RowWeights
 
 _LARGE_BLOCK = 30
 """With this many units, a block holds enough near neighbours for a graph of its own."""
@@ -36,17 +37,20 @@ class BlockedComparison(Comparison):
         """Always permutes, since the closed-form laws hold only if all arrangements are equally likely."""
         if pvalue == "asymptotic" or held:
             raise ValueError("With subjects or strata there is no asymptotic p-value; use pvalue='exact'.")
-        statistic = TESTS[name]
-        structure, rows = self._structure(statistic.structure)
-        counted = within = self._within_groups(statistic.structure, 0, self.permutations)
-        n0, n1 = self._sizes(rows)
-        if isinstance(structure, Edges) and self.blocks.sizes_vary and len(rows):
-            within = counted - structure.total * self._chances(rows, n0, n1)
-        # Chance in the sample must not break the tie between an arrangement and its mirror image.
-        sample = np.concatenate([within, within[:, ::-1]]) if self.blocks.is_mirrored else within
-        values = statistic.values(Sums(within, structure.total, n0, n1, Moments.of(sample)))
-        outcome = self._ranked(self._described(name, values, counted), name, values)
+        outcome = super().test(name, "permutation")
         return replace(outcome, method=f"{outcome.method} {self.blocks.moves}")
+
+    def _sums(self, basis: Basis, held: int, count: int) -> list[Sums]:
+        counted, (structure, rows) = self._within_groups(basis, held, count), self._structure(basis)
+        n0, n1 = self._sizes(rows)
+        found = []
+        for within, total in zip(counted.swapaxes(0, 1), structure.totals, strict=True):
+            if isinstance(structure, Graph) and self.blocks.sizes_vary and len(rows):
+                within = within - total * self._chances(rows, n0, n1)
+            # Chance in the sample must not break the tie between an arrangement and its mirror image.
+            sample = np.concatenate([within, within[:, ::-1]]) if self.blocks.is_mirrored else within
+            found.append(Sums(within, total, n0, n1, Moments.of(sample)))
+        return found
 
     def _arrangements(self, rows: np.ndarray, held: int) -> BlockArrangements:
         blocks = self.blocks
@@ -59,7 +63,8 @@ class BlockedComparison(Comparison):
         if not self.blocks.sizes_vary:
             return np.bincount(self.blocks.labels[rows], minlength=2)
         takes_part = np.bincount(rows, minlength=len(self.blocks.rows)).astype(np.float64)
-        return self._permute(RowWeights(self._on_device(takes_part)), rows, 0, self.permutations).T
+        counted = RowWeights(self._on_device(takes_part))
+        return within_groups(counted, self._arrangements(rows, 0), self.permutations, self.running)[:, 0].T
 
     def _chances(self, rows: np.ndarray, n0: np.ndarray, n1: np.ndarray) -> np.ndarray:
         """For each arrangement, about how likely two of `rows` from different units are to lie in each group."""
@@ -67,30 +72,19 @@ class BlockedComparison(Comparison):
         same_unit = np.square(np.bincount(self.blocks.units[rows]) / len(rows)).sum()
         return shares * (shares - same_unit) / (1 - same_unit)
 
-    def _build(self, kind: str) -> tuple[Edges | AllPairs, np.ndarray]:
-        n = len(self.blocks.rows)
-        space = Space.of(self.points[None], self.metric, self._on_device(self.blocks.rows))
-        if kind in ("distances", "kernel"):
-            return AllPairs(self._all_pairs(space.length_matrix(), kind)), np.arange(n)
-        layers = self._layers(space.points[0], kind)
-        parts = [self._on_device(rows)[self._edges(kind, points, metric)] for rows, points, metric in layers]
-        edges = torch.cat(parts).cpu().numpy() if parts else np.zeros((0, 2), np.int64)
+    def _rows_and_blocks(self) -> tuple[np.ndarray, torch.Tensor | None, torch.Tensor | None]:
+        blocks = self._on_device(self.blocks.blocks) if self.blocks.blocks.any() else None
+        return self.blocks.rows, blocks, blocks if self._is_large.any() else None
+
+    def _graph(self, kind: str, trees: int) -> tuple[Graph, np.ndarray]:
+        links = self._linked(kind, trees)
+        edges, has_equals = links.edges(trees), np.bincount(links.nodes)[links.nodes] > 1
         first, second = self.blocks.units[edges.T]
-        edges = edges[first != second]
-        return Edges(self._on_device(edges), n), np.unique(edges)
+        edges = edges[(first != second) | has_equals[edges].any(1)]
+        return self._weighted(edges, links.nodes), np.union1d(edges, np.flatnonzero(has_equals))
 
-    def _all_pairs(self, lengths: torch.Tensor, kind: str) -> torch.Tensor:
-        if not self.blocks.blocks.any():
-            return gaussian_kernel(lengths) if kind == "kernel" else lengths
-        blocks = self._on_device(self.blocks.blocks)
-        if kind == "distances":
-            return _centred_pairs(lengths, blocks)
-        apart = blocks[:, None] != blocks if self._is_large.any() else None
-        gaps = gaussian_kernel(lengths, apart).neg_().add_(1).fill_diagonal_(0)
-        return _centred_pairs(gaps, blocks).neg_().add_(1).fill_diagonal_(0)
-
-    def _layers(self, points: torch.Tensor, kind: str) -> Iterator[tuple[np.ndarray, torch.Tensor, str]]:
-        """The rows, points and metric of each graph."""
+    def _layers(self, kind: str) -> Iterator[Layer]:
+        points = Space.of(self.points[None], self.metric, self._on_device(self.blocks.rows)).points[0]
         for piece in _members(np.where(self._is_large, 1 + self.blocks.blocks, 0)):
             blocks, metric = codes_of(self.blocks.blocks[piece]), self.metric
             own = self._subset(points, piece)
@@ -115,9 +109,6 @@ class BlockedComparison(Comparison):
         places = self._on_device(rows)
         subset = points.index_select(0, places)
         return subset.index_select(1, places) if self.metric == "precomputed" else subset
-
-    def _on_device(self, values: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(values).to(self.points.device)
 
 
 def _dealt(units: np.ndarray, kind: str, *, evenly: bool) -> np.ndarray:

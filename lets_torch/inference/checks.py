@@ -4,11 +4,13 @@ from ..graphs.limits import check_matching_size, check_tree_count
 from ..options import check_choice, check_count, check_fraction
 from .statistics import TESTS
 
-ALL_PAIRS_LIMIT = 15_000
 PVALUES = ("exact", "permutation", "asymptotic")
 
 
-def check_test_options(test: str, k: int, pvalue: str, permutations: int, alpha: float, rows: int) -> None:
+def check_test_options(
+    test: str, k: int, pvalue: str, permutations: int, alpha: float, rows: int, ties: str = "random"
+) -> None:
+    check_choice("ties", ties, ("random", "average"))
     check_choice("test", test, TESTS)
     check_choice("pvalue", pvalue, PVALUES)
     check_count("permutations", permutations)
@@ -19,5 +21,7 @@ def check_test_options(test: str, k: int, pvalue: str, permutations: int, alpha:
         raise ValueError(f"The {test} test has no asymptotic p-value; use pvalue='exact'.")
     if statistic.structure == "matching":
         check_matching_size(rows)
-    elif statistic.structure != "tree" and rows > ALL_PAIRS_LIMIT:
-        raise ValueError(f"The {test} test holds all pairs and takes at most {ALL_PAIRS_LIMIT:,} rows; got {rows:,}.")
+        if ties == "average":
+            raise ValueError(
+                "Matchings cannot be averaged. For ties='average', use a test on trees, such as 'weighted'."
+            )

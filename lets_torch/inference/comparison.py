@@ -1,22 +1,30 @@
 """Labelled rows under test. Graphs and permutations are made once and shared by all the tests that use them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from itertools import zip_longest
 
 import numpy as np
 import torch
 
-from ..graphs.matching import perfect_matching
+from ..graphs.forests import Running
+from ..graphs.lengths import sample_lengths
 from ..graphs.space import Space
-from ..graphs.spanning import spanning_tree
-from ..options import Progress
-from ..seeds import child_seed
+from ..seeds import child_seed, stream
+from . import fused
+from .all_pairs import AllPairs, median_kernel
 from .arrangements import Arrangements, BlockArrangements
+from .links import Links, averaged_links, matching_links, tree_links
 from .outcome import SMALLEST_PVALUE, Outcome
 from .permutations import within_groups
 from .ranks import rank_counts
 from .statistics import TESTS, Moments, Sums
-from .structures import AllPairs, Edges, RowWeights, gaussian_kernel
+from .structures import AveragedEdges, Edges
+
+Graph = Edges | AveragedEdges
+# What a statistic is built on, and of how many trees.
+Basis = tuple[str, int]
+Layer = tuple[np.ndarray, torch.Tensor, str]
 
 
 @dataclass
@@ -29,24 +37,22 @@ class Comparison:
     k: int = 1
     metric: str = "euclidean"
     permutations: int = 9999
-    backend: str = "auto"
-    max_memory: int | None = None
-    progress: Progress | None = None
-    _structures: dict[str, tuple[Edges | AllPairs, np.ndarray]] = field(default_factory=dict)
-    _within: dict[tuple[str, int, int], np.ndarray] = field(default_factory=dict)
+    ties: str = "random"
+    running: Running = field(default_factory=Running)
+    _links: dict[Basis, Links] = field(default_factory=dict)
+    _structures: dict[Basis, tuple[Graph | AllPairs, np.ndarray]] = field(default_factory=dict)
+    _within: dict[tuple[Basis, int, int], np.ndarray] = field(default_factory=dict)
 
     def test(self, name: str, pvalue: str, *, held: int = 0) -> Outcome:
-        """Run a test. Permutations leave the first `held` labels in place; the statistic never depends on that."""
-        statistic = TESTS[name]
-        structure, rows = self._structure(statistic.structure)
+        """Run a test. Permutations leave the first `held` labels in place."""
+        statistic, basis = TESTS[name], (TESTS[name].structure, self.k)
+        if name == "fused":
+            return self._fused(held)
         by_law = pvalue == "asymptotic" or (pvalue == "exact" and statistic.law_is_exact and not held)
-        within = self._within_groups(statistic.structure, held, 0 if by_law else self.permutations)
-        n1 = int(self.labels[rows].sum())
-        n0 = len(rows) - n1
-        moments = structure.moments(n0, n1) if isinstance(structure, Edges) else Moments.of(within)
-        sums = Sums(within, structure.total, n0, n1, moments)
+        count = 0 if by_law else self.permutations
+        (sums,) = self._sums(basis, held, count)
         values = statistic.values(sums)
-        outcome = self._described(name, values, within)
+        outcome = self._described(name, values, self._within_groups(basis, held, count)[0, 0])
         if by_law:
             law = "exact law" if statistic.law_is_exact else "asymptotic law"
             outcome = replace(outcome, method=f"{outcome.method}, {law}")
@@ -54,67 +60,121 @@ class Comparison:
                 return replace(outcome, reason="The statistic is the same for every arrangement of these labels.")
             return replace(outcome, pvalue=max(statistic.law_pvalue(outcome.statistic, sums), SMALLEST_PVALUE))
         if held:
-            values = statistic.values(replace(sums, moments=Moments.of(within)))
-        return self._ranked(outcome, name, values)
+            values = statistic.values(replace(sums, moments=Moments.of(sums.within)))
+        return self._ranked(outcome, name, values, self._typical_value(basis))
+
+    def _fused(self, held: int) -> Outcome:
+        kernels = self._sums(("kernels", 0), held, self.permutations)
+        # The largest first, since the others are its first trees.
+        graphs = [self._sums(("tree", trees), held, self.permutations)[0] for trees in reversed(fused.TREES)]
+        values = fused.fused_values(kernels, graphs[::-1])
+        return self._ranked(Outcome(float(values[0]), 1.0, f"{TESTS['fused'].title} test"), "fused", values, 1.0)
+
+    def _sums(self, basis: Basis, held: int, count: int) -> list[Sums]:
+        """For each kind of weight."""
+        within, (structure, rows) = self._within_groups(basis, held, count), self._structure(basis)
+        n0, n1 = np.bincount(self.labels[rows], minlength=2).tolist()
+        return [
+            Sums(each, total, n0, n1, structure.moments(n0, n1) if isinstance(structure, Graph) else Moments.of(each))
+            for each, total in zip(within.swapaxes(0, 1), structure.totals, strict=True)
+        ]
 
     def _described(self, name: str, values: np.ndarray, within: np.ndarray) -> Outcome:
         """The observed statistic and counts, with no p-value yet."""
         outcome = Outcome(float(values[0]), 1.0, f"{TESTS[name].title} test")
-        structure, _ = self._structure(TESTS[name].structure)
-        if not isinstance(structure, Edges):
+        structure, _ = self._structure((TESTS[name].structure, self.k))
+        if isinstance(structure, AllPairs):
             return outcome
-        inner = int(within[0, 0]), int(within[0, 1])
-        return replace(outcome, cross_edges=len(structure.edges) - sum(inner), within_edges=inner)
+        number = int if isinstance(structure, Edges) else float
+        method = outcome.method if isinstance(structure, Edges) else f"{outcome.method} averaged over ties"
+        across, inner = number(structure.totals[0] - within.sum()), (number(within[0]), number(within[1]))
+        return replace(outcome, method=method, cross_edges=across, within_edges=inner)
 
-    def _ranked(self, outcome: Outcome, name: str, values: np.ndarray) -> Outcome:
-        statistic = TESTS[name]
-        structure, _ = self._structure(statistic.structure)
+    def _typical_value(self, basis: Basis) -> float:
+        """The size against which a difference between two values of the statistic counts as rounding."""
+        structure, rows = self._structure(basis)
+        return structure.totals[0] / len(rows) ** 2 if basis[0] == "distances" else 1.0
+
+    def _ranked(self, outcome: Outcome, name: str, values: np.ndarray, typical_value: float) -> Outcome:
         return replace(
             outcome,
-            pvalue=sum(rank_counts(statistic.direction * values, structure.typical_weight)) / len(values),
+            pvalue=sum(rank_counts(TESTS[name].direction * values, typical_value)) / len(values),
             method=f"{outcome.method}, {self.permutations:,} permutations",
             observed=float(values[0]),
             null_distribution=values[1:],
         )
 
-    def _structure(self, kind: str) -> tuple[Edges | AllPairs, np.ndarray]:
+    def _structure(self, basis: Basis) -> tuple[Graph | AllPairs, np.ndarray]:
         """The weighted pairs, and the rows that take part in them."""
-        if kind not in self._structures:
-            self._structures[kind] = self._build(kind)
-        return self._structures[kind]
+        if basis not in self._structures:
+            kind, trees = basis
+            is_graph = kind in ("tree", "matching")
+            self._structures[basis] = self._graph(kind, trees) if is_graph else self._all_pairs(kind)
+        return self._structures[basis]
 
-    def _build(self, kind: str) -> tuple[Edges | AllPairs, np.ndarray]:
-        n, device = len(self.labels), self.points.device
+    def _all_pairs(self, kind: str) -> tuple[AllPairs, np.ndarray]:
+        rows, blocks, width_blocks = self._rows_and_blocks()
+        space, widths = Space.of(self.points[None], self.metric, self._on_device(rows)), []
+        if kind == "kernel":
+            return median_kernel(space, blocks, width_blocks, self.running), np.arange(len(rows))
+        if kind == "kernels":
+            sample = self._on_device(stream(self.seed, "widths").permutation(len(rows))[: fused.SAMPLE_ROWS])
+            lengths = sample_lengths(space, sample, width_blocks, self.running.workspace(space))
+            widths = fused.kernel_widths(lengths.numpy())
+        return AllPairs(space, widths, blocks, coarse=kind == "kernels"), np.arange(len(rows))
+
+    def _rows_and_blocks(self) -> tuple[np.ndarray, torch.Tensor | None, torch.Tensor | None]:
+        """The rows of `points` that are tested, the blocks to centre, and those within which widths are measured."""
+        return np.arange(len(self.labels)), None, None
+
+    def _graph(self, kind: str, trees: int) -> tuple[Graph, np.ndarray]:
+        links = self._linked(kind, trees)
         if kind == "tree":
-            return Edges(self._edges(kind, self.points, self.metric), n), np.arange(n)
+            return self._weighted(links.edges(trees), links.nodes), np.arange(len(self.labels))
+        rows, edges = np.unique(links.edges(1), return_inverse=True)
+        return Edges(edges.reshape(-1, 2), len(rows), self.points.device), rows
+
+    def _weighted(self, edges: np.ndarray, nodes: np.ndarray) -> Graph:
+        if self.ties == "average":
+            return AveragedEdges(edges, nodes, self.points.device)
+        return Edges(edges, len(nodes), self.points.device)
+
+    def _linked(self, kind: str, trees: int) -> Links:
+        """The graphs of all layers as one, with at least so many trees."""
+        for (known_kind, known_trees), links in self._links.items():
+            if known_kind == kind and known_trees >= trees:
+                return links
+        nodes, layers = np.arange(len(self._rows_and_blocks()[0])), []
+        for rows, points, metric in self._layers(kind):
+            links = self._layer_links(kind, points, metric, min(trees, len(points) // 2))
+            nodes[rows] = rows[links.nodes]
+            layers.append([rows[edges] for edges in links.trees])
+        by_tree = zip_longest(*layers, fillvalue=np.zeros((0, 2), np.int64))
+        self._links[kind, trees] = Links(nodes, [np.concatenate(edges) for edges in by_tree])
+        return self._links[kind, trees]
+
+    def _layers(self, kind: str) -> Iterator[Layer]:
+        """The rows, points and metric of each graph."""
+        yield np.arange(len(self.labels)), self.points, self.metric
+
+    def _layer_links(self, kind: str, points: torch.Tensor, metric: str, trees: int) -> Links:
         if kind == "matching":
-            rows, edges = np.unique(self._edges(kind, self.points, self.metric).cpu(), return_inverse=True)
-            return Edges(torch.from_numpy(edges.reshape(-1, 2)).to(device), len(rows)), rows
-        lengths = Space.of(self.points[None], self.metric, torch.arange(n, device=device)).length_matrix()
-        return AllPairs(gaussian_kernel(lengths) if kind == "kernel" else lengths), np.arange(n)
+            return matching_links(points, metric, self.seed)
+        link = averaged_links if self.ties == "average" else tree_links
+        return link(points, metric, self.seed, trees, self.running)
 
-    def _edges(self, kind: str, points: torch.Tensor, metric: str) -> torch.Tensor:
-        if kind == "matching":
-            return perfect_matching(points, metric=metric, seed=self.seed).edges
-        return spanning_tree(
-            points, k=min(self.k, len(points) // 2), metric=metric, seed=self.seed, **self._running
-        ).edges
-
-    def _within_groups(self, kind: str, held: int, count: int) -> np.ndarray:
-        if (kind, held, count) not in self._within:
-            self._within[kind, held, count] = self._permute(*self._structure(kind), held, count)
-        return self._within[kind, held, count]
-
-    def _permute(self, structure: Edges | AllPairs | RowWeights, rows: np.ndarray, held: int, count: int) -> np.ndarray:
-        return within_groups(structure, self._arrangements(rows, held), count, **self._running)
+    def _within_groups(self, basis: Basis, held: int, count: int) -> np.ndarray:
+        if (basis, held, count) not in self._within:
+            structure, rows = self._structure(basis)
+            arrangements = self._arrangements(rows, held)
+            self._within[basis, held, count] = within_groups(structure, arrangements, count, self.running)
+        return self._within[basis, held, count]
 
     def _arrangements(self, rows: np.ndarray, held: int) -> Arrangements | BlockArrangements:
         return Arrangements(self.labels[rows], int((rows < held).sum()), child_seed(self.seed, "labels"))
 
-    @property
-    def _running(self) -> dict[str, Any]:
-        """The options that never change an answer."""
-        return {"backend": self.backend, "max_memory": self.max_memory, "progress": self.progress}
+    def _on_device(self, values: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(values).to(self.points.device)
 
 
 def _can_vary(name: str, sums: Sums) -> bool:

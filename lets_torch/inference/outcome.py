@@ -15,8 +15,8 @@ class Outcome:
     pvalue: float
     method: str
     reason: str | None = None
-    cross_edges: int | None = None
-    within_edges: tuple[int, int] | None = None
+    cross_edges: float | None = None
+    within_edges: tuple[float, float] | None = None
     observed: float | None = None
     null_distribution: np.ndarray | None = None
     trace: np.ndarray | None = None

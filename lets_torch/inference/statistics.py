@@ -40,6 +40,10 @@ class Sums:
     def across(self) -> np.ndarray:
         return self.total - self.within.sum(1)
 
+    @property
+    def inner_pairs(self) -> np.ndarray:
+        return np.array([size * (size - 1) // 2 for size in (self.n0, self.n1)]).T
+
     def standardised(self, weight0: Sizes, weight1: Sizes) -> np.ndarray:
         """The z-score of a weighted sum of the two columns, or zero if it cannot vary."""
         weights = (np.array([weight0, weight1]) / np.hypot(weight0, weight1)).T
@@ -154,8 +158,15 @@ class MMD(Statistic):
     title, structure, has_law = "MMD", "kernel", False
 
     def values(self, sums: Sums) -> np.ndarray:
-        pairs = np.array([np.maximum(1, size * (size - 1) // 2) for size in (sums.n0, sums.n1)]).T
-        return (sums.within / pairs).sum(1) - 2 * sums.across / (sums.n0 * sums.n1)
+        # A pair's weight is one less its kernel.
+        inner = (sums.inner_pairs - sums.within) / np.maximum(sums.inner_pairs, 1)
+        return inner.sum(1) - 2 * (1 - sums.across / (sums.n0 * sums.n1))
+
+
+class Fused(Statistic):
+    """Kernels and graphs at once. Its values come from those of other statistics, in `fused.py`."""
+
+    title, structure, has_law = "fused kernel and graph", "several", False
 
 
 TESTS: dict[str, Statistic] = {
@@ -166,4 +177,5 @@ TESTS: dict[str, Statistic] = {
     "max-type": MaxType(),
     "energy": Energy(),
     "mmd": MMD(),
+    "fused": Fused(),
 }

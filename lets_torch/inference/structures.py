@@ -1,4 +1,4 @@
-"""Weighted rows and pairs of rows. Every test here sees labels only through the weight inside each group."""
+"""Graphs and weighted rows. Every test here sees labels only through the weight inside each group."""
 
 from fractions import Fraction
 from math import perm
@@ -16,40 +16,25 @@ _LANES = 64
 class Edges:
     """A graph on n rows, each edge of weight one."""
 
-    typical_weight = 1.0
-
-    def __init__(self, edges: torch.Tensor, n: int) -> None:
-        self.edges, self.n, self.device, self.total = edges, n, edges.device, float(len(edges))
+    def __init__(self, edges: np.ndarray, n: int, device: torch.device) -> None:
+        self.edges, self.n, self.device, self.totals = edges, n, device, np.array([float(len(edges))])
         self.bytes_per_arrangement = n + 8 * len(edges)
 
-    def within(self, words: torch.Tensor, *, compiled: bool) -> torch.Tensor:
-        """The weight inside group 0 and inside group 1, (B, 2), for each arrangement."""
+    def within(self, words: torch.Tensor, *, compiled: bool, workspace: int) -> torch.Tensor:
+        """The weight inside group 0 and inside group 1, (B, 1, 2), for each arrangement."""
         if compiled:
-            counts, octets, edges = np.empty((len(words), 2)), words.numpy().view(np.uint8), self.edges.numpy()
-            grain = max(_LANES, 2**22 // max(1, len(edges)))
-            in_threads(lambda part: _count_edges(octets[part], edges, counts[part]), len(words), grain=grain)
-            return torch.from_numpy(counts)
-        labels = unpack(words, self.n)
-        first, second = (labels.index_select(0, end) for end in self.edges.T)
-        touched, inside = (
-            (op(first, second)).sum(0, dtype=torch.int32) for op in (torch.bitwise_or, torch.bitwise_and)
-        )
-        return torch.stack([len(self.edges) - touched, inside], 1).double()
+            counts, octets = np.empty((len(words), 2)), words.numpy().view(np.uint8)
+            grain = max(_LANES, 2**22 // max(1, len(self.edges)))
+            in_threads(lambda part: _count_edges(octets[part], self.edges, counts[part]), len(words), grain=grain)
+            return torch.from_numpy(counts[:, None])
+        ends = torch.from_numpy(self.edges.T.ravel()).to(self.device)
+        first, second = unpack(words, self.n).index_select(0, ends).split([len(self.edges)] * 2)
+        touched, inside = (both.sum(0, dtype=torch.int32) for both in (first | second, first & second))
+        return torch.stack([len(self.edges) - touched, inside], 1).double()[:, None]
 
     def moments(self, n0: int, n1: int) -> Moments:
-        """Over all arrangements, in exact arithmetic so that a variance of zero is zero."""
-        degrees, edges = np.bincount(self.edges.cpu().numpy().ravel()), len(self.edges)
-        touching = int(degrees @ (degrees - 1))
-        apart = edges * (edges - 1) - touching
-
-        def chance(zeros: int, ones: int) -> Fraction:
-            return Fraction(perm(n0, zeros) * perm(n1, ones), perm(n0 + n1, zeros + ones) or 1)
-
-        mean0, mean1 = edges * chance(2, 0), edges * chance(0, 2)
-        variance0 = mean0 + touching * chance(3, 0) + apart * chance(4, 0) - mean0**2
-        variance1 = mean1 + touching * chance(0, 3) + apart * chance(0, 4) - mean1**2
-        shared = apart * chance(2, 2) - mean0 * mean1
-        return Moments(np.array([mean0, mean1], float), np.array([[variance0, shared], [shared, variance1]], float))
+        degrees = np.bincount(self.edges.ravel())
+        return _moments(len(self.edges), len(self.edges), int(degrees @ degrees), n0, n1)
 
 
 @kernel
@@ -74,19 +59,54 @@ def _count_edges(octets: np.ndarray, edges: np.ndarray, counts: np.ndarray) -> N
             counts[start + lane, 0], counts[start + lane, 1] = len(edges) - touched[lane], inside[lane]
 
 
-class AllPairs:
-    """A symmetric float64 matrix of weights with a zero diagonal."""
+class AveragedEdges:
+    """The mean of all graphs that join equal rows in a tree, and for each edge one row of either value.
 
-    def __init__(self, matrix: torch.Tensor) -> None:
-        self.matrix, self.n, self.device, self.row_sums = matrix, len(matrix), matrix.device, matrix.sum(1)
-        self.total = float(self.row_sums.sum()) / 2
-        self.typical_weight = self.total / self.n**2
-        self.bytes_per_arrangement = 24 * self.n
+    `nodes` names each row's value by one of its rows, and `edges` join those. Two of m equal rows are neighbours in
+    2 / m of these graphs, and rows of joined values in 1 / (m m').
+    """
 
-    def within(self, words: torch.Tensor, *, compiled: bool) -> torch.Tensor:
-        labels = unpack(words, self.n).double()
-        inside = (self.matrix @ labels).mul_(labels).sum(0) / 2
-        return torch.stack([self.total - self.row_sums @ labels + inside, inside], 1)
+    def __init__(self, edges: np.ndarray, nodes: np.ndarray, device: torch.device) -> None:
+        names, values, self._sizes = np.unique(nodes, return_inverse=True, return_counts=True)
+        self._edges, self.n, self.device = np.searchsorted(names, edges), len(nodes), device
+        self.totals = np.array([float(len(nodes) - len(names) + len(edges))])
+        self.bytes_per_arrangement = 5 * len(nodes) + 64 * len(names) + 32 * len(edges)
+        self._there = [torch.from_numpy(part).to(device) for part in (values, self._sizes[:, None], *self._edges.T)]
+
+    def within(self, words: torch.Tensor, *, compiled: bool, workspace: int) -> torch.Tensor:
+        values, sizes, first, second = self._there
+        ones = words.new_zeros((len(sizes), len(words)), dtype=torch.int32)
+        ones.index_add_(0, values, unpack(words, self.n).int())
+        counts = torch.stack([sizes - ones, ones], 2).double()
+        shares = counts / sizes[..., None]
+        between = shares.index_select(0, first).mul_(shares.index_select(0, second)).sum(0)
+        return (between + (shares * (counts - 1)).sum(0))[:, None]
+
+    def moments(self, n0: int, n1: int) -> Moments:
+        sizes, degrees = self._sizes, np.bincount(self._edges.ravel(), minlength=len(self._sizes))
+        squares = _exact_sum(2 * (sizes - 1), sizes) + _exact_sum(np.ones(len(self._edges)), sizes[self._edges].prod(1))
+        return _moments(int(self.totals[0]), squares, _exact_sum((2 * (sizes - 1) + degrees) ** 2, sizes), n0, n1)
+
+
+def _exact_sum(numerators: np.ndarray, denominators: np.ndarray) -> Fraction:
+    distinct, kinds = np.unique(denominators, return_inverse=True)
+    sums = np.bincount(kinds, numerators).astype(np.int64)
+    return sum(map(Fraction, sums.tolist(), distinct.tolist()), Fraction(0))
+
+
+def _moments(total: int, squares: int | Fraction, squared_degrees: int | Fraction, n0: int, n1: int) -> Moments:
+    """Over all arrangements, from sums over a graph's weights. Exact, so that a variance of zero is zero."""
+    touching = squared_degrees - 2 * squares
+    apart = total**2 - squares - touching
+
+    def chance(zeros: int, ones: int) -> Fraction:
+        return Fraction(perm(n0, zeros) * perm(n1, ones), perm(n0 + n1, zeros + ones) or 1)
+
+    mean0, mean1 = total * chance(2, 0), total * chance(0, 2)
+    variance0 = squares * chance(2, 0) + touching * chance(3, 0) + apart * chance(4, 0) - mean0**2
+    variance1 = squares * chance(0, 2) + touching * chance(0, 3) + apart * chance(0, 4) - mean1**2
+    shared = apart * chance(2, 2) - mean0 * mean1
+    return Moments(np.array([mean0, mean1], float), np.array([[variance0, shared], [shared, variance1]], float))
 
 
 class RowWeights:
@@ -95,16 +115,6 @@ class RowWeights:
     def __init__(self, weights: torch.Tensor) -> None:
         self.weights, self.device, self.bytes_per_arrangement = weights, weights.device, 80 * len(weights)
 
-    def within(self, words: torch.Tensor, *, compiled: bool) -> torch.Tensor:
+    def within(self, words: torch.Tensor, *, compiled: bool, workspace: int) -> torch.Tensor:
         inside = self.weights @ unpack(words, len(self.weights)).double()
-        return torch.stack([self.weights.sum() - inside, inside], 1)
-
-
-def gaussian_kernel(lengths: torch.Tensor, apart: torch.Tensor | None = None) -> torch.Tensor:
-    """exp(-d^2 / 2 s^2), where s is the median of the distances that are not zero (the lower, if there are two).
-
-    Pairs marked as `apart` do not count towards the median.
-    """
-    ignored = lengths == 0 if apart is None else apart | (lengths == 0)
-    width = lengths.masked_fill(ignored, torch.nan).nanmedian().nan_to_num(1.0)
-    return lengths.div_(width).square_().mul_(-0.5).exp_().fill_diagonal_(0)
+        return torch.stack([self.weights.sum() - inside, inside], 1)[:, None]

@@ -14,6 +14,8 @@ from ..options import Progress
 
 Encoder = Callable[[torch.Tensor], torch.Tensor]
 _WORKSPACE_A_PIXEL = 32
+# A deep model needs several times the workspace.
+_LARGEST_WORKSPACE = 2**29
 # A model may enlarge small images, so their batches do not grow without bound.
 _FEWEST_PIXELS = 64 * 64
 
@@ -80,7 +82,8 @@ def encode(
 
     if batch_size is not None:
         return in_batches_of(batch_size)
-    return shrinking_on_overflow(lambda room: in_batches_of(images_at_once(form, room)), workspace_bytes(None, device))
+    workspace = min(workspace_bytes(None, device), _LARGEST_WORKSPACE)
+    return shrinking_on_overflow(lambda room: in_batches_of(images_at_once(form, room)), workspace)
 
 
 def output_rows(output: object, count: int) -> torch.Tensor:
