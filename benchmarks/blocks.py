@@ -19,7 +19,7 @@ from lets_torch.inference.statistics import TESTS
 from lets_torch.seeds import stream
 
 PERMUTATIONS = 199
-SLOW_TESTS = ("cross-match", "mmd")
+SLOW_TESTS = ("cross-match", "mmd", "fused")
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,17 @@ def tree(**options):
     return lambda x, device: lets.spanning_tree(x, seed=0, device=device, **options).lengths.sum().item()
 
 
-def whole_test(permutations):
-    return lambda x, device: lets.two_sample_test(x[::2], x[1::2], permutations=permutations, seed=0, device=device)
+def whole_test(permutations, **options):
+    options |= {"permutations": permutations, "seed": 0}
+    return lambda x, device: lets.two_sample_test(x[::2], x[1::2], device=device, **options)
+
+
+def pixels(rows):
+    return lambda folder: load_mnist(folder)[0][:rows].reshape(-1, 784)
+
+
+def answers(rows):
+    return lambda _: np.random.default_rng(0).integers(2, size=(rows, 8))
 
 
 def adaptive(x, device, **facts):
@@ -48,12 +57,9 @@ def stratified(x, device):
 
 
 CASES = {
-    "Tree, 6,000 raw images": (lambda folder: load_mnist(folder)[0][:6000].reshape(-1, 784), tree()),
-    "Tree, 60,000 raw images": (lambda folder: load_mnist(folder)[0].reshape(-1, 784), tree()),
-    "Tree, 60,000 raw images, tensor path": (
-        lambda folder: load_mnist(folder)[0].reshape(-1, 784),
-        tree(backend="tensor"),
-    ),
+    "Tree, 6,000 raw images": (pixels(6000), tree()),
+    "Tree, 60,000 raw images": (pixels(60_000), tree()),
+    "Tree, 60,000 raw images, tensor path": (pixels(60_000), tree(backend="tensor")),
     "Tree, 20,000 x 28": (lambda folder: codes(folder, 20_000), tree()),
     "Tree, 20,000 x 28, k = 5": (lambda folder: codes(folder, 20_000), tree(k=5)),
     "Tree, 20,000 x 28, 200 tight clusters": (
@@ -65,9 +71,18 @@ CASES = {
     "Tree, 200,000 x 28 Gaussian": (lambda _: gaussian(200_000, 28), tree()),
     "Tree, 20,000 x 280 Gaussian": (lambda _: gaussian(20_000, 280), tree()),
     "Tree, 1,000,000 x 2": (lambda _: gaussian(1_000_000, 2), tree()),
+    "Tree, 1,000,000 x 5": (lambda _: gaussian(1_000_000, 5), tree()),
+    "Tree, 100,000 x 8, yes or no": (answers(100_000), tree()),
     "Test, 2,000 x 28, 9,999 permutations": (lambda folder: codes(folder, 2000), whole_test(9999)),
     "Test, 2,000 x 28, 99,999 permutations": (lambda folder: codes(folder, 2000), whole_test(99_999)),
     "Test, 20,000 x 28, 9,999 permutations": (lambda folder: codes(folder, 20_000), whole_test(9999)),
+    "Averaged ties, 10,000 x 8, yes or no": (answers(10_000), whole_test(999, ties="average")),
+    "Averaged ties, 100,000 x 8, yes or no": (answers(100_000), whole_test(999, ties="average")),
+    "Energy, 6,000 raw images": (pixels(6000), whole_test(999, test="energy")),
+    "Energy, 60,000 raw images": (pixels(60_000), whole_test(999, test="energy")),
+    "MMD, 60,000 raw images": (pixels(60_000), whole_test(999, test="mmd")),
+    "Fused, 1,000 x 28": (lambda folder: codes(folder, 1000), whole_test(999, test="fused")),
+    "Fused, 10,000 x 28": (lambda folder: codes(folder, 10_000), whole_test(999, test="fused")),
     "Adaptive(200), 100,000 x 128, memory-mapped": (lambda _: memory_map(100_000), adaptive),
     "Adaptive(200), 1,000,000 x 128, memory-mapped": (lambda _: memory_map(1_000_000), adaptive),
     "Adaptive(200), 1,000,000 x 128, 1,000 strata": (lambda _: memory_map(1_000_000), stratified),

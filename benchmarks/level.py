@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import binom
 from simulating import Blind, header, line, main, title
-from sklearn.tree import DecisionTreeClassifier
 
 from lets_torch import Adaptive, Sequential, ThreeStage
 from lets_torch.experiments.confounded import Age, Drift, Sites, Visits
@@ -78,13 +77,9 @@ def _table(run, cases):
 
 
 def plain(run, _):
-    both, tree = [ADAPTIVE, SEQUENTIAL], DecisionTreeClassifier()
-    cases = [
-        ("10% ones", Null(0.1), [*both, replace(ADAPTIVE, stop_early=True)]),
-        ("tied features, sorted by group", Null(levels=3, by_group=True), [*both, replace(ADAPTIVE, stop_early=True)]),
-        ("balanced, unpruned decision tree", Null(), [replace(design, classifier=tree) for design in both]),
-    ]
-    _table(run, [(*case, TRIALS) for case in cases])
+    designs = [ADAPTIVE, replace(ADAPTIVE, stop_early=True), SEQUENTIAL]
+    pools = {"10% ones": Null(0.1), "tied features, sorted by group": Null(levels=3, by_group=True)}
+    _table(run, [(name, pool, designs, TRIALS) for name, pool in pools.items()])
 
 
 def three_stage(run, _):

@@ -4,12 +4,12 @@ import numpy as np
 from simulating import header, line, main, title
 from sklearn.datasets import load_breast_cancer, load_digits
 
-from lets_torch import Adaptive, Sequential, ThreeStage
+from lets_torch import Adaptive, Sequential
 from lets_torch.experiments.confounded import Age, Sites, Visits
 from lets_torch.experiments.mnist import load_mnist
 from lets_torch.experiments.planning import METHODS
 from lets_torch.experiments.power import simulate
-from lets_torch.experiments.synthetic import SCALE, Blob, DigitMixture, Gaussians, HiddenCore, Subsample
+from lets_torch.experiments.synthetic import Blob, DigitMixture, Gaussians, HiddenCore, Subsample
 
 
 def questionnaire(rng):
@@ -27,22 +27,10 @@ def _table(run, cases, trials):
             line(name, title(design), power, f"{found.mean_labels:.1f}")
 
 
-def fixed(run, data_dir):
-    stored = np.load(data_dir / "mnist28.npz")
-    mnist30, mnist10 = (DigitMixture(stored["features"], stored["digits"], foreign) for foreign in (0.3, 0.1))
-    cases = {
-        "mnist(30%)": (mnist30, [ThreeStage(150, initial=100), Adaptive(50), Sequential(1000)]),
-        "mnist(10%)": (mnist10, [Adaptive(100)]),
-        "shift(0.2, 2)": (Gaussians(0.2, 2), [Adaptive(100), Sequential(1000)]),
-        "scale": (SCALE, [ThreeStage(100, initial=50), Adaptive(50)]),
-    }
-    _table(run, cases, 1000)
-
-
 def fine(run, _):
     problems = {"Blob": (Blob(), (80, 320, 640)), "hidden core": (HiddenCore(), (160, 320))}
     cases = {
-        name: (draw, [Adaptive(budget, permutations=999) for budget in budgets])
+        name: (draw, [*(Adaptive(budget, permutations=999) for budget in budgets), Sequential(320, batch=10)])
         for name, (draw, budgets) in problems.items()
     }
     _table(run, cases, 200)
@@ -75,4 +63,4 @@ def untuned(run, data_dir):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"fixed": fixed, "fine": fine, "confounded": confounded, "untuned": untuned})
+    main(__doc__, {"fine": fine, "confounded": confounded, "untuned": untuned})

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.stats import fisher_exact
 from simulating import RealTable, header, line, main, title
 from sklearn.ensemble import ExtraTreesClassifier
@@ -14,9 +13,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from lets_torch import Adaptive, ThreeStage
-from lets_torch.experiments.planning import default_budgets, labels_needed, power_curves
-from lets_torch.experiments.power import PowerEstimate, simulate
-from lets_torch.experiments.sweep import Effort, rate_columns
+from lets_torch.experiments.planning import default_budgets
+from lets_torch.experiments.power import simulate
+from lets_torch.report.style import COLOURS, FAINT, picture
 
 TRIALS = 200
 BUDGETS = {
@@ -29,7 +28,20 @@ BUDGETS = {
     "tox21_are": 112,
     "hiv_screen": 80,
 }
-TABLES = [*BUDGETS, "flchain", "mammography", "review_embeddings"]
+TABLES = {
+    "wilms": "Tumour histology",
+    "rotterdam_er": "Oestrogen receptor assay",
+    "thyroid_tsh": "Thyroid hormone assay",
+    "caravan": "Buying insurance",
+    "nmes_counts": "Private health cover",
+    "higgs": "Higgs boson event",
+    "tox21_are": "Toxicity screen",
+    "hiv_screen": "HIV screen",
+    "flchain": "Light chain assay",
+    "mammography": "Microcalcification",
+    "review_embeddings": "A review's sentiment",
+}
+GRID = [8, 10, *default_budgets(640)]
 adaptive = partial(Adaptive, permutations=999)
 
 
@@ -53,8 +65,12 @@ def options(run, data_dir):
     for name in ("rotterdam_er", "caravan"):
         hints = {"nothing": None, "its hint": 1, "its hint, reversed": -1, "a random hint": "random"}
         cases += [(name, given, {"hint": hint}, [adaptive(60)]) for given, hint in hints.items()]
-    cases.append(("rotterdam_er", "200 earlier labels", {"earlier": 200}, [adaptive(60)]))
-    cases.append(("wilms", "nothing", {}, [adaptive(40), adaptive(40, stop_early=True)]))
+    cases.append(
+        ("rotterdam_er", "200 earlier labels", {"earlier": 200}, [adaptive(budget) for budget in (40, 60, 80)])
+    )
+    cases.append(("wilms", "a random hint", {"hint": "random"}, [adaptive(20)]))
+    for name, budget in {"wilms": 40, "higgs": 80}.items():
+        cases.append((name, "nothing", {}, [adaptive(budget), adaptive(budget, stop_early=True)]))
     for name, given, facts, designs in cases:
         estimates = simulate(table(data_dir, name, **facts), [(design, TRIALS) for design in designs], run)
         for design, found in zip(designs, estimates, strict=True):
@@ -82,45 +98,85 @@ def cross_fitted_score(features, labels):
     return max(scores, key=partial(roc_auc_score, labels))
 
 
-def reference_curves(name, data_dir, seed):
-    """The ridge test on random rows, and Fisher's test of the two ends of a score that knows the other labels."""
-    stored, rng = np.load(data_dir / "real" / f"{name}.npz"), np.random.default_rng(seed)
+def reference_rates(name, data_dir, seed):
+    """By budget, the power of the ridge test on random rows, and of Fisher's test on the ends of a score that knows."""
+    stored = np.load(data_dir / "real" / f"{name}.npz")
     features, labels = stored["features"].astype(float), stored["labels"]
     score = cross_fitted_score(features, labels)
 
-    def ridge(budget):
+    def ridge(budget, rng):
         rows = rng.choice(len(labels), budget, replace=False)
         return ridge_pvalue(features[rows], labels[rows], rng)
 
-    def limit(budget):
+    def limit(budget, rng):
         pool = rng.choice(len(labels), 2000, replace=False)
         rising = labels[pool[score[pool].argsort()]]
         high, low = rising[-(budget // 2) :], rising[: budget // 2]
         return fisher_exact([np.bincount(low, minlength=2), np.bincount(high, minlength=2)], "greater").pvalue
 
-    for method, test in {"ridge": ridge, "limit": limit}.items():
-        for budget in [8, 10, *default_budgets(640)]:
-            found = PowerEstimate.of(np.array([test(budget) for _ in range(TRIALS)]), np.array([budget]), 0.05)
-            yield {"problem": name, "method": method, "budget": budget} | rate_columns(found)
-            if found.power >= 0.8:
-                break
+    def rate(test, budget):
+        rng = np.random.default_rng([seed, budget])
+        return np.mean([test(budget, rng) <= 0.05 for _ in range(TRIALS)])
+
+    return partial(rate, ridge), partial(rate, limit)
+
+
+def crossing(rate, start, budgets=GRID):
+    """Where `rate(budget)` passes 0.8, by a walk along the budgets from `start`. Infinite if it never does."""
+    place = budgets.index(start)
+    rates = {start: rate(start)}
+    step = -1 if rates[start] >= 0.8 else 1
+    while (rates[budgets[place]] >= 0.8) == (step < 0):
+        place += step
+        if not 0 <= place < len(budgets):
+            return budgets[0] if step < 0 else np.inf
+        rates[budgets[place]] = rate(budgets[place])
+    pair = sorted([budgets[place], budgets[place - step]])
+    return np.ceil(np.exp(np.interp(0.8, [rates[budget] for budget in pair], np.log(pair))))
 
 
 def needed(run, data_dir):
-    methods = {"energy": partial(ThreeStage, query="passive", test="energy", permutations=199), "Adaptive": adaptive}
-    header("Table", "Random rows, best test", "`Adaptive`", "Limit")
+    energy = partial(ThreeStage, query="passive", test="energy", permutations=199)
+    header("Table", "Random rows, best test", "`Adaptive`", "Saving", "Limit")
+    counts = {}
     for name in TABLES:
-        curves = power_curves(name, table(data_dir, name), methods, default_budgets(640), Effort(TRIALS, run=run), 0.72)
-        curves = pd.concat([curves, pd.DataFrame(reference_curves(name, data_dir, run.seed))])
-        found = labels_needed(curves, 0.8).set_index("method")
-        found.loc["random"] = found.loc[found["labels"][["energy", "ridge"]].fillna(np.inf).idxmin()]
-        line(name, *(amount(found.loc[method]) for method in ("random", "Adaptive", "limit")))
+
+        def rate(make, budget, name=name):
+            return simulate(table(data_dir, name), [(make(budget), TRIALS)], run)[0].power
+
+        ridge, limit = reference_rates(name, data_dir, run.seed)
+        by_ridge = crossing(ridge, 320 if name in BUDGETS else 80)
+        # The energy test matters only where it needs fewer.
+        enough = max(budget for budget in GRID if budget <= by_ridge)
+        random = min(by_ridge, crossing(partial(rate, energy), enough, GRID[: GRID.index(enough) + 2]))
+        ours = crossing(partial(rate, adaptive), BUDGETS.get(name, 14))
+        saving = f"{'> ' * (random == np.inf)}{min(random, GRID[-1]) / ours:.1f} x"
+        line(name, amount(random), amount(ours), saving, amount(crossing(limit, 14)))
+        counts[name] = random, ours
+    savings_figure(counts).savefig(run.store.parent / "savings.png")
 
 
-def amount(row):
-    if np.isnan(row["labels"]):
-        return f"> {row['most_tried']:.0f}"
-    return f"{'<= ' if row['labels'] <= row['fewest_tried'] else ''}{row['labels']:.0f}"
+def savings_figure(counts):
+    figure = picture(7.5, 3.8)
+    axes = figure.subplots()
+    for place, (random, ours) in enumerate(counts.values()):
+        axes.plot([ours, min(random, GRID[-1])], [place, place], color=FAINT, zorder=0)
+        axes.plot(ours, place, "o", color=COLOURS[0], label=None if place else "lets_torch")
+        mark = ">" if random == np.inf else "o"
+        axes.plot(
+            min(random, GRID[-1]), place, mark, color=COLOURS[1], label=None if place else "random rows, best test"
+        )
+    axes.set(xscale="log", xlabel="labels for 80% power")
+    axes.set_xticks([10, 20, 50, 100, 200, 500], [10, 20, 50, 100, 200, 500])
+    axes.set_yticks(range(len(counts)), [TABLES[name] for name in counts])
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def amount(labels):
+    return f"> {GRID[-1]}" if labels == np.inf else f"{'<= ' * (labels == GRID[0])}{labels:.0f}"
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ class RealTable:
     earlier: int = 0
 
     def __call__(self, rng):
-        stored = _arrays(self.path)
+        stored = arrays(self.path)
         rows = rng.choice(len(stored["labels"]), 2000, replace=False)
         labels, facts = stored[self.labels][rows], {}
         if self.hint:
@@ -74,5 +74,5 @@ class RealTable:
 
 
 @lru_cache(maxsize=1)
-def _arrays(path):
+def arrays(path):
     return dict(np.load(path))

@@ -56,18 +56,20 @@ def bare_product(x: np.ndarray, device: str) -> float:
 
 
 def trees(pixels: np.ndarray, codes: np.ndarray, device: str) -> None:
-    plane = np.random.default_rng(0).normal(size=(100_000, 2))
+    rng = np.random.default_rng(0)
     cases = {
         "10,000 raw images": pixels,
         "20,000 x 28": codes[:20_000],
         "2,000 x 28": codes[:2000],
-        "100,000 x 2": plane,
+        "100,000 x 2": rng.normal(size=(100_000, 2)),
+        "100,000 x 5": rng.normal(size=(100_000, 5)),
+        "10,000 x 8, yes or no": rng.integers(2, size=(10_000, 8)).astype(float),
     }
     for name, x in cases.items():
         peer = timed(lambda x=x: quitefastmst.mst_euclid(x)[0].sum(dtype=np.float64))
         ours = timed(lambda x=x: tree_length(x, device))
         compare(f"Tree, {name}", "quitefastmst", peer, ours)
-        if x is not plane:
+        if x.shape[1] > 8:
             tensor = timed(lambda x=x: tree_length(x, device, backend="tensor"))
             compare(f"Tree, {name}, tensor path", "quitefastmst", peer, tensor)
             product = bare_product(x, device)
@@ -114,6 +116,24 @@ def whole_test(codes: np.ndarray, device: str) -> None:
     compare("Whole test, 200 x 28, 999 permutations", "hyppo", runs, cuts)
 
 
+def all_pairs(pixels: np.ndarray, codes: np.ndarray, device: str) -> None:
+    from kt.mmdfuse import mmdfuse
+
+    x, points = pixels[:4000], torch.from_numpy(pixels[:4000]).to(device)
+    signs = points.new_ones((4000, 1000))
+    product = timed(lambda: float(((points @ points.T) @ signs)[0, 0]))[0]
+    for test in ("energy", "mmd"):
+        options = {"test": test, "permutations": 999, "seed": 0, "device": device}
+        ours = timed(lambda options=options: lets.two_sample_test(x[:2000], x[2000:], **options))[0]
+        work = f'"{test}", 4,000 raw images, 999 permutations'
+        print(f"| {work} | bare products | {product:.3g} s | {ours:.3g} s | takes {ours / product:.1f} x |")
+    first, second = codes[:500], codes[500:1000] + 0.3 * codes.std(0)
+    options = {"test": "fused", "permutations": 2000, "seed": 0, "device": device}
+    peer = timed(lambda: int(mmdfuse(first, second, number_permutations=2000)))
+    ours = timed(lambda: int(lets.two_sample_test(first, second, **options).reject))
+    compare('"fused", 1,000 x 28, 2,000 permutations', "kerneltests' MMD-FUSE", peer, ours)
+
+
 def matching(codes: np.ndarray, device: str) -> None:
     def with_rustworkx() -> float:
         lengths = spatial.distance.cdist(codes[:1000], codes[:1000])
@@ -141,7 +161,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path, required=True, help="holds MNIST/raw and mnist28.npz")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--only", choices=["trees", "test", "matching", "batch"])
+    parser.add_argument("--only", choices=["trees", "pairs", "test", "matching", "batch"])
     arguments = parser.parse_args()
     torch.set_num_threads(2)
     codes = np.load(arguments.data_dir / "mnist28.npz")["features"].astype(np.float32)
@@ -150,6 +170,8 @@ def main() -> None:
     print("| Work | Peer | Peer's time | Ours | Speed-up |\n|---|---|---|---|---|")
     if arguments.only in (None, "trees"):
         trees(pixels, codes, arguments.device)
+    if arguments.only in (None, "pairs"):
+        all_pairs(pixels, codes, arguments.device)
     for name, run in {"test": whole_test, "matching": matching, "batch": batch}.items():
         if arguments.only in (None, name):
             run(codes, arguments.device)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 CLASSIFIERS = ("logistic", "svm", "network", "kernel")
 OUTCOMES = ("binary", "groups", "numeric")
-_FADING, _LABELS_TO_PAY = 0.8, 50
+_FADING, _LABELS_TO_PAY = 0.9, 65
 LazySelector = Callable[[], "Selector"]
 
 

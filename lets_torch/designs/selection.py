@@ -16,9 +16,9 @@ from .picking import Picker, Wish, highest_places
 from .units import Units
 
 _FITS_A_DOUBLING = 16
-_CURIOSITY, _LEANING, _MANY_DIMENSIONS = 2.2, 0.35, 4
+_CURIOSITY, _LEANING, _MANY_DIMENSIONS = 1.7, 0.15, 4
 _TELLING_ROWS, _MOST_TELLING_ROWS = 3.5, 128
-_HINT_SLOTS = range(4, 14)
+_HINT_SLOTS, _LABELS_TO_TRY_A_HINT = range(4, 14), 36
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -100,7 +100,7 @@ class Selector:
         rarities = {target: self._rarity(history, target) for target in fits}
         # The first pairs weigh most in the test, and take the model's word. The last ones are there to teach it.
         shares_before = (np.arange(len(slots)) // 2 + 0.5) / -(-len(slots) // 2)
-        curiosities = curiosity * np.maximum(0, 4 * shares_before - 1)
+        curiosities = curiosity * np.maximum(0, 3.6 * shares_before - 0.8)
         wishes = []
         for place, (slot, end, stratum, target) in enumerate(
             zip(slots.slots, np.sign(slots.weights), slots.strata, slots.targets, strict=True)
@@ -151,10 +151,15 @@ class Selector:
         """Scores by pool position, or None if there is nothing to learn from."""
         used = _labels_to_fit(history)
         rows, responses = history.training_rows[:used], self._responses(history.training_labels[:used], target)
-        key = rows.tobytes() + responses.tobytes()
+        # A hint is trusted once it has had its chance to be refuted. Sooner, a useless one would ruin a small study.
+        explored = len(history.earlier_rows) + int((history.weights == 0).sum())
+        trusts_hint = explored >= _HINT_SLOTS.stop or used >= _LABELS_TO_TRY_A_HINT
+        key = rows.tobytes() + responses.tobytes() + bytes([trusts_hint])
         if key not in self._fits:
             self._fits = {old: fit for old, fit in self._fits.items() if len(old) == len(key)}
-            self._fits[key] = self.model.scores(self.positions(rows), responses) if used else None
+            self._fits[key] = (
+                self.model.scores(self.positions(rows), responses, trusts_hint=trusts_hint) if used else None
+            )
         return self._fits[key]
 
     def shortlist(self, history: History, count: int) -> list[tuple[int, int]]:

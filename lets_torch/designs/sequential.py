@@ -15,9 +15,9 @@ from .layout import Layout, share_out
 from .scoring import sought_values
 
 EXPLORING_LABELS = 4
-_PATIENCE, _EXPLORING_TURN = 40, 2
-# By the labels so far. A plain difference shows within a few bets, and curiosity would only spoil those.
-_CURIOSITY = {16: 0.0, 48: 0.4}
+_PATIENCE, _EXPLORING_TURN = 56, 2
+# By the labels so far. A plain difference shows within a few bets, and much curiosity would spoil those.
+_CURIOSITY = {16: 0.2, 48: 0.45}
 _RANK_GAIN = 3
 
 

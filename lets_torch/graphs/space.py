@@ -59,7 +59,7 @@ class Space:
         if self.metric == "precomputed":
             return self.points[sets, first[..., None], second].double()
         costs = torch.empty(second.shape, dtype=torch.float64, device=first.device)
-        width, values = len(first) * self.points.shape[2], workspace // (64 if first.is_cpu else 16)
+        width, values = len(first) * self.points.shape[2], workspace // 16
         for columns in chunks(second.shape[2], width, values):
             for part in chunks(first.shape[1], width * (columns.stop - columns.start), values):
                 gaps = self.points[sets, second[:, part, columns]].double()

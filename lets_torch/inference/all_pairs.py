@@ -21,7 +21,7 @@ _LEAST_DEFAULT_ROOM = 2**27
 class AllPairs:
     """The weight of a pair is its length d or, for each of the `widths` w, the gap 1 - exp(-(d / w)^2).
 
-    With `blocks`, weights are read as squared distances in some space, where each block's mean is moved to the origin.
+    With `blocks`, weights count as squared distances in some space, where each block's mean is moved to the origin.
     `coarse` gaps are rounded to 12 bits, so that float32 gives the same sums on any device. `totals` holds the weight
     of all pairs for each width, once `within` has run. The `tiles` of lengths are made as needed, unless they are given.
     """

@@ -23,7 +23,7 @@ class Classifier:
     def __init__(self, pool: Pool, classifier: Any) -> None:
         self.pool, self.classifier = pool, classifier
 
-    def scores(self, positions: np.ndarray, responses: np.ndarray) -> Scores | None:
+    def scores(self, positions: np.ndarray, responses: np.ndarray, *, trusts_hint: bool = False) -> Scores | None:
         """Raw scores by position: higher for label 1, and zero at even odds. Measurements are cut at their median."""
         labels = (responses > 0).astype(np.int64)
         if labels.all() or not labels.any():

@@ -17,12 +17,12 @@ _FINE = {"finest", "finer", "fine"}
 # narrow intercept lets a hypothesis learn from labels that all agree, and expect the rare class among unusual rows.
 Hypothesis = tuple[float, dict[str, float]]
 _HYPOTHESES: list[Hypothesis] = [
-    (1.0, {"intercept": 1.0, "linear": 0.45}),
-    (0.5, {"intercept": 1.0, "linear": 0.25, "radial": 0.2, "tails": 0.2}),
-    (2.4, {"intercept": 0.15, "linear": 0.2, "radial": 0.3}),
+    (1.5, {"intercept": 1.0, "linear": 0.45}),
+    (0.7, {"intercept": 1.0, "linear": 0.25, "radial": 0.2, "tails": 0.2}),
+    (2.6, {"intercept": 0.15, "linear": 0.2, "radial": 0.3}),
     (2.0, {"intercept": 0.25, "linear": 0.2, "smooth": 0.3, "cluster": 0.3}),
     (0.5, {"intercept": 0.4, "linear": 0.2, "sparseness": 0.3, "tails": 0.15}),
-    (3.0, {"intercept": 0.3, "broad": 0.6}),
+    (3.3, {"intercept": 0.3, "broad": 0.6}),
     (0.5, {"intercept": 0.4, "finest": 0.6}),
     (0.6, {"intercept": 0.4, "finer": 0.6}),
     (0.8, {"intercept": 0.4, "fine": 0.5}),
@@ -31,12 +31,11 @@ _WITH_HINT: list[Hypothesis] = [
     (1.2, {"intercept": 0.7, "hint": 0.22}),
     (0.6, {"intercept": 0.7, "hint": 0.22, "linear": 0.25}),
 ]
-# A hint is trusted once there are labels enough to have refuted it. Sooner, a useless one would ruin a small study.
-_FEWEST_FOR_TRUST, _TRUST = 14, 18
+_TRUST = 18
 # One column, and nobody knows which, matters on top of this.
-_ONE_COLUMN: Hypothesis = (3.5, {"intercept": 1.0, "linear": 0.1})
+_ONE_COLUMN: Hypothesis = (3.2, {"intercept": 1.0, "linear": 0.1})
 _COLUMN_SPREAD, _STRATUM_SPREAD = 0.25, 0.4
-_DOUBTS = {"linear": 0.32, "radial": 0.17, "smooth": 0.17, "cluster": 0.17, "hint": 0.1}
+_DOUBTS = {"linear": 0.33, "radial": 0.17, "smooth": 0.17, "cluster": 0.19, "hint": 0.1}
 _TOO_FEW_FOR_DETAIL = 11
 _MOST_FITTED = 1500
 
@@ -65,14 +64,14 @@ class KernelModel:
     def _exactly(self, values: object) -> torch.Tensor:
         return torch.from_numpy(np.array(values, float)).to(self._exact)
 
-    def scores(self, positions: np.ndarray, responses: np.ndarray) -> Scores:
+    def scores(self, positions: np.ndarray, responses: np.ndarray, *, trusts_hint: bool = False) -> Scores:
         """The posterior mean of the standardised response. `responses` are zeros and ones, or normal scores."""
         # The cost of a fit grows with the cube of its rows, and what more rows add grows ever less.
         fitted = np.linspace(0, len(positions) - 1, min(len(positions), _MOST_FITTED)).round().astype(np.int64)
         with without_autocast(self._device):
-            return self._scores(positions[fitted], self._exactly(_standardised(responses[fitted])))
+            return self._scores(positions[fitted], self._exactly(_standardised(responses[fitted])), trusts_hint)
 
-    def _scores(self, positions: np.ndarray, responses: torch.Tensor) -> Scores:
+    def _scores(self, positions: np.ndarray, responses: torch.Tensor, trusts_hint: bool) -> Scores:
         features = self.map.features.index_select(0, torch.from_numpy(positions).to(self._device))
         features, points = features.to(self._exact).double(), self.map.points_of(self._pool, positions)
         factors = torch.linalg.cholesky_ex(self._covariances(features, points, positions)).L
@@ -83,7 +82,7 @@ class KernelModel:
             gain, slopes[linear], duals[-1] = _one_column_fit(factors[-1], features[:, linear], duals[-1], scale)
             evidence[-1] += gain
         evidence += self._log_priors
-        if len(positions) >= _FEWEST_FOR_TRUST:
+        if trusts_hint:
             evidence += self._is_hinted * np.log(_TRUST)
         beliefs = torch.stack([evidence.softmax(0), (evidence + self._is_fine.log()).softmax(0)])
         # For both beliefs, each kernel's coefficients of the labelled rows: (2, kernels, rows).
