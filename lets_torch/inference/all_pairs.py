@@ -23,7 +23,7 @@ class AllPairs:
 
     With `blocks`, weights count as squared distances in some space, where each block's mean is moved to the origin.
     `coarse` gaps are rounded to 12 bits, so that float32 gives the same sums on any device. `totals` holds the weight
-    of all pairs for each width, once `within` has run. The `tiles` of lengths are made as needed, unless they are given.
+    of all pairs for each width, once `within` has run. The `tiles` of lengths are made as needed, unless given.
     """
 
     def __init__(

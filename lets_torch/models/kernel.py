@@ -17,7 +17,7 @@ _FINE = {"finest", "finer", "fine"}
 # narrow intercept lets a hypothesis learn from labels that all agree, and expect the rare class among unusual rows.
 Hypothesis = tuple[float, dict[str, float]]
 _HYPOTHESES: list[Hypothesis] = [
-    (1.5, {"intercept": 1.0, "linear": 0.45}),
+    (2.0, {"intercept": 1.0, "linear": 0.45}),
     (0.7, {"intercept": 1.0, "linear": 0.25, "radial": 0.2, "tails": 0.2}),
     (2.6, {"intercept": 0.15, "linear": 0.2, "radial": 0.3}),
     (2.0, {"intercept": 0.25, "linear": 0.2, "smooth": 0.3, "cluster": 0.3}),
