@@ -53,7 +53,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always")(function)
 
 
-@numba.extending.intrinsic
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """A few instructions for kernels, written for LLVM. Callers leave out the function's first parameter."""
+    return numba.extending.intrinsic(function)
+
+
+@intrinsic
 def population(typing_context: object, word: object) -> tuple:
     """The ones among a word's bits."""
     return numba.int64(numba.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])

@@ -11,8 +11,8 @@ from .console import run_app
 from .groups import with_groups
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-_PANELS: dict[str, list[Callable[..., None]]] = {
-    "Run a study": [
+_PANELS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Run a study": (
         starting.start,
         labelling.label,
         studies.ask,
@@ -20,10 +20,10 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
         studies.status,
         studies.report,
         starting.extend,
-    ],
-    "Work on files": [files.compare, images.features, images.embed],
-    "Simulate": [demo.demo, planning.plan, simulations.reproduce],
-    "Check this machine": [checking.check_device],
+    ),
+    "Work on files": (files.compare, images.features, images.embed),
+    "Simulate": (demo.demo, planning.plan, simulations.reproduce),
+    "Check this machine": (checking.check_device,),
 }
 for panel, commands in _PANELS.items():
     for command in commands:

@@ -136,8 +136,8 @@ def simulate(draw: Draw, cells: Sequence[tuple[Design, int]], run: Run) -> list[
 def measure_trials(draw: Draw, cells: Sequence[tuple[Design, int]], run: Run, measure: Measure) -> list[np.ndarray]:
     """For each design, a table with the numbers that `measure` takes from each of its trials."""
     designs, keys = [design for design, _ in cells], [joblib.hash(repr(design))[:12] for design, _ in cells]
-    name = joblib.hash((draw, run.seed, __version__, measure.__name__))
-    log = None if run.store is None else run.store / f"{name}.jsonl"
+    # Only a stored run needs a `draw` that can be pickled, which a closure cannot.
+    log = run.store and run.store / f"{joblib.hash((draw, run.seed, __version__, measure.__name__))}.jsonl"
     finished = _read_log(log)
     tasks = []
     for trial in range(max(trials for _, trials in cells)):

@@ -125,26 +125,26 @@ def search(
                 stack[depth], stack[depth + 1], depth = nearer ^ 1, nearer, depth + 2
                 continue
             while seekers:
-                lane = np.int64(trailing_zeros(seekers))  # type: ignore[call-arg]
-                row, seekers = start + lane, seekers & (seekers - 1)
+                seeker = np.int64(trailing_zeros(seekers))  # type: ignore[call-arg]
+                row, seekers = start + seeker, seekers & (seekers - 1)
                 box_costs(sums, blocks, first // LEAF, points, row, kind == SQUARES)
-                limit, hits = limits[lane], at_most(sums, reaches[lane]) & ((1 << (last - first)) - 1)
+                limit, hits = limits[seeker], at_most(sums, reaches[seeker]) & ((1 << (last - first)) - 1)
                 if limit == np.inf and not len(taken):
                     for place in range(last - first):
-                        hits &= ~((component[first + place] == owners[lane]) << place)
+                        hits &= ~((component[first + place] == owners[seeker]) << place)
                     limit = _opening_limit(sums, hits, costs.shape[1])
                     hits &= at_most(sums, limit * _SLACK)
                 while hits:
                     place = np.int64(trailing_zeros(hits))  # type: ignore[call-arg]
                     other, hits = first + place, hits & (hits - 1)
-                    if sums[place] > limit * _SLACK or component[other] == owners[lane]:
+                    if sums[place] > limit * _SLACK or component[other] == owners[seeker]:
                         continue
                     # One or two terms have only one sum.
                     cost = sums[place] if len(terms) < 3 else exact_cost(points, row, other, kind, terms)
                     if cost <= limit and not (len(taken) and is_taken(taken_start, taken, row, other)):
                         insert(neighbours, costs, ranks, row, other, cost)
                         limit = min(limit, costs[row, costs.shape[1] - 1])
-                limits[lane], reaches[lane] = limit, limit * _SLACK
+                limits[seeker], reaches[seeker] = limit, limit * _SLACK
         for row in range(start, stop):
             if wanted[row]:
                 floor[row], best[component[row]] = limits[row - start], min(best[component[row]], costs[row, 0])

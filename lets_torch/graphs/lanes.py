@@ -6,8 +6,10 @@ These go by addresses, so every array must be contiguous.
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
+
+from ..compiled import intrinsic
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -30,7 +32,7 @@ def _unpacked(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
     ]
 
 
-@extending.intrinsic
+@intrinsic
 def box_costs(typing: Any, sums: Any, blocks: Any, block: Any, corners: Any, place: Any, squares: Any) -> tuple:
     """Into `sums`, the cost from each lane of blocks[block] (d, lanes) to a box (d, 2) or a point (d,) of `corners`."""
     sides = corners.ndim - 1
@@ -60,7 +62,7 @@ def box_costs(typing: Any, sums: Any, blocks: Any, block: Any, corners: Any, pla
     return types.void(sums, blocks, types.int64, corners, types.int64, types.boolean), emit
 
 
-@extending.intrinsic
+@intrinsic
 def at_most(typing: Any, sums: Any, limits: Any) -> tuple:
     """A bit for each lane of `sums` that does not exceed its limit, or the one limit."""
     is_one = not isinstance(limits, types.Array)

@@ -15,7 +15,7 @@ _LANES = 32
 
 
 @inlined
-def edge_key(ranks: Array, row: int, other: int) -> int:
+def edge_key(ranks: Array, row: int, other: int) -> np.int64:
     first, second = np.int64(ranks[row]), np.int64(ranks[other])
     return abs(first - second) * len(ranks) + min(first, second)
 

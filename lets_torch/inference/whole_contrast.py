@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from ..graphs.forests import Running
 from ..seeds import child_seed
 from .arrangements import Arrangements
 from .outcome import Outcome
@@ -29,7 +30,7 @@ def contrast_outcome(
     centred = weights - weights.mean()
     unit_weights = torch.from_numpy(centred / np.sqrt(centred @ centred * labels.var(ddof=1))).to(device)
     arrangements = Arrangements(labels, 0, child_seed(seed, "labels"))
-    scores = within_groups(RowWeights(unit_weights), arrangements, permutations)[:, 1]
+    scores = within_groups(RowWeights(unit_weights), arrangements, permutations, Running())[:, 0, 1]
     statistic = contrast_score(weights, labels)
     pvalue = sum(rank_counts(scores, 1.0)) / len(scores)
     return Outcome(statistic, pvalue, method, observed=statistic, null_distribution=scores[1:])

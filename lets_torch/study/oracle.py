@@ -92,8 +92,8 @@ def label_efficient_test(
     covariates : array (n,) or (n, c), or column names, optional
         Numbers such as age. Rows are compared only with those that are alike in these, which is approximate.
     earlier : dict, optional
-        By row, all labels that were bought before, however they were chosen. They train the model, and are neither
-        asked for nor tested.
+        By row, all labels that were bought before. Their rows may have been chosen in any way but by their own labels.
+        They train the model, and are neither asked for nor tested.
     hint : array or column name, optional
         A score that is expected to matter, of either sign.
     seed : int or None, default 0
