@@ -17,7 +17,8 @@ from .units import Units
 
 _FITS_A_DOUBLING = 16
 _CURIOSITY, _LEANING, _MANY_DIMENSIONS = 1.7, 0.15, 4
-_TELLING_ROWS, _MOST_TELLING_ROWS = 3.5, 128
+_ENOUGH_FOR_DETAIL = (60, 100)
+_TELLING_ROWS, _TELLING_SHARE, _MOST_TELLING_ROWS = 3.5, 0.4, 128
 _HINT_SLOTS, _LABELS_TO_TRY_A_HINT = range(4, 14), 36
 _GOLDEN_RATIO = 0.6180339887498949
 
@@ -94,8 +95,11 @@ class Selector:
     def _wishes(self, history: History, slots: Slots, known: int, curiosity: float) -> list[Wish]:
         # Only the kernel model knows what it does not know. The fewer the dimensions, the sooner it knows the trends.
         dimensions = self.model.map.dimensions if isinstance(self.model, KernelModel) else 0.0
-        telling_rows = min(_TELLING_ROWS * dimensions**2, _MOST_TELLING_ROWS)
-        curiosity *= _CURIOSITY * np.clip((dimensions - 1) / _MANY_DIMENSIONS, 0, 1)
+        for_trends = np.clip((dimensions - 1) / _MANY_DIMENSIONS, 0, 1)
+        # A large study uses up the few rows on which a wrong trend happens to be right, so it must go on learning.
+        for_detail = np.interp(known, _ENOUGH_FOR_DETAIL, (0, 1))
+        curiosity *= _CURIOSITY * max(for_trends, for_detail)
+        telling_rows = min(max(_TELLING_ROWS * dimensions**2, _TELLING_SHARE * len(slots)), _MOST_TELLING_ROWS)
         fits = {target: self.scores(history, target) for target in set(slots.targets[slots.weights != 0].tolist())}
         rarities = {target: self._rarity(history, target) for target in fits}
         # The first pairs weigh most in the test, and take the model's word. The last ones are there to teach it.
