@@ -71,10 +71,13 @@ class Selector:
             return self._column_ends(slots, picker)
         known = self.positions(np.concatenate([history.earlier_rows, issued]))
         wishes = self._wishes(history, slots, len(known), curiosity)
+        # Only the kernel model knows what it does not know.
+        if not isinstance(self.model, KernelModel):
+            return self._rows(picker.by_value(wishes))
         is_curious = np.array([wish.curiosity > 0 for wish in wishes])
         chosen = np.empty(len(slots), np.int64)
         chosen[~is_curious] = picker.by_value([wish for wish in wishes if wish.curiosity == 0])
-        if isinstance(self.model, KernelModel) and is_curious.any():
+        if is_curious.any():
             known = np.concatenate([known, chosen[~is_curious]])
             curious = [wish for wish in wishes if wish.curiosity > 0]
             chosen[is_curious] = picker.by_value_and_doubt(curious, self.model.curiosity, known)
@@ -93,7 +96,7 @@ class Selector:
         return order[np.searchsorted(rows[order], chosen)]
 
     def _wishes(self, history: History, slots: Slots, known: int, curiosity: float) -> list[Wish]:
-        # Only the kernel model knows what it does not know. The fewer the dimensions, the sooner it knows the trends.
+        # The fewer the dimensions, the sooner the model knows the trends.
         dimensions = self.model.map.dimensions if isinstance(self.model, KernelModel) else 0.0
         for_trends = np.clip((dimensions - 1) / _MANY_DIMENSIONS, 0, 1)
         # A large study uses up the few rows on which a wrong trend happens to be right, so it must go on learning.
