@@ -2,6 +2,7 @@
 
 import os
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -80,7 +81,11 @@ def test_whole_designs(design):
     there = lets.label_efficient_test(torch.tensor(X).to(DEVICE), Z.__getitem__, design)
     assert there.reject
     # A real accelerator rounds the classifier's products in its own way.
-    assert DEVICE != "sim" or there == lets.label_efficient_test(X, Z.__getitem__, design, device="cpu")
+    if DEVICE == "sim":
+        here = lets.label_efficient_test(X, Z.__getitem__, design, device="cpu")
+        # NumPy and torch add the permuted sums in different orders.
+        assert there.null_distribution == pytest.approx(here.null_distribution, abs=1e-12)
+        assert replace(there, null_distribution=None) == replace(here, null_distribution=None)
 
 
 def test_autoencoder():

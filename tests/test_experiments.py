@@ -107,7 +107,7 @@ def test_theorem_2_solves_its_linear_programme(percents, tenths):
         ("mnist", "mnist", 2 * 3 * 4 * 3 * 3 * 2),
         ("adni", "breast-cancer", 2 * 2 * 4 * 3 * 3 * 2),
         ("dimension", "dimension", 9 * 2 * 2),
-        ("validity", "validity", 4 * 4 * 4 * 19),
+        ("validity", "validity", 4 * 4 * 4 * 21),
         ("labels", "labels", 8 * 6),
     ],
 )

@@ -79,9 +79,10 @@ class Trial:
         history = ledger.history()
         if not (isinstance(design, ThreeStage) and history.labels_vary):
             return design.verdict(history, ledger.layout, lambda: selector).pvalue, len(history)
-        # Once the whole pool is labelled, it does not matter in which order that happened.
+        # A matching of the whole pool is slow, and its own law does not depend on the order of labelling.
         is_whole = len(history) == ledger.layout.sizes[0] and not callable(self._labels)
-        labelled = None if is_whole else (history.rows.tobytes(), history.labels.tobytes())
+        has_own_law = design.test == "cross-match" and design.pvalue != "permutation"
+        labelled = None if is_whole and has_own_law else (history.rows.tobytes(), history.labels.tobytes())
         graph = design.standardize, design.k, design.permutations, labelled
         if graph not in self._comparisons:
             self._comparisons[graph] = design.comparison(history, selector)
