@@ -150,7 +150,7 @@ def needed(run, data_dir):
         enough = max(budget for budget in GRID if budget <= by_ridge)
         random = min(by_ridge, crossing(partial(rate, energy), enough, GRID[: GRID.index(enough) + 2]))
         ours = crossing(partial(rate, adaptive), BUDGETS.get(name, 14))
-        saving = f"{'> ' * (random == np.inf)}{min(random, GRID[-1]) / ours:.1f} x"
+        saving = f"{'> ' if random == np.inf else ''}{min(random, GRID[-1]) / ours:.1f} x"
         line(name, amount(random), amount(ours), saving, amount(crossing(limit, 14)))
         counts[name] = random, ours
     savings_figure(counts).savefig(run.store.parent / "savings.png")
@@ -176,7 +176,7 @@ def savings_figure(counts):
 
 
 def amount(labels):
-    return f"> {GRID[-1]}" if labels == np.inf else f"{'<= ' * (labels == GRID[0])}{labels:.0f}"
+    return f"> {GRID[-1]}" if labels == np.inf else f"{'<= ' if labels == GRID[0] else ''}{labels:.0f}"
 
 
 if __name__ == "__main__":
