@@ -100,6 +100,7 @@ def test_a_category_is_one_finding_and_a_study_reports_it(tmp_path):
     study.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "may stand in for a correlated one" in page and "p &lt;= 0.0001" in page and "\u201cpositive\u201d" in page
+    assert "0.0001 from 40 labels" in page and "We bought 100 labels" in page
 
 
 def test_a_null_report_claims_nothing(command):

@@ -137,6 +137,11 @@ def test_the_command_and_the_default_for_folders_give_the_librarys_features(comm
     default, trained = (folder_encoder(ImageOptions(epochs=n), seed=0, device="cpu")(["images"]) for n in (None, 1))
     np.testing.assert_array_equal(default.values, found["features"])
     assert trained.values.shape == (24, 28)
+    study = lets.Study.create("study", default, lets.Adaptive(12))
+    while not study.done:
+        study.tell(ids := study.ask(), np.arange(len(ids)) % 2)
+    command("report study")
+    assert "The features of the images came from their content" in Path("report.html").read_text()
 
 
 def test_the_tests_take_folders_and_loaders(command, small_sample):

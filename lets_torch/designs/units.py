@@ -157,8 +157,8 @@ def unit_notes(units: Units, facts: Facts) -> list[str]:
     if facts.subjects is not None:
         notes.append(
             f"The {len(units.of_row):,} rows come from {len(units.rows):,} subjects. One random row of each can be "
-            "asked for. Subjects are chosen by the mean of their rows, and those that are compared count equally many "
-            f"({units.counted.sum():,} in all)."
+            "asked for. Subjects are chosen by a mean of their rows. Those that are compared must average equally "
+            f"many, so {units.counted.sum():,} of the rows count."
         )
     row_strata = np.zeros_like(units.of_row) if facts.strata is None else facts.strata
     movers = len(np.unique(units.of_row[row_strata != row_strata[units.rows][units.of_row]]))

@@ -40,6 +40,14 @@ def _question(record: StudyRecord) -> str:
     )
 
 
+def _features(record: StudyRecord) -> str:
+    scaling = "standardised without the labels" if record.design["standardize"] else "used as given"
+    for note in record.settings["notes"]:
+        if origin := note.partition(" numbers an image, from ")[2]:
+            return f"The features of the images came from {origin.removesuffix('.')}, and were {scaling}."
+    return f"The features were {scaling}."
+
+
 def _facts(record: StudyRecord) -> list[str]:
     facts, sentences = record.settings.get("facts", {}), []
     named = {fact: f" ({joined(columns)})" if columns else "" for fact, columns in facts.items()}
@@ -52,8 +60,8 @@ def _facts(record: StudyRecord) -> list[str]:
         sentences.append(f"Rows were compared only within strata{named['strata']}.")
     if "covariates" in facts:
         sentences.append(
-            f"Rows were compared only within narrow bands of the covariates{named['covariates']}, whose trend was "
-            "removed from the features; this adjustment is approximate."
+            f"The covariates{named['covariates']} were adjusted for, approximately, by comparing rows within narrow "
+            "bands of them and removing their trend from the features."
         )
     if "hint" in facts:
         sentences.append(f"That score{named['hint']} helped to choose the rows, and may alone explain a difference.")
@@ -97,8 +105,7 @@ def _steps(record: StudyRecord) -> list[str]:
 
 
 def methods_paragraph(record: StudyRecord) -> str:
-    scaling = "standardised without the labels" if record.design["standardize"] else "used as given"
-    sentences = [_question(record), f"The features were {scaling}.", *_facts(record), *_steps(record)]
+    sentences = [_question(record), _features(record), *_facts(record), *_steps(record)]
     if record.status["skipped"]:
         sentences.append(f"For {record.status['skipped']:,} rows no label could be had.")
     for extension in record.extensions:

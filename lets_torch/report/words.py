@@ -24,8 +24,15 @@ def headline(result: Result) -> str:
     }[getattr(result, "outcome", "binary")]
 
 
+def _labels_behind_pvalue(result: LabelEfficientResult) -> int:
+    """The batch that confirms columns comes after the verdict, and is not in the trace."""
+    if result.columns is None or result.trace is None:
+        return result.labels_used
+    return int(result.trace[-1, 0])
+
+
 def explanation(result: Result) -> str:
-    used = getattr(result, "labels_used", None)
+    used = _labels_behind_pvalue(result) if isinstance(result, LabelEfficientResult) else 0
     figures = pvalue_text(result) + (f" from {used:,} labels" if used else "")
     if result.reject:
         meaning = (
