@@ -17,6 +17,7 @@ _CLOSE = 1e-4
 _LARGEST_SIDE = 4096
 _BIN_BITS = 14
 _GUESSING_ROWS = 400
+_MOST_KEPT = 2**26
 
 
 def tile_side(space: Space, workspace: int, cell_bytes: int) -> int:
@@ -109,12 +110,12 @@ def median_length(space: Space, blocks: torch.Tensor | None, workspace: int, til
     sample = sample_lengths(space, torch.arange(0, n, -(-n // _GUESSING_ROWS), device=device), blocks, workspace)
     if n <= _GUESSING_ROWS:
         return float(sample.median()) if len(sample) else 1.0
-    everything = 1, _bits(torch.inf)
+    everything, room = (1, _bits(torch.inf)), min(workspace // 16, n * n // 2, _MOST_KEPT)
     low, high = map(_bits, np.quantile(sample.numpy(), [0.42, 0.58])) if len(sample) else everything
     while True:
         shift = max(0, (high - low).bit_length() - _BIN_BITS)
         counted = _counted(tiles or small_tiles(space, workspace), blocks)
-        below, counts, above, kept = _tally(counted, low, high, shift, workspace // 16)
+        below, counts, above, kept = _tally(counted, low, high, shift, room)
         total = below + int(counts.sum()) + above
         if not total:
             return 1.0
@@ -140,14 +141,16 @@ def _tally(
     tiles: Iterator[torch.Tensor], low: int, high: int, shift: int, room: int
 ) -> tuple[int, torch.Tensor, int, torch.Tensor | None]:
     """How many lengths lie below a range of bits, in each of its bins and above it; and those in it, if they fit."""
-    below, above, counts, kept = 0, 0, torch.zeros(2**_BIN_BITS, dtype=torch.int64), []
+    below, within, above, counts = 0, 0, 0, torch.zeros(2**_BIN_BITS, dtype=torch.int64)
+    # One buffer: small pieces, kept between large tiles, would stop the allocator from reusing the tiles' memory.
+    kept = torch.empty(room, dtype=torch.int64)
     for tile in tiles:
         bits = tile.view(torch.int64).flatten()
         is_above = bits > high
         inside = bits.index_select(0, (bits >= low).logical_xor_(is_above).nonzero()[:, 0])
         positive, higher = torch.stack([bits.count_nonzero(), is_above.count_nonzero()]).tolist()
-        below, above, room = below + positive - higher - len(inside), above + higher, room - len(inside)
+        below, within, above = below + positive - higher - len(inside), within + len(inside), above + higher
         counts += torch.bincount((inside - low) >> shift, minlength=len(counts)).cpu()
-        if room >= 0:
-            kept.append(inside.cpu())
-    return below, counts, above, torch.cat(kept) if room >= 0 else None
+        if within <= room:
+            kept[within - len(inside) : within] = inside.cpu()
+    return below, counts, above, kept[:within] if within <= room else None

@@ -54,18 +54,20 @@ def _short_enough(space: Space, order: np.ndarray, gaps: np.ndarray, workspace: 
     positions = torch.from_numpy(order).to(device)
     # The gap before each place.
     reaches = torch.from_numpy(np.roll(gaps, 1) * (1 + _EQUAL_LENGTHS)).to(device)
-    places, found, count = torch.arange(len(order), device=device), [], 0
+    places, count = torch.arange(len(order), device=device), 0
+    found = places.new_empty((min(MOST_TIED_EDGES, len(order) ** 2 // 2), 2))
     for rows, columns, lengths in small_tiles(space.subset(positions), workspace):
         if rows == columns:
             limits = reaches[columns].expand_as(lengths).masked_fill(places[rows, None] >= places[columns], -1)
             limits = limits.cummax(1).values
         else:
             limits = torch.maximum(limits[:, -1:], reaches[columns].cummax(0).values)
-        found.append((lengths <= limits).nonzero() + places.new_tensor([rows.start, columns.start]))
-        count += len(found[-1])
+        pairs = (lengths <= limits).nonzero() + places.new_tensor([rows.start, columns.start])
+        count += len(pairs)
         if count > MOST_TIED_EDGES:
             return None
-    return positions[torch.cat(found)]
+        found[count - len(pairs) : count] = pairs
+    return positions[found[:count]]
 
 
 def seeded_forests(space: Space, k: int, running: Running) -> tuple[torch.Tensor, torch.Tensor]:
