@@ -19,7 +19,7 @@ from lets_torch.inputs.features import Features
 from lets_torch.seeds import stream
 
 POOL = 2000
-BUDGETS = {"wilms": 20, "higgs": 28, "rotterdam_er": 80}
+BUDGETS = {"wilms": 20, "higgs": 28, "rotterdam_er": 80, "nmes_counts": 80, "hiv_screen": 40, "flchain": 14}
 METHODS = {"adaptive": Adaptive}
 
 

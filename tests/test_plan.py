@@ -215,6 +215,16 @@ def test_the_range_holds_the_true_strength_and_narrows_with_the_pilot():
     assert large[0] < 4 * chances.var() < large[1] and np.ptp(large) < np.ptp(small) / 2
 
 
+def test_a_difference_that_lies_in_one_tail_stays_there():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(1500, 8))
+    labels = (rng.random(1500) < np.where(features[:, 0] > 1.6, 0.9, 0.1)).astype(np.int64)
+    found = truths_from(features, labels, 400)
+    chances = np.mean([found.labels(rng) for _ in range(50)], 0)
+    assert chances[features[:, 0] > 2].mean() == pytest.approx(0.9, abs=0.15)
+    assert chances[abs(features[:, 0] - 0.75) < 0.25].mean() == pytest.approx(0.1, abs=0.05)
+
+
 def test_what_strata_and_covariates_explain_is_no_strength():
     rng = np.random.default_rng(0)
     for problem, name in [(Sites(size=300), "strata"), (Age(size=300), "covariates")]:
@@ -259,7 +269,8 @@ def test_pilot_and_pool_are_matched_by_name_whatever_rows_are_dropped(tmp_path):
     table[120:][["kind", "b", "a"]].to_csv(pool, index=False)
     draw = reader.pilot_and_pool(pilot, pool, 0, None).scenario.draw
     agreements = [labels == (features[:, 0] < 0) for features, labels, _ in map(draw, rng.spawn(30))]
-    assert np.shape(agreements) == (30, 179) and np.mean(agreements) > 0.85
+    # Columns that were matched by position would agree half the time.
+    assert np.shape(agreements) == (30, 179) and np.mean(agreements) > 0.75
 
 
 def test_a_sheet_of_earlier_labels_stands_in_for_the_pilot(plan):

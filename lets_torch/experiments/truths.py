@@ -23,10 +23,12 @@ from ..seeds import stream
 from .probit import Probits, Term, sample_probits
 
 _DRAWS = 400
-# The chance beforehand that each block of the feature map matters. With a chance of one in five, nothing does.
+# The chance beforehand that each block of the feature map matters. With a chance of one in six, nothing does.
 _CHANCES = {"linear": 0.5, "smooth": 0.15, "hint": 0.5}
 _OTHER_BLOCKS_CHANCE = 0.05
-_SINGLE_COLUMNS, _SINGLE_CHANCE = 3, 0.13
+# Of these blocks a few lone columns may matter: how many, and the chance of each.
+_LONE_COLUMNS = {"single": (3, 0.13), "extremes": (2, 0.1)}
+_EXTREME_FROM, _EXTREME_SLOPE = 1.0, 3.0
 _BACKGROUND_CHANCE = 0.8
 _FINE_SHARE, _FINE_ANCHORS = 0.03, 256
 _MOST_STRATA, _MOST_LABELS, _RANKING_UNITS = 64, 4000, 2000
@@ -112,11 +114,16 @@ def _splits(codes: np.ndarray, kind: str) -> list[tuple[np.ndarray, np.ndarray]]
 
 
 def _signal_blocks(pool: Pool, labelled: np.ndarray) -> dict[str, np.ndarray]:
-    """By unit. "single" holds the linear block again, scaled for a lone column to matter."""
+    """By unit. "single" holds the linear block again, scaled for a lone column to matter.
+
+    "extremes" lets the chances climb steeply in one tail of a column, as on real tables. Studies label just those rows.
+    """
     mapped = FeatureMap(pool, [_FINE_SHARE])
     features = mapped.features.cpu().numpy()[pool.positions]
     blocks = {name: features[:, columns] for name, columns in mapped.blocks.items()}
     blocks["single"] = blocks["linear"] / max(blocks["linear"].std(0).max(), 1e-6)
+    scores = blocks["linear"] / blocks["linear"].std(0).clip(1e-6)
+    blocks["extremes"] = _EXTREME_SLOPE * (np.hstack([scores, -scores]) - _EXTREME_FROM).clip(0)
     anchors = mapped.points_of(pool, pool.positions[labelled[:_FINE_ANCHORS]])
     parts = (mapped.points_of(pool, pool.positions[part]) for part in chunks(pool.size, pool.width + len(anchors)))
     bumps = torch.cat([(-squared_distances(part, anchors) / mapped.widths[0]).exp().cpu() for part in parts]).numpy()
@@ -144,8 +151,9 @@ def _terms(signal: dict[str, np.ndarray], background: dict[str, np.ndarray], sta
     for name, block in (signal | background).items():
         columns = slice(start, start + block.shape[1])
         start = columns.stop
-        if name == "single":
-            terms += [Term(columns, _SINGLE_CHANCE / stages, is_single=True)] * _SINGLE_COLUMNS
+        if name in _LONE_COLUMNS:
+            count, chance = _LONE_COLUMNS[name]
+            terms += [Term(columns, chance / stages, is_single=True)] * count
         elif name in background:
             terms.append(Term(columns, _BACKGROUND_CHANCE))
         else:
