@@ -58,6 +58,15 @@ def test_a_whole_study_and_its_report(options, design, command, pool):
     assert all(f"&lt;b&gt;{row:03}" in page for row in expected.queried)
 
 
+def test_a_column_of_sites_is_offered_as_strata_before_it_becomes_a_feature(command):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 2)), columns=["a", "b"])
+    table.assign(Centre=["North", "East", "South"] * 30).to_csv("sites.csv", index=False)
+    line = "start study --features sites.csv --budget 30"
+    assert command(line, fails=True).err.rstrip().endswith("--strata Centre")
+    assert "Centre=" not in command(f"{line} --strata Centre").err
+    assert "Centre=" in command("start other --features sites.csv --budget 30 --text one-hot").err
+
+
 def test_tell_names_the_line_and_takes_skips_corrections_and_any_case(command, pool):
     command("start study --features pool.csv --budget 40 --classes Yes,No")
     ids = filled(command)["id"]
@@ -68,7 +77,8 @@ def test_tell_names_the_line_and_takes_skips_corrections_and_any_case(command, p
 
     assert "line 3" in tell(["yes", "maybe"], fails=True) and "'N/A' is no label" in tell(["N/A"], fails=True)
     assert "1 x 'Yes', 1 x 'No'; 1 skipped" in tell(["YES", " no", "Skip", ""])
-    assert "line 2" in tell(["no"], fails=True) and "2 x 'No'" in tell(["no"], "--correct")
+    assert all(words in tell(["no"], fails=True) for words in ("line 2", "use --correct"))
+    assert "0 new labels, and corrected 1. In all: 2 x 'No'" in tell(["no"], "--correct")
     assert "no result yet" in command("report study", fails=True).err
     status = json.loads(command("status study --json").out)
     assert (status["labels_used"], status["skipped"], status["corrections"]) == (2, 1, 1)

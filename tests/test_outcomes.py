@@ -1,6 +1,7 @@
 """Measurements and several groups as labels, hints, earlier labels, early stops and extensions."""
 
 import io
+from html import escape
 from itertools import product
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from lets_torch.experiments.synthetic import Blob, Gaussians, HiddenCore
 from lets_torch.inference.betting import log_wealth_with_fresh_starts
 from lets_torch.inference.contrast import staged_pvalue
 from lets_torch.inputs.labels import measurement
+from lets_torch.report.words import pvalue_text
 
 X, Z = Gaussians(1.0, 3, size=200)(np.random.default_rng(0))
 ASSAY = np.exp(X[:, 0] + 0.5 * np.random.default_rng(1).normal(size=200)).round(1)
@@ -103,6 +105,16 @@ def test_an_early_stop_saves_labels_in_a_study_too(tmp_path):
     assert finish(lets.Study.create(tmp_path, X, design)) == result
 
 
+def test_batches_are_numbered_without_gaps_when_an_early_stop_leads_to_confirming(tmp_path):
+    study = lets.Study.create(tmp_path, X, lets.Adaptive(100, stop_early=True, confirm=20))
+    trips = 0
+    while len(rows := study.ask()):
+        study.tell(rows, Z[rows])
+        trips += 1
+    assert len(study.result().columns) and trips < 8 and study.status()["batches"] == trips
+    assert study.labels()["batch"].unique().tolist() == list(range(1, trips + 1))
+
+
 def test_wealth_with_fresh_starts_is_fair_at_every_bet():
     for before in (0, 14, 30):
         past = np.random.default_rng(0).choice([-1, 0, 1], before)
@@ -161,6 +173,13 @@ def test_an_extended_sequential_study_is_the_longer_one(command):
     assert f"from a verdict of p = {first.pvalue:.3g}" in Path("report.html").read_text()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_raised_budget_is_no_longer_called_hopeless(tmp_path):
+    with pytest.warns(UserWarning, match="cannot reach"):
+        study = lets.Study.create(tmp_path, X, lets.Sequential(20, batch=10)).extend(60)
+    assert len(study.ask()) and finish(lets.Study.open(tmp_path)).reject
+
+
 def test_a_finished_adaptive_study_gets_a_follow_up_that_says_so(command):
     study = lets.Study.create("study", X, lets.Adaptive(20), strata=np.arange(200) % 2)
     assert "Finish this one" in command("extend study --budget 30 --follow-up second", fails=True).err
@@ -172,6 +191,7 @@ def test_a_finished_adaptive_study_gets_a_follow_up_that_says_so(command):
     command("report second")
     page = Path("report.html").read_text()
     assert "a second test" in page and "20 earlier labels" in page and "strata" in page and study.result() == first
+    assert f"({escape(pvalue_text(first))})" in page
 
 
 def test_the_commands_take_measurements_as_a_lab_writes_them(command):

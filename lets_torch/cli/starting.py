@@ -22,7 +22,7 @@ def start(
     study: shared.StudyFolder,
     *,
     features: Annotated[Path, Option(help="A table, a .npy or .npz file, or a folder of images.")],
-    budget: Annotated[int, Option(help="The most labels to buy.")],
+    budget: Annotated[int, Option(help="The most labels to buy, besides those of --confirm.")],
     design: Annotated[str, Option(help="adaptive, sequential or three-stage.")] = "adaptive",
     classes: Annotated[str | None, Option(help="The labels, such as case,control. Any other is refused.")] = None,
     earlier: Annotated[

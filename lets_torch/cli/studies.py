@@ -15,6 +15,7 @@ from .advice import command_line, say_next
 from .console import check_output, say
 
 if TYPE_CHECKING:
+    from ..inputs.labels import Label
     from ..inputs.tables.worksheets import Answers
     from ..study.study import Study
 
@@ -99,17 +100,20 @@ def tell(
         (name,) = (str(entry.id) for entry in before if entry.row == error.row)
         raise ValueError(f"{answers.lines[name]}: {error} Nothing was recorded.") from error
     say(*answers.notes)
-    _say_progress(opened, study, sum(entry.label is not None for entry in before))
+    _say_progress(opened, study, {entry.row: entry.label for entry in before if entry.label is not None})
 
 
-def _say_progress(study: "Study", folder: Path, had: int) -> None:
+def _say_progress(study: "Study", folder: Path, had: "dict[int, Label]") -> None:
     entries = study._entries()
     counts = Counter(entry.label for entry in entries if entry.label is not None)
     tally = ", ".join(f"{count} x {label!r}" for label, count in counts.items()) or "none"
     if study._rules.label_kind == "numeric":
         tally = f"{counts.total()} measurements"
     skipped = [entry for entry in entries if entry.skipped]
-    say(f"Recorded {counts.total() - had} new labels. In all: {tally}; {len(skipped)} skipped.")
+    new = sum(entry.label is not None and entry.row not in had for entry in entries)
+    changed = sum(entry.row in had and entry.label != had[entry.row] for entry in entries)
+    corrected = f", and corrected {changed}" if changed else ""
+    say(f"Recorded {new} new labels{corrected}. In all: {tally}; {len(skipped)} skipped.")
     late = sum(entry.label is not None for entry in skipped)
     if late:
         say(f"{late} labels came after their rows were replaced. They are kept on record, and not used in the test.")

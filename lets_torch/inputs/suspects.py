@@ -36,6 +36,10 @@ def is_whole(cells: np.ndarray) -> np.ndarray:
     return (cells == np.floor(cells)).all(0)
 
 
+def is_site_name(name: str) -> bool:
+    return bool(_SITE_NAME.fullmatch(words(name)))
+
+
 def has_telling_name(name: str) -> bool:
     spelt = words(name)
     return any(pattern.fullmatch(spelt) for pattern in (_SUBJECT_NAME, _SITE_NAME, _DATE_NAME, _LABEL_NAME))

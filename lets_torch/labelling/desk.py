@@ -42,7 +42,7 @@ class Desk:
                 "revision": records.revision(),
                 "stage": "verdict" if is_final else _stage(ledger),
                 "position": position,
-                "batch": ledger.batch_count,
+                "batch": len(ledger.batch_numbers),
                 "left": len(waiting),
                 "labelled": len(ledger.labelled),
                 "budget": int(ledger.design.budget + ledger.design.confirming_labels),

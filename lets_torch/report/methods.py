@@ -64,7 +64,7 @@ def _facts(record: StudyRecord) -> list[str]:
             "bands of them and removing their trend from the features."
         )
     if "hint" in facts:
-        sentences.append(f"That score{named['hint']} helped to choose the rows, and may alone explain a difference.")
+        sentences.append(f"The known score{named['hint']} helped to choose rows, and may alone explain a difference.")
     earlier = len(record.settings.get("earlier", []))
     if earlier:
         sentences.append(f"The model also learnt from {earlier:,} earlier labels, which took no part in the test.")
@@ -82,8 +82,9 @@ def _steps(record: StudyRecord) -> list[str]:
             f"fitted to them, and the next {batches[2]:,} labels went on {_QUERIES[design['query']]}.",
             f"The p-value came from the {result.method}." if result.method != "no test" else "No test was possible.",
         ]
+    pace = "one batch" if len(batches) == 1 else f"{len(batches):,} batches"
     steps = [
-        f"We bought {result.labels_used:,} labels in {len(batches):,} batches, and refitted {model} as they came in.",
+        f"We bought {result.labels_used:,} labels in {pace}, and refitted {model} as they came in.",
         f"Of these rows, {at_ends:,} were taken from the two ends of the model's score and entered the test.",
     ]
     if result.design == "sequential":
@@ -113,7 +114,7 @@ def methods_paragraph(record: StudyRecord) -> str:
     if record.settings.get("follows"):
         sentences.append(_second_test(record))
     sentences += [
-        f"The result was {pvalue_text(record.result)}.",
+        f"The result {'was' if record.status['done'] else 'so far is'} {pvalue_text(record.result)}.",
         columns_sentence(record.result).partition(" A confirmed column")[0],
         f"We used lets_torch {record.settings['versions']['lets_torch']} with seed {record.result.seed}.",
     ]
@@ -125,7 +126,7 @@ def _second_test(record: StudyRecord) -> str:
     tests = before["tests"] + 1
     which = "a second test" if tests == 2 else f"test number {tests}"
     return (
-        f"This is {which} of the same question, after the study {quoted(before['name'])} (p = {before['pvalue']:.3g}); "
+        f"This is {which} of the same question, after the study {quoted(before['name'])} ({before['stated']}); "
         f"the chance of a false alarm in any of them is up to {tests} times the level."
     )
 

@@ -28,8 +28,9 @@ class Entry(NamedTuple):
 
 def entries_of(ledger: Ledger, id_of: Callable[[int], int | str], *, is_final: bool) -> list[Entry]:
     ends = shown_ends(ledger, ledger.queries, is_final=is_final).tolist()
+    numbers = ledger.batch_numbers
     return [
-        Entry(id_of(query.row), query.row, query.batch + 1, end, query.label, query.skipped)
+        Entry(id_of(query.row), query.row, numbers[query.batch], end, query.label, query.skipped)
         for query, end in zip(ledger.queries, ends, strict=True)
     ]
 

@@ -11,6 +11,7 @@ from ..designs.design import Design, LazySelector
 from ..designs.history import History, Slots
 from ..designs.layout import Layout
 from ..inference.outcome import Outcome
+from ..inputs.advice import setting
 from ..inputs.labels import Label, label_fault
 from ..options import listing
 from ..seeds import stream
@@ -50,6 +51,12 @@ class Ledger:
     @property
     def batch_count(self) -> int:
         return self.queries[-1].batch + 1 if self.queries else 0
+
+    @property
+    def batch_numbers(self) -> dict[int, int]:
+        """What users call each batch: 1, 2, 3, even where an early stop passed over some of the plan's."""
+        issued = sorted({query.batch for query in self.queries})
+        return {batch: number for number, batch in enumerate(issued, 1)}
 
     @property
     def _room(self) -> np.ndarray:
@@ -194,7 +201,7 @@ class Ledger:
         if query.batch < self.batch_count - 1 and not makes_way:
             advice = "The next batch was chosen with it, so it stays"
         elif not correct:
-            advice = "For a slip, use the option 'correct'"
+            advice = f"For a slip, use {setting('correct', True)}"
         else:
             return
         raise self._refusal(
@@ -216,7 +223,7 @@ class Ledger:
         if len(lone) != 1:
             return f"{fault}. More classes, or measurements, need a design with outcome='groups' or 'numeric'"
         slip = f"{lone[0].label!r} for {self.describe(lone[0].row)}"
-        return f"{fault}. If {slip} was a slip, give its right label along with these, and use the option 'correct'"
+        return f"{fault}. If {slip} was a slip, give its right label with these, and use {setting('correct', True)}"
 
     def _is_given_up(self, skipped: Query) -> bool:
         """Whether the study has gone on without this row."""

@@ -65,9 +65,10 @@ class Study:
 
             resolve_device(device)
         with store.transaction(self.path) as records:
-            self._settings = records.settings()
+            self._settings, extensions = records.settings(), records.extensions()
+        raised = {"budget": extensions[-1]["budget"]} if extensions else {}
         # The rules are the same for any classifier, and a stored one may no longer load.
-        rules = decode_design(self._settings["design"], classifier="kernel")
+        rules = decode_design(self._settings["design"], classifier="kernel", **raised)
         self._rules = rules if "rules" in self._settings else as_format_1(rules)
         layout = self._settings.get("layout", {"sizes": [self._settings["rows"]], "reserve": []})
         self._layout = Layout(**layout | {"sizes": tuple(layout["sizes"]), "reserve": tuple(layout["reserve"])})
@@ -280,7 +281,7 @@ class Study:
             "confirm": design.confirming_labels,
             "alpha": design.alpha,
             "seed": self.seed,
-            "batches": ledger.batch_count,
+            "batches": len(ledger.batch_numbers),
             "labels_used": len(ledger.labelled),
             "pending": len(ledger.pending),
             "skipped": sum(query.skipped for query in ledger.queries),
@@ -336,6 +337,7 @@ class Study:
         with self._ledger(write=True) as (ledger, records):
             ledger.check_extension(budget, lambda: self._selector)
             records.extend(int(budget))
+        self._rules = replace(self._rules, budget=int(budget))
         return self
 
     def _bought(self) -> dict[int | str, Label]:
@@ -345,15 +347,16 @@ class Study:
             return {records.id_of(row): label for row, label in {**ledger.earlier, **own}.items()}
 
     def _follow_up(self, folder: Path, budget: int) -> "Study":
+        from ..report.words import pvalue_text
         from . import stored_pool
 
         store.check_vacant(folder)
         if not self.done:
             raise ValueError("A follow-up comes after a finished study. Finish this one first.")
-        _, outcome, _ = self._outcome()
+        result = self.result()
         with store.transaction(self.path) as records:
             ids: list[Any] = records.ids()
-        before = self._settings.get("follows") or {"tests": 0}
+        tests = (self._settings.get("follows") or {"tests": 0})["tests"] + 1
         stored_pool.create(
             folder,
             replace(self._features, ids=ids, notes=self._settings.get("reading notes", self._settings["notes"])),
@@ -363,7 +366,7 @@ class Study:
             earlier=self._bought(),
             device=self._device,
             image_folder=self._settings.get("image folder"),
-            follows={"name": self.path.name, "pvalue": outcome.pvalue, "tests": before["tests"] + 1},
+            follows={"name": self.path.name, "stated": pvalue_text(result), "tests": tests},
         )
         return Study(folder, device=self._device)
 

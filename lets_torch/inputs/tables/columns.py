@@ -11,6 +11,7 @@ import pyarrow as pa
 from ...options import listing
 from ..advice import Decision, Undecided, setting
 from ..options import ReadOptions
+from ..suspects import is_site_name
 from . import roles
 from .cells import MISSING_WORDS, is_date, name_key
 from .stack import Stack
@@ -27,8 +28,8 @@ _NEARLY_EMPTY = 1 / 3
 class Encoder:
     """Where a decision is needed it goes on as if the advice were taken, so that one refusal can list them all.
 
-    `chosen` are the columns that the user asked for by name. `vacant` holds the options, of "id_column" and
-    "subjects", that the caller offers and the user has not set.
+    `chosen` are the columns that the user asked for by name. `vacant` holds the options, of "id_column",
+    "subjects" and "strata", that the caller offers and the user has not set.
     """
 
     stack: Stack
@@ -230,6 +231,12 @@ class Encoder:
             self.vacant.remove("id_column")
             remedies = f"{setting('id_column', name)} if these are the ids, or else {setting('exclude', [name])}"
             self._ask(f"Column {name!r} holds different text in every row. Use {remedies}.", id_column=name)
+            return False
+        if is_site_name(name) and not is_wanted and 2 <= count <= filled / 2 and "strata" in self.vacant:
+            self.vacant.remove("strata")
+            problem = f"Column {name!r} seems to name sites or batches, which can show a difference that is not there."
+            remedies = f"{setting('strata', name)}, or {setting('text', 'one-hot')} if it is a feature"
+            self._ask(f"{problem} Use {remedies}.", strata=name)
             return False
         looks_coded = count > _FEW_CATEGORIES and all(any(map(str.isdigit, level)) for level in levels)
         if looks_coded and not is_wanted and filled / 10 <= count <= filled / 1.5 and "subjects" in self.vacant:

@@ -57,8 +57,8 @@ def table_draft(
     draft.facts += [_fact(stack, column, notes) for column in facts]
 
     vacant = set() if id_column else {"id_column"}
-    if given is not None and given.subjects is None:
-        vacant.add("subjects")
+    if given is not None:
+        vacant.update(fact for fact in ("subjects", "strata") if getattr(given, fact) is None)
     has_groups = draft.features.groups is not None
     encoder = Encoder(stack, options, set(chosen), vacant, has_groups, notes, draft.decisions)
     for name in dict.fromkeys(chosen) if options.columns else _shared(stack, free, draft.decisions):
