@@ -258,7 +258,9 @@ def test_a_null_pilot_promises_nothing_and_a_strong_one_does(plan):
     assert table["power"][0] > 0.7 and "no difference at all" not in said and "in up to 3 batches" in said
 
 
-def test_pilot_and_pool_are_matched_by_name_whatever_rows_are_dropped(tmp_path):
+def test_pilot_and_pool_are_matched_by_name_whatever_rows_are_dropped(tmp_path, monkeypatch):
+    # The pilot lacks one kind, and a short chain is too rough a guide to what that kind may do.
+    monkeypatch.undo()
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"a": rng.normal(size=300), "b": rng.normal(size=300), "kind": rng.choice(list("uvw"), 300)})
     table = table.assign(group=np.where(table["a"] > 0, "p", "q"))
@@ -268,9 +270,11 @@ def test_pilot_and_pool_are_matched_by_name_whatever_rows_are_dropped(tmp_path):
     table[:120].query("kind != 'u'").to_csv(pilot, index=False)
     table[120:][["kind", "b", "a"]].to_csv(pool, index=False)
     draw = reader.pilot_and_pool(pilot, pool, 0, None).scenario.draw
-    agreements = [labels == (features[:, 0] < 0) for features, labels, _ in map(draw, rng.spawn(30))]
-    # Columns that were matched by position would agree half the time.
-    assert np.shape(agreements) == (30, 179) and np.mean(agreements) > 0.75
+    pools = list(map(draw, rng.spawn(30)))
+    agreements = [labels == (features[:, 0] < 0) for features, labels, _ in pools]
+    assert np.shape(agreements) == (30, 179) and np.mean(agreements) > 0.85
+    is_known_kind = [features[:, 2] == 0 for features, _, _ in pools]
+    assert np.mean(agreements, where=is_known_kind) > 0.88
 
 
 def test_a_sheet_of_earlier_labels_stands_in_for_the_pilot(plan):
