@@ -20,6 +20,7 @@ from lets_torch.inference.betting import log_wealth_with_fresh_starts
 from lets_torch.inference.contrast import staged_pvalue
 from lets_torch.inputs.labels import measurement
 from lets_torch.report.words import pvalue_text
+from lets_torch.study import store
 
 X, Z = Gaussians(1.0, 3, size=200)(np.random.default_rng(0))
 ASSAY = np.exp(X[:, 0] + 0.5 * np.random.default_rng(1).normal(size=200)).round(1)
@@ -176,8 +177,10 @@ def test_an_extended_sequential_study_is_the_longer_one(command):
 @pytest.mark.filterwarnings("error")
 def test_a_raised_budget_is_no_longer_called_hopeless(tmp_path):
     with pytest.warns(UserWarning, match="cannot reach"):
-        study = lets.Study.create(tmp_path, X, lets.Sequential(20, batch=10)).extend(60)
-    assert len(study.ask()) and finish(lets.Study.open(tmp_path)).reject
+        study = lets.Study.create(tmp_path, X, lets.Sequential(20, batch=10))
+        opened_before = lets.Study.open(tmp_path)
+        study.extend(60)
+    assert len(opened_before.ask()) and len(study.ask()) and finish(lets.Study.open(tmp_path)).reject
 
 
 def test_a_finished_adaptive_study_gets_a_follow_up_that_says_so(command):
@@ -192,6 +195,10 @@ def test_a_finished_adaptive_study_gets_a_follow_up_that_says_so(command):
     page = Path("report.html").read_text()
     assert "a second test" in page and "20 earlier labels" in page and "strata" in page and study.result() == first
     assert f"({escape(pvalue_text(first))})" in page
+    with store.transaction(Path("second"), write=True) as records:
+        records._run("UPDATE settings SET value = json_remove(value, '$.stated') WHERE name = 'follows'")
+    command("report second")
+    assert f"(p = {first.pvalue:.3g})" in Path("report.html").read_text()
 
 
 def test_the_commands_take_measurements_as_a_lab_writes_them(command):

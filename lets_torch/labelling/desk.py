@@ -91,7 +91,7 @@ class Desk:
         """Go on to the replacements of skipped rows, the next batch or the verdict."""
         with self.study._ledger(write=True) as (ledger, records):
             _check_current(records, revision, "nothing was confirmed")
-            is_done = records.has_verdict() or not len(ledger.ask(self.study._chooser))
+            is_done = records.has_verdict() or not len(self.study._issue(ledger))
         if is_done:
             self.study.result()
 

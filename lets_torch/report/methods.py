@@ -125,8 +125,9 @@ def _second_test(record: StudyRecord) -> str:
     before = record.settings["follows"]
     tests = before["tests"] + 1
     which = "a second test" if tests == 2 else f"test number {tests}"
+    stated = before.get("stated") or f"p = {before['pvalue']:.3g}"
     return (
-        f"This is {which} of the same question, after the study {quoted(before['name'])} ({before['stated']}); "
+        f"This is {which} of the same question, after the study {quoted(before['name'])} ({stated}); "
         f"the chance of a false alarm in any of them is up to {tests} times the level."
     )
 

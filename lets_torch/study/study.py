@@ -182,9 +182,12 @@ class Study:
 
         return load_selector(self.path, self._settings, self._features, self._rules, self._device)
 
-    def _chooser(self) -> "Selector":
+    def _issue(self, ledger: Ledger) -> np.ndarray:
+        return ledger.ask(lambda: self._chooser(ledger.design.budget))
+
+    def _chooser(self, budget: int) -> "Selector":
         """The selector with the study's own classifier, which nothing but the choice of rows needs."""
-        self._selector.classifier = self._with_classifier(self._rules.budget).classifier
+        self._selector.classifier = self._with_classifier(budget).classifier
         return self._selector
 
     @cached_property
@@ -211,7 +214,7 @@ class Study:
         """The ids that await a label; none once the study is done. Asking again gives the same ids."""
         with self._ledger(write=True) as (ledger, records):
             if not records.has_verdict():
-                ledger.ask(self._chooser)
+                self._issue(ledger)
             return label_array([records.id_of(query.row) for query in ledger.pending])
 
     def tell(self, ids: Any, labels: Any, *, correct: bool = False, skipped: Any = ()) -> None:
@@ -337,7 +340,6 @@ class Study:
         with self._ledger(write=True) as (ledger, records):
             ledger.check_extension(budget, lambda: self._selector)
             records.extend(int(budget))
-        self._rules = replace(self._rules, budget=int(budget))
         return self
 
     def _bought(self) -> dict[int | str, Label]:
@@ -366,7 +368,7 @@ class Study:
             earlier=self._bought(),
             device=self._device,
             image_folder=self._settings.get("image folder"),
-            follows={"name": self.path.name, "stated": pvalue_text(result), "tests": tests},
+            follows={"name": self.path.name, "pvalue": result.pvalue, "stated": pvalue_text(result), "tests": tests},
         )
         return Study(folder, device=self._device)
 
