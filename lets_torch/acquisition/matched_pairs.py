@@ -36,8 +36,9 @@ class Matcher:
     ) -> None:
         """All go by position, and `members` are those of each stratum. Chosen rows are struck from `is_free`."""
         self._basis, self._members, self._is_free, self._hyper = basis, members, is_free, hyper
-        self._risks, doubts = (hyper.risk_scale * risks).astype(np.float32), np.sqrt(risks * (1 - risks) + 1e-9)
-        self._values = (doubts / doubts.max() * scores).astype(np.float32)
+        self._risks = (hyper.risk_scale * risks).astype(np.float32)
+        label_spreads = np.sqrt(risks * (1 - risks) + 1e-9)
+        self._values = (label_spreads / label_spreads.max() * scores).astype(np.float32)
         self._norms = np.einsum("ij,ij->i", basis, basis) + self._risks**2
         self._turns = cycle((1, -1) if is_free.sum() % 4 < 2 else (-1, 1))
         self._all = np.zeros(basis.shape[1] + 1, np.float32)

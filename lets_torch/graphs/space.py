@@ -58,16 +58,19 @@ class Space:
     def costs(self, first: torch.Tensor, second: torch.Tensor, workspace: int) -> torch.Tensor:
         """Costs (b, r, c) from positions `first` (b, r) to positions `second` (b, r, c), by direct differences."""
         sets, n, d = self.points.shape
-        starts = torch.arange(0, sets * n, n, device=first.device).view(-1, 1, 1) if sets > 1 else 0
-        rows, first = self.points.flatten(0, 1), first[..., None] + starts if sets > 1 else first[..., None]
+        starts = torch.arange(0, sets * n, n, device=first.device).view(-1, 1, 1) if sets > 1 else None
+
+        def flat(positions: torch.Tensor) -> torch.Tensor:
+            return positions if starts is None else positions + starts
+
+        rows, first = self.points.flatten(0, 1), flat(first[..., None])
         if self.metric == "precomputed":
             return rows[first, second].double()
         costs = torch.empty(second.shape, dtype=torch.float64, device=first.device)
         values = min(workspace // 16, _CACHED_VALUES) if rows.is_cpu else workspace // 16
         for columns in chunks(second.shape[2], sets * d, values):
             for part in chunks(first.shape[1], sets * d * (columns.stop - columns.start), values):
-                others = second[:, part, columns]
-                ends = torch.embedding(rows, others + starts if sets > 1 else others)
+                ends = torch.embedding(rows, flat(second[:, part, columns]))
                 own = torch.embedding(rows, first[:, part]).double()
                 # A GPU widens the ends as it subtracts. A CPU would copy them first, so there the copy is reused.
                 gaps = ends.double().sub_(own) if rows.is_cpu else ends - own

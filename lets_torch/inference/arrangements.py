@@ -149,7 +149,8 @@ def _draw_tensor(game: _Game, seed: int, numbers: slice, device: torch.device) -
     host = streams.view(np.int64)[:, None], game.fixed, game.playing, game.ones, _bit_counts()
     starts, chosen, playing, wanted, bit_counts = (torch.from_numpy(part).to(device) for part in host)
     chosen = chosen.expand(1, lines, -1)
-    classes = torch.from_numpy(owners).to(device) if len(game.ones) > 1 else None
+    players = len(game.ones)
+    classes = torch.from_numpy(owners).to(device) if players > 1 else None
     # Asking whether all have finished costs a sync, so first toss until that is likely.
     done, steps = 0, ((64 * width * lines).bit_length() + 6) // _TOSSES
     while not done or bool(wanted.any()):
@@ -159,7 +160,7 @@ def _draw_tensor(game: _Game, seed: int, numbers: slice, device: torch.device) -
         taken, views = [chosen], (nested, nested[:, :-1].flatten(1).view(torch.uint16), nested[:, 1:])
         for sets, quarters, next_sets in zip(*(view.unbind() for view in views), strict=True):
             sets.bitwise_and_(playing)
-            counts = _counted(bit_counts.index_select(0, quarters.int()).view(2**_TOSSES, lines, -1), classes, game)
+            counts = _counted(bit_counts.index_select(0, quarters.int()).view(2**_TOSSES, lines, -1), classes, players)
             # The largest set that is wanted whole is taken, and the rows that the next one adds play on.
             level = (counts <= wanted).sum(0, keepdim=True).sub_(1)
             wanted = wanted - counts.gather(0, level)
@@ -172,12 +173,12 @@ def _draw_tensor(game: _Game, seed: int, numbers: slice, device: torch.device) -
     return chosen[0]
 
 
-def _counted(counts: torch.Tensor, classes: torch.Tensor | None, game: _Game) -> torch.Tensor:
+def _counted(counts: torch.Tensor, classes: torch.Tensor | None, players: int) -> torch.Tensor:
     """From the bits in each quarter of a word, those of each class."""
     if classes is None:
         return counts.sum(2, keepdim=True, dtype=torch.int32)
     by_word = counts.view(*counts.shape[:2], -1, 4).sum(3, dtype=torch.int32)
-    return by_word.new_zeros((*counts.shape[:2], len(game.ones))).index_add_(2, classes, by_word)
+    return by_word.new_zeros((*counts.shape[:2], players)).index_add_(2, classes, by_word)
 
 
 def gather_bits(words: torch.Tensor, seats: torch.Tensor) -> torch.Tensor:

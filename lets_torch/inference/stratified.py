@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ..arrays import chunks
+from ..arrays import add_by_group, chunks
 from ..graphs.space import Space
 from ..seeds import child_seed
 from .arrangements import BlockArrangements
@@ -93,7 +93,7 @@ class StratifiedComparison(Comparison):
             blocks, metric = codes_of(self.blocks.blocks[piece]), self.metric
             own = self._subset(points, piece)
             if blocks.any() and metric == "precomputed":
-                own = _centred_pairs(own.cpu().double().square_(), torch.from_numpy(blocks))
+                own = _centred_pairs(own.cpu().double().square_(), blocks)
                 own = own.clamp_(min=0).sqrt_().to(points.device)
             elif blocks.any():
                 own = _centred_points(own, blocks)
@@ -142,20 +142,19 @@ def _members(codes: np.ndarray) -> list[np.ndarray]:
 def _centred_points(points: torch.Tensor, blocks: np.ndarray) -> torch.Tensor:
     """On the host, where sums have a fixed order: the last digit can decide a tie."""
     values = points.cpu().double()
-    means = _block_means(values, torch.from_numpy(blocks))
-    return (values - means[blocks]).to(points.device)
+    return (values - _block_means(values, blocks)[blocks]).to(points.device)
 
 
-def _block_means(values: torch.Tensor, blocks: torch.Tensor) -> torch.Tensor:
-    counts = torch.bincount(blocks)
-    return values.new_zeros((len(counts), values.shape[1])).index_add_(0, blocks, values).div_(counts[:, None])
+def _block_means(values: torch.Tensor, blocks: np.ndarray) -> torch.Tensor:
+    counts = torch.from_numpy(np.bincount(blocks))
+    return add_by_group(values.new_zeros((len(counts), values.shape[1])), blocks, values).div_(counts[:, None])
 
 
-def _centred_pairs(squares: torch.Tensor, blocks: torch.Tensor) -> torch.Tensor:
+def _centred_pairs(squares: torch.Tensor, blocks: np.ndarray) -> torch.Tensor:
     """Read `squares` as squared distances in some space, and move each block's mean there to the origin. In place."""
     for side in (squares, squares.T):
         means = _block_means(side, blocks)
         for part in chunks(len(side), len(side)):
-            side[part].sub_(means.index_select(0, blocks[part]))
+            side[part].sub_(means.index_select(0, torch.from_numpy(blocks[part])))
     halves = squares.diagonal() / 2
     return squares.sub_(halves).sub_(halves[:, None]).fill_diagonal_(0)

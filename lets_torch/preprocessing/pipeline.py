@@ -76,7 +76,7 @@ def read_features(
         if options.repeats:
             # Positions would count the records, and not the source's rows.
             options = replace(options, id_column=stack.first.row_names[0])
-        column, doubts = find_image_column(stack, options, [*named, *_metadata_names(given)])
+        column, decisions = find_image_column(stack, options, [*named, *_metadata_names(given)])
         if column is None:
             draft = table_draft(stack, options, given, group_column, pick, may_adjust)
         elif encode is None:
@@ -84,7 +84,7 @@ def read_features(
         else:
             manifest = Manifest(stack, column, options, given, group_column, pick)
             draft = manifest.draft
-            draft.decisions[:0] = doubts
+            draft.decisions[:0] = decisions
         draft.features.notes += stack.number_notes()
     else:
         _check_unnamed(titles[0], named, "is an array")
