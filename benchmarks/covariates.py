@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 from scipy.stats import binom, chi2, zscore
 from simulating import header, line, main, table_paths, title
 from sklearn.linear_model import LogisticRegression
@@ -99,7 +99,7 @@ class Confounded:
 
     def __call__(self, rng):
         features, chances, metadata = self.chances(rng)
-        noise = rng.logistic(size=self.rows) + np.log(chances) - np.log1p(-chances)
+        noise = rng.logistic(size=self.rows) + logit(chances)
         labels = np.exp(noise / 2) if self.numeric else (noise > 0).astype(int)
         if self.visits == 1:
             return features, labels, metadata
@@ -110,6 +110,17 @@ class Confounded:
             labels[subjects],
             {"covariates": metadata["covariates"][subjects], "subjects": subjects},
         )
+
+
+@dataclass(frozen=True)
+class AsVisits:
+    """Every four rows are one subject's, so that covariates, features and label all change from visit to visit."""
+
+    problem: Confounded
+
+    def __call__(self, rng):
+        features, labels, metadata = self.problem(rng)
+        return features, labels, metadata | {"subjects": np.arange(len(labels)) // 4}
 
 
 def adaptive(budget, **options):
@@ -150,6 +161,9 @@ def hard(run, data_dir):
         (found,) = simulate(problem, [(design, 500)], run)
         count = f"{problem.count} independent" if problem.independent else problem.count
         line(problem.rows, count, problem.form, title(design), *rate_and_bound(found))
+    for form in ("curved", "formula"):
+        (found,) = simulate(AsVisits(Confounded(data_dir, form=form)), [(adaptive(200), 500)], run)
+        line(ROWS, 3, f"{form}, as visits", title(adaptive(200)), *rate_and_bound(found))
 
 
 def score_test(trial, design):

@@ -37,6 +37,10 @@ class Units:
         return int(self.strata.max()) + 1
 
     @property
+    def is_averaged(self) -> bool:
+        return int(self.counted.sum()) > len(self.rows)
+
+    @property
     def sources(self) -> np.ndarray:
         """The stratum of the layout from which each unit can be drawn, or -1."""
         sources = self.strata + self.stratum_count * (self.state == RESERVED)
@@ -77,7 +81,10 @@ def find_units(
     strata = row_strata[rows]
     if metadata.subjects is not None and stratified:
         strata = _banded_by_count(strata, np.bincount(of_row, counted))
-    if metadata.subjects is not None:
+    if _covariates_change(metadata, rows[of_row]):
+        # A mean of the features would reveal the covariates of the other visits, on which pairs are not matched.
+        counted = rows[of_row] == np.arange(size)
+    elif metadata.subjects is not None:
         # The mean of many visits is less extreme than one visit, and one group may be seen more often.
         counted = _equally_many(rows, of_row, counted, strata, rng)
     codes, strata = np.unique(strata, return_inverse=True)
@@ -87,6 +94,11 @@ def find_units(
     if confirm:
         state[_reserve(strata, np.flatnonzero(state == OPEN), confirm, rng)] = RESERVED
     return Units(rows, of_row, counted, strata, state, metadata.covariates is not None)
+
+
+def _covariates_change(metadata: RowMetadata, askable: np.ndarray) -> bool:
+    """Between the rows of some subject. `askable` has, for each row, the one of its subject that can be labelled."""
+    return metadata.covariates is not None and bool((metadata.covariates != metadata.covariates[askable]).any())
 
 
 def _one_row_each(subjects: np.ndarray, strata: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -151,11 +163,11 @@ def unit_notes(units: Units, metadata: RowMetadata) -> list[str]:
             "picked at random, will be labelled."
         )
     if metadata.subjects is not None and not units.counted.all():
-        how = "that one row" if units.counted.sum() == len(units.rows) else "an average of equally many rows"
-        notes.append(
-            f"So that having more rows makes no difference, subjects are compared by {how}. "
-            f"The other {(~units.counted).sum():,} rows play no part."
-        )
+        why = "So that having more rows makes no difference"
+        if _covariates_change(metadata, units.rows[units.of_row]):
+            why = "Since the covariates change between a subject's rows"
+        how = "an average of equally many rows" if units.is_averaged else "that one row"
+        notes.append(f"{why}, subjects are compared by {how}. The other {(~units.counted).sum():,} rows play no part.")
     row_strata = np.zeros_like(units.of_row) if metadata.strata is None else metadata.strata
     movers = len(np.unique(units.of_row[row_strata != row_strata[units.rows][units.of_row]]))
     if movers:

@@ -52,9 +52,10 @@ def _metadata(record: StudyRecord) -> list[str]:
     metadata, sentences = record.settings.get("facts", {}), []
     named = {role: f" ({joined(columns)})" if columns else "" for role, columns in metadata.items()}
     if "subjects" in metadata:
+        basis = "the mean of equally many of their rows" if record.is_averaged else "one random row of theirs"
         sentences.append(
-            f"The rows came from {record.units:,} subjects{named['subjects']}; subjects were chosen by the mean of "
-            "equally many of their rows, and at most one row of each was labelled."
+            f"The rows came from {record.units:,} subjects{named['subjects']}; subjects were chosen by {basis}, "
+            "and at most one row of each was labelled."
         )
     if "strata" in metadata:
         sentences.append(f"Rows were compared only within strata{named['strata']}.")

@@ -25,6 +25,7 @@ class StudyRecord:
     design: dict[str, Any]
     resists_drift: bool
     units: int
+    is_averaged: bool
     entries: Sequence[Any]
     corrections: list[dict[str, Any]]
     extensions: list[dict[str, Any]]

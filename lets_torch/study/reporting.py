@@ -48,6 +48,7 @@ def study_record(
         design=options | {"classifier": classifier_name(settings["design"])},
         resists_drift=rules.resists_drift(layout),
         units=selector.pool.size,
+        is_averaged=selector.units.is_averaged,
         corrections=records.corrections(),
         extensions=records.extensions(),
         background=background,

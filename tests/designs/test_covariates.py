@@ -159,6 +159,29 @@ def test_earlier_labels_and_repeated_visits_keep_the_power():
     assert result.pvalue <= 0.01 and not set(subjects[result.queried]) & set(subjects[list(earlier)])
 
 
+def changing_visits(rng, slope=0.0):
+    """The label and the first feature follow the square of a covariate, which is new at each of four visits."""
+    known, own = rng.normal(size=(2, 2000, 1))
+    features = np.hstack([known**2 + 0.3 * rng.normal(size=(2000, 1)), own])
+    labels = (2 * (known**2 - 1) + slope * own + rng.logistic(size=(2000, 1)) > 0).astype(int)[:, 0]
+    return features, labels, {"covariates": known, "subjects": np.arange(2000) // 4}
+
+
+def test_covariates_that_change_between_visits_are_no_finding():
+    design = lets.Adaptive(200, rounds=3, permutations=199)
+    assert rejections(changing_visits, [design], 15)[0] <= most_rejections(15)
+    assert rejections(lambda rng: changing_visits(rng, 2.0), [design], 5)[0] >= fewest_rejections(5, 0.99)
+
+
+def test_a_study_says_that_changing_covariates_leave_one_row_a_subject(tmp_path):
+    features, labels, metadata = changing_visits(np.random.default_rng(0))
+    study = lets.Study.create(tmp_path / "study", features, ADAPTIVE, **metadata)
+    notes = " ".join(finish(study, labels).notes)
+    assert "covariates change between a subject's rows" in notes and "other 1,500 rows play no part" in notes
+    study.report(tmp_path / "report.html")
+    assert "chosen by one random row of theirs" in (tmp_path / "report.html").read_text()
+
+
 def test_categories_count_as_their_indicators_and_the_report_names_them(command):
     smoking = np.array(["current", "former", "never"])[np.digitize(KNOWN[:, 1], [-0.5, 0.5])]
     table = pd.DataFrame(X, columns=list("abcd")).assign(age=KNOWN[:, 0], smoking=smoking)
