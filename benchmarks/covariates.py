@@ -16,6 +16,7 @@ from lets_torch.planning.power import measure_trials, simulate
 from lets_torch.preprocessing.covariate_basis import covariate_basis
 
 ROWS, SLOPE = 2000, 0.6
+SITES = np.arange(ROWS) % 20
 
 
 @cache
@@ -73,8 +74,12 @@ class Confounded:
             cause = causes @ rng.choice([-1, 1], self.real)
             log_odds += SLOPE * cause / (cause.std() + 1e-3)
         metadata = {"covariates": covariates}
+        if self.form == "by site":
+            metadata["strata"] = SITES
         if self.form.endswith("as hint"):
             metadata["hint"] = made
+        elif self.form.endswith("as covariate"):
+            metadata["covariates"] = np.column_stack([covariates, made])
         elif made is not None:
             features = np.column_stack([features, made])
         metadata = {role: values[: self.rows] for role, values in metadata.items()}
@@ -89,7 +94,11 @@ class Confounded:
             return 2 * trend, None
         if self.form.startswith("formula"):
             index = standard(np.exp(first / 3) / (2 + np.tanh(last)) ** 2)
-            return 2 * index, index
+            is_beyond = index > min(np.quantile(index, 0.6), np.unique(index)[-2])
+            return (trend + 2 * is_beyond - 1, is_beyond) if "cut" in self.form else (2 * index, index)
+        if self.form == "by site":
+            own = zscore((scores * rng.normal(size=(SITES.max() + 1, self.count))[SITES]).sum(1))
+            return 2 * own, own + 0.3 * rng.normal(size=ROWS)
         curved = zscore(trend + 0.5 * standard(first**2 + first * last + np.sin(2 * middle)))
         if self.form.startswith("threshold"):
             beyond = first > min(np.quantile(first, 0.6), np.unique(first)[-2])
@@ -146,6 +155,10 @@ def hard(run, data_dir):
     forms = ["formula", "formula as hint", "rare label", "threshold", "threshold, shared", "threshold, faintly shared"]
     cases = [(Confounded(data_dir, form=form), adaptive(300)) for form in forms]
     cases += [(Confounded(data_dir, 1, form), adaptive(300)) for form in forms[-2:]]
+    cases += [
+        (Confounded(data_dir, form=form), adaptive(300))
+        for form in ("by site", "formula, cut", "formula, cut, as covariate")
+    ]
     cases += [
         (Confounded(data_dir, 8, form, independent=independent), adaptive(300))
         for form, independent in [("log-odds", False), ("log-odds", True), ("log-odds as hint", True)]

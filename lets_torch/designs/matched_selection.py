@@ -13,6 +13,8 @@ from ..preprocessing.covariate_basis import MAIN_FUNCTIONS
 from .history import History, Slots
 from .selection import Selector
 
+_FEWEST_SMOOTHED = 8
+
 
 @dataclass(eq=False, kw_only=True)
 class MatchedSelector(Selector):
@@ -24,12 +26,24 @@ class MatchedSelector(Selector):
     def _smoother(self) -> RidgeSmoother:
         return RidgeSmoother(self.basis)
 
+    @cached_property
+    def _stratum_smoothers(self) -> list[tuple[np.ndarray, RidgeSmoother]]:
+        """The covariates may act differently in each stratum, as age does on men and women."""
+        smoothers = []
+        for members in self._members if self.units.stratum_count > 1 else []:
+            if len(members) >= _FEWEST_SMOOTHED:
+                basis = self.basis[members, : min(MAIN_FUNCTIONS, len(members) // 2)]
+                smoothers.append((members, RidgeSmoother(basis - basis.mean(0))))
+        return smoothers
+
     def _beyond_covariates(self, scores: np.ndarray) -> np.ndarray:
         """What the covariates leave of the standardised score, times the share of its variance that this is.
 
         If they explain nearly all, the rest is mostly the smoother's error, and the label may depend on that.
         """
         residuals = self._smoother.residuals((scores - scores.mean()) / (scores.std() or 1))
+        for members, smoother in self._stratum_smoothers:
+            residuals[members] = smoother.residuals(residuals[members] - residuals[members].mean())
         return residuals * residuals.var()
 
     def _risks(self, positions: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

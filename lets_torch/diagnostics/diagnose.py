@@ -13,6 +13,7 @@ from ..options import listing
 from ..preprocessing.column_names import suggests_a_role
 from ..preprocessing.features import Features
 from .column_checks import SampledColumn, is_whole
+from .covariate_checks import determined_columns
 from .row_checks import duplicates, is_autocorrelated, jittered_scores, near_duplicates, neighbourhood
 
 _SAMPLE_ROWS, _SAMPLE_CELLS, _STRETCH = 4096, 2**22, 128
@@ -29,6 +30,10 @@ _COLUMN_WARNINGS = {
     "site": (
         "looks like a site, plate or batch. Groups spread unevenly over these {misleads}. If it is, give it as "
         "{strata}."
+    ),
+    "formula": (
+        "looks like a category that is computed from the covariates, as obesity is from height and weight. A risk "
+        "that jumps with it {misleads}. If it is, add it to {covariates}."
     ),
     "subject": "repeats like a subject's id. Several rows of one subject {misleads}. If it is, give it as {subjects}.",
 }
@@ -62,6 +67,8 @@ def diagnose(features: Features) -> list[str]:
             if role:
                 by_role[role].append(title)
                 is_plain &= others
+        if features.metadata.covariates is not None and (formulas := _formulas(features, rows)):
+            by_role["formula"] = formulas
     warnings = [_column_warning(role, titles) for role, titles in by_role.items() if not _is_settled(role, features)]
     if features.metadata.subjects is None and "subject" not in by_role and is_plain.any():
         if not is_plain.all():
@@ -132,6 +139,19 @@ def _candidates(
             yield name, places, _read(values, np.array(places), rows)[:, 0]
 
 
+def _formulas(features: Features, rows: np.ndarray) -> list[str | int]:
+    """The columns and hints that the covariates nearly determine."""
+    metadata, width = features.metadata, min(prod(features.values.shape[1:]), _SAMPLE_CELLS // len(rows))
+    hints = np.zeros((len(rows), 0)) if metadata.hint is None else metadata.hint[rows]
+    titles: list[str | int] = [
+        *(features.origins or features.names or range(width))[:width],
+        *["hint"] * hints.shape[1],
+    ]
+    cells = np.hstack([_read(features.values, np.arange(width), rows), hints])
+    places = determined_columns(cells, np.asarray(metadata.covariates)[rows])
+    return list(dict.fromkeys(titles[place] for place in places))
+
+
 def _is_settled(role: str, features: Features) -> bool:
     remedies = {"subject": ["subjects"], "site": ["strata"], "date": ["strata", "covariates"]}
     return any(name in features.metadata.arrays for name in remedies.get(role, []))
@@ -140,7 +160,7 @@ def _is_settled(role: str, features: Features) -> bool:
 def _column_warning(role: str, titles: list[str | int]) -> str:
     start = "Column" if len(titles) == 1 else "Each of the columns"
     exclude = f" with {setting('exclude', titles)}" if isinstance(titles[0], str) else ""
-    remedies = {"exclude": exclude, "strata": setting("strata"), "subjects": setting("subjects")}
+    remedies = {"exclude": exclude} | {name: setting(name) for name in ("strata", "subjects", "covariates")}
     return f"{start} {listing(titles)} {_COLUMN_WARNINGS[role].format(misleads=_FALSE_ALARM, **remedies)}"
 
 

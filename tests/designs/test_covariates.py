@@ -159,6 +159,17 @@ def test_earlier_labels_and_repeated_visits_keep_the_power():
     assert result.pvalue <= 0.01 and not set(subjects[result.queried]) & set(subjects[list(earlier)])
 
 
+@pytest.mark.parametrize("sites", [2, 50])
+def test_covariates_that_act_differently_in_each_stratum_are_no_finding(sites):
+    def draw(rng):
+        known, strata = rng.normal(size=(1000, 2)), np.arange(1000) % sites
+        log_odds = 3 * known[:, 0] * (-1) ** strata + known[:, 1]
+        features = np.column_stack([log_odds, rng.normal(size=1000)])
+        return features, (log_odds > rng.logistic(size=1000)).astype(int), {"covariates": known, "strata": strata}
+
+    assert rejections(draw, [lets.Adaptive(200, rounds=3, permutations=199)], 15)[0] <= most_rejections(15)
+
+
 def changing_visits(rng, slope=0.0):
     """The label and the first feature follow the square of a covariate, which is new at each of four visits."""
     known, own = rng.normal(size=(2, 2000, 1))

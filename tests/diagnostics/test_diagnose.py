@@ -148,3 +148,20 @@ def test_shuffled_copies_are_found_in_a_memory_map_that_is_not_copied(rng, tmp_p
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert "of the 4,096 rows examined duplicate" in warning and peak < rows.nbytes / 2
+
+
+@pytest.mark.parametrize("role", ["feature", "hint"])
+def test_a_cut_in_a_formula_of_the_covariates(rng, role):
+    height, weight, age = rng.normal((1.7, 78, 60), (0.1, 14, 10), (1000, 3)).T
+    known, bmi = np.column_stack([height, weight, age]), weight / height**2
+    harmless = np.column_stack([bmi, age > 65, age + 5 * rng.logistic(size=1000) > 60])
+
+    def said(column, covariates=known):
+        values, hint = (harmless, column[:, None]) if role == "hint" else (np.column_stack([harmless, column]), None)
+        return diagnose(Features(values, metadata=RowMetadata(covariates=covariates, hint=hint)))
+
+    for column in (1.0 * (bmi > 28), 1.0 * np.digitize(bmi, [20, 25, 30])):
+        (warning,) = said(column)
+        assert warning.startswith("Column 'hint' " if role == "hint" else "Column 3 ") and "covariates=" in warning
+    assert not said(1.0 * (bmi > 28), np.column_stack([known, bmi > 28]))
+    assert not said(1.0 * (bmi > 28), np.ones((1000, 1)))
