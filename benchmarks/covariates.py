@@ -11,9 +11,11 @@ from simulating import header, line, main, table_paths, title
 from sklearn.linear_model import LogisticRegression
 
 from lets_torch import Adaptive, Sequential
+from lets_torch.diagnostics.diagnose import diagnose
 from lets_torch.hyperparameters import DEFAULTS
 from lets_torch.planning.power import measure_trials, simulate
 from lets_torch.preprocessing.covariate_basis import covariate_basis
+from lets_torch.preprocessing.ranks import midranks
 
 ROWS, SLOPE = 2000, 0.6
 SITES = np.arange(ROWS) % 20
@@ -96,6 +98,12 @@ class Confounded:
             index = standard(np.exp(first / 3) / (2 + np.tanh(last)) ** 2)
             is_beyond = index > min(np.quantile(index, 0.6), np.unique(index)[-2])
             return (trend + 2 * is_beyond - 1, is_beyond) if "cut" in self.form else (2 * index, index)
+        if self.form in ("points", "largest"):
+            formula = (scores > 0.3).sum(1) if self.form == "points" else scores.max(1)
+            return 2 * zscore(formula), formula
+        if self.form == "seasons":
+            season = np.sin(12 * np.pi * midranks(first, first))
+            return trend + 1.5 * season, season + 0.5 * rng.normal(size=ROWS)
         if self.form == "by site":
             own = zscore((scores * rng.normal(size=(SITES.max() + 1, self.count))[SITES]).sum(1))
             return 2 * own, own + 0.3 * rng.normal(size=ROWS)
@@ -121,14 +129,11 @@ class Confounded:
         )
 
 
-@dataclass(frozen=True)
-class AsVisits:
+class AsVisits(Confounded):
     """Every four rows are one subject's, so that covariates, features and label all change from visit to visit."""
 
-    problem: Confounded
-
     def __call__(self, rng):
-        features, labels, metadata = self.problem(rng)
+        features, labels, metadata = super().__call__(rng)
         return features, labels, metadata | {"subjects": np.arange(len(labels)) // 4}
 
 
@@ -151,32 +156,35 @@ def level(run, data_dir):
             line(count, form, *rates, bounds[0])
 
 
+def is_warned(trial, _):
+    return (any("irregularly" in warning for warning in diagnose(trial.features)),)
+
+
 def hard(run, data_dir):
-    forms = ["formula", "formula as hint", "rare label", "threshold", "threshold, shared", "threshold, faintly shared"]
-    cases = [(Confounded(data_dir, form=form), adaptive(300)) for form in forms]
-    cases += [(Confounded(data_dir, 1, form), adaptive(300)) for form in forms[-2:]]
+    usual, thresholds = adaptive(300), ["threshold, shared", "threshold, faintly shared"]
+    forms = ["formula", "formula as hint", "rare label", "threshold", *thresholds, "by site", "seasons"]
+    forms += ["formula, cut", "formula, cut, as covariate"]
+    cases = [(Confounded(data_dir, form=form), usual) for form in forms]
+    cases += [(Confounded(data_dir, 1, form), usual) for form in thresholds]
+    cases += [(Confounded(data_dir, 5, form), usual) for form in ("points", "largest")]
     cases += [
-        (Confounded(data_dir, form=form), adaptive(300))
-        for form in ("by site", "formula, cut", "formula, cut, as covariate")
-    ]
-    cases += [
-        (Confounded(data_dir, 8, form, independent=independent), adaptive(300))
+        (Confounded(data_dir, 8, form, independent=independent), usual)
         for form, independent in [("log-odds", False), ("log-odds", True), ("log-odds as hint", True)]
     ]
     cases += [
         (Confounded(data_dir, 8, numeric=True), adaptive(300, outcome="numeric")),
         (Confounded(data_dir, 8), Sequential(300, batch=30)),
         (Confounded(data_dir, 8, rows=100), adaptive(60)),
-        (Confounded(data_dir, 8, rows=300), adaptive(300)),
+        (Confounded(data_dir, 8, rows=300), usual),
+        (AsVisits(data_dir), adaptive(200)),
     ]
-    header("Rows", "Covariates", "Null", "Design", "Rejected", "Bound")
+    header("Rows", "Covariates", "Null", "Design", "Rejected", "Bound", "Warned")
     for problem, design in cases:
         (found,) = simulate(problem, [(design, 500)], run)
+        (warned,) = measure_trials(problem, [(design, 50)], run, is_warned)
         count = f"{problem.count} independent" if problem.independent else problem.count
-        line(problem.rows, count, problem.form, title(design), *rate_and_bound(found))
-    for form in ("curved", "formula"):
-        (found,) = simulate(AsVisits(Confounded(data_dir, form=form)), [(adaptive(200), 500)], run)
-        line(ROWS, 3, f"{form}, as visits", title(adaptive(200)), *rate_and_bound(found))
+        form = problem.form + ", as visits" * isinstance(problem, AsVisits)
+        line(f"{problem.rows:,}", count, form, title(design), *rate_and_bound(found), f"{warned.mean():.2f}")
 
 
 def score_test(trial, design):

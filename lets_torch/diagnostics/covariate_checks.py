@@ -1,49 +1,43 @@
-"""Columns that cut a formula of the covariates into a few classes.
+"""Columns that follow the covariates in a way that the covariate basis misses.
 
-Matched pairs would straddle such a cut, and no smooth function of the covariates can take it out of the score.
+What it misses stays in the score, and decides which row of a matched pair goes to the high end.
 """
-
-import warnings
 
 import numpy as np
 from scipy.linalg import orth
 
 from ..hyperparameters import DEFAULTS
-from ..preprocessing.covariate_basis import MAIN_FUNCTIONS, covariate_basis
+from ..preprocessing.covariate_basis import ROWS_A_REGRESSOR, covariate_basis
 
-_MOST_LEVELS, _FEWEST_BEYOND, _MOST_FITS = 10, 20, 8
-_DETERMINED = 0.85
-"""The share of a cut's variance that the covariates must explain in rows that were held out."""
-
-
-def determined_columns(cells: np.ndarray, covariates: np.ndarray) -> list[int]:
-    """Left out are those that the basis holds exactly, such as a cut in one covariate. The design allows for them."""
-    cuts = [(place, is_beyond) for place, column in enumerate(cells.T) for is_beyond in _cuts(column)]
-    if not cuts:
-        return []
-    flags = np.column_stack([is_beyond for _, is_beyond in cuts]).astype(np.float32)
-    # A sorted file must not decide the basis, which is anchored on its first rows.
-    order = np.random.default_rng(0).permutation(len(cells))
-    basis = covariate_basis(covariates, order, flags[order], DEFAULTS).values[:, :MAIN_FUNCTIONS]
-    if not basis.size:
-        return []
-    explained = np.square(orth(basis.astype(np.float64)).T @ flags).sum(0) / (len(flags) * flags.var(0))
-    suspects = [cut for cut in np.argsort(-explained) if _DETERMINED / 2 < explained[cut] < 0.999][:_MOST_FITS]
-    return sorted({cuts[cut][0] for cut in suspects if _held_out_fit(basis[order], flags[order, cut]) > _DETERMINED})
+_MOST_ROWS = 2048
+_MISSED_SHARE, _STANDARD_ERRORS = 0.3, 4
+_NEGLIGIBLE_VARIANCE = 0.005
 
 
-def _cuts(column: np.ndarray) -> list[np.ndarray]:
-    levels = np.unique(column)
-    cuts = [column > level for level in levels[:-1]] if len(levels) <= _MOST_LEVELS else []
-    return [is_beyond for is_beyond in cuts if _FEWEST_BEYOND <= is_beyond.sum() <= len(column) - _FEWEST_BEYOND]
+def lacks_fit(cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """For each column: whether its residuals are serially correlated, in order of a covariate or of its fitted values.
+
+    That correlation estimates the share of the residual variance which some function of the ordering would explain.
+    """
+    if len(cells) <= _STANDARD_ERRORS**2:
+        return np.zeros(cells.shape[1], bool)
+    # A sorted file must decide neither the basis nor the order of ties.
+    rows = np.random.default_rng(0).permutation(len(cells))[:_MOST_ROWS]
+    cells, covariates = _standardised(_standardised(cells[rows]).clip(-DEFAULTS.clip, DEFAULTS.clip)), covariates[rows]
+    basis = covariate_basis(covariates, np.arange(len(rows)), cells, DEFAULTS).values
+    known = orth(np.column_stack([np.ones(len(rows)), basis[:, : len(rows) // ROWS_A_REGRESSOR]]), 1e-6)
+    fitted = known @ (known.T @ cells)
+    residuals = cells - fitted
+    # Rounded, since the last digits of equal fitted values would follow the column itself.
+    orders = [fitted.round(3).argsort(0, kind="stable"), *covariates.T.argsort(kind="stable")[..., None]]
+    return np.any([_is_serially_correlated(np.take_along_axis(residuals, order, 0)) for order in orders], 0)
 
 
-def _held_out_fit(basis: np.ndarray, flag: np.ndarray) -> float:
-    """The Brier skill score of a logistic regression, by cross-validation."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
-    from sklearn.model_selection import cross_val_predict
+def _standardised(cells: np.ndarray) -> np.ndarray:
+    return (cells - cells.mean(0)) / np.where(np.ptp(cells, axis=0) > 0, cells.std(0) + 1e-100, np.inf)
 
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        chances = cross_val_predict(LogisticRegression(C=1000), basis, flag, cv=3, method="predict_proba")[:, 1]
-    return float(1 - np.mean((flag - chances) ** 2) / flag.var())
+
+def _is_serially_correlated(residuals: np.ndarray) -> np.ndarray:
+    products = residuals[1:] * residuals[:-1]
+    is_large = products.mean(0) > _MISSED_SHARE * (residuals.var(0) + _NEGLIGIBLE_VARIANCE)
+    return is_large & (products.sum(0) > _STANDARD_ERRORS * np.linalg.norm(products, axis=0))

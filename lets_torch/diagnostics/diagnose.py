@@ -13,7 +13,7 @@ from ..options import listing
 from ..preprocessing.column_names import suggests_a_role
 from ..preprocessing.features import Features
 from .column_checks import SampledColumn, is_whole
-from .covariate_checks import determined_columns
+from .covariate_checks import lacks_fit
 from .row_checks import duplicates, is_autocorrelated, jittered_scores, near_duplicates, neighbourhood
 
 _SAMPLE_ROWS, _SAMPLE_CELLS, _STRETCH = 4096, 2**22, 128
@@ -31,9 +31,10 @@ _COLUMN_WARNINGS = {
         "looks like a site, plate or batch. Groups spread unevenly over these {misleads}. If it is, give it as "
         "{strata}."
     ),
-    "formula": (
-        "looks like a category that is computed from the covariates, as obesity is from height and weight. A risk "
-        "that jumps with it {misleads}. If it is, add it to {covariates}."
+    "irregular": (
+        "follows the covariates too irregularly to be adjusted for. A risk that does the same {misleads}. If it is "
+        "computed from them, as obesity is from height and weight, add it to {covariates}. If a covariate is a code, "
+        "such as a site's number, give that as {strata}."
     ),
     "subject": "repeats like a subject's id. Several rows of one subject {misleads}. If it is, give it as {subjects}.",
 }
@@ -67,8 +68,8 @@ def diagnose(features: Features) -> list[str]:
             if role:
                 by_role[role].append(title)
                 is_plain &= others
-        if features.metadata.covariates is not None and (formulas := _formulas(features, rows)):
-            by_role["formula"] = formulas
+        if features.metadata.covariates is not None and (irregular := _irregular(features, rows)):
+            by_role["irregular"] = irregular
     warnings = [_column_warning(role, titles) for role, titles in by_role.items() if not _is_settled(role, features)]
     if features.metadata.subjects is None and "subject" not in by_role and is_plain.any():
         if not is_plain.all():
@@ -139,16 +140,19 @@ def _candidates(
             yield name, places, _read(values, np.array(places), rows)[:, 0]
 
 
-def _formulas(features: Features, rows: np.ndarray) -> list[str | int]:
-    """The columns and hints that the covariates nearly determine."""
+def _irregular(features: Features, rows: np.ndarray) -> list[str | int]:
+    """The columns and hints whose dependence on the covariates cannot be taken out."""
     metadata, width = features.metadata, min(prod(features.values.shape[1:]), _SAMPLE_CELLS // len(rows))
+    if metadata.subjects is not None:
+        # The rows of one subject are neighbours in every order, and alike.
+        rows = rows[np.unique(metadata.subjects[rows], return_index=True)[1]]
     hints = np.zeros((len(rows), 0)) if metadata.hint is None else metadata.hint[rows]
     titles: list[str | int] = [
         *(features.origins or features.names or range(width))[:width],
         *["hint"] * hints.shape[1],
     ]
     cells = np.hstack([_read(features.values, np.arange(width), rows), hints])
-    places = determined_columns(cells, np.asarray(metadata.covariates)[rows])
+    places = np.flatnonzero(lacks_fit(_centred(cells, metadata.strata, rows), np.asarray(metadata.covariates)[rows]))
     return list(dict.fromkeys(titles[place] for place in places))
 
 

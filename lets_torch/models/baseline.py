@@ -7,6 +7,7 @@ from ..arrays import chunks
 
 _NEWTON_STEPS = 5
 _RIDGES = np.logspace(-9, 1, 21)
+_CLEAR_STANDARD_ERRORS = 3
 
 
 def baseline_risks(basis: np.ndarray, positions: np.ndarray, shares: np.ndarray, amplitude: float) -> np.ndarray:
@@ -24,7 +25,10 @@ def baseline_risks(basis: np.ndarray, positions: np.ndarray, shares: np.ndarray,
 
 
 class RidgeSmoother:
-    """Ridge regression on a centred basis, tuned by generalised cross-validation (Golub, Heath and Wahba, 1979)."""
+    """Ridge regression on a centred basis, tuned by generalised cross-validation (Golub, Heath and Wahba, 1979).
+
+    A clear coefficient is not shrunk. One ridge suits the slow trends, and would leave part of a seasonal cycle behind.
+    """
 
     def __init__(self, basis: np.ndarray) -> None:
         parts = (basis[part].astype(np.float64) for part in chunks(*basis.shape))
@@ -37,5 +41,8 @@ class RidgeSmoother:
         """Of centred `values`, one for each row of the basis."""
         moments = (values.astype(np.float32) @ self._basis) @ self._whitening
         squares = values @ values - (self._shrinkages * (2 - self._shrinkages)) @ moments**2
-        best = (squares / (len(values) - 1 - self._shrinkages.sum(1)).clip(1e-3) ** 2).argmin()
-        return values - self._basis @ (self._whitening @ (self._shrinkages[best] * moments)).astype(np.float32)
+        freedom = (len(values) - 1 - self._shrinkages.sum(1)).clip(1e-3)
+        best = (squares / freedom**2).argmin()
+        is_clear = moments**2 > _CLEAR_STANDARD_ERRORS**2 * squares[best] / freedom[best]
+        fitted = np.where(is_clear, 1, self._shrinkages[best]) * moments
+        return values - self._basis @ (self._whitening @ fitted).astype(np.float32)

@@ -12,7 +12,7 @@ from ..hyperparameters import Hyperparameters
 from .ranks import midranks
 
 # These only bound the cost.
-_COSINES, _ANCHORS, _MOST_STEPS, _MOST_VALUES = 8, 256, 4, 2**27
+_COSINES, _ANCHORS, _MOST_STEPS, _MOST_VALUES = 32, 256, 4, 2**27
 MAIN_FUNCTIONS = 72
 """Rows are matched on this many of the functions. The rest have too little variance to count in a distance."""
 ROWS_A_REGRESSOR = 10
@@ -58,7 +58,10 @@ def _smooth_functions(sample: np.ndarray, clip: float) -> Callable[[np.ndarray, 
     The parts are straight lines, cosines of each covariate's rank, and Nystrom features of a Gaussian kernel. That
     is so wide that they come close to the products of two or three covariates.
     """
-    scores, frequencies = _standardiser(sample, 0), np.arange(1, _COSINES + 1)
+    scores = _standardiser(sample, 0)
+    # Two values, as of a category's indicator, need only one cosine.
+    counts = [1 if len(np.unique(column)) <= 2 else _COSINES for column in sample.T]
+    owners, frequencies = np.repeat(np.arange(len(counts)), counts), np.concatenate([1 + np.arange(n) for n in counts])
 
     def places(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ranks = np.column_stack(list(map(midranks, rows.T, sample.T)))
@@ -69,8 +72,7 @@ def _smooth_functions(sample: np.ndarray, clip: float) -> Callable[[np.ndarray, 
 
     def parts(rows: np.ndarray) -> list[np.ndarray]:
         lines, ranks = places(rows)
-        cosines = np.cos(np.pi * ranks[..., None] * frequencies) / frequencies
-        return [lines, cosines.reshape(len(rows), -1), bumps(lines, ranks) @ whitening]
+        return [lines, np.cos(np.pi * ranks[:, owners] * frequencies) / frequencies, bumps(lines, ranks) @ whitening]
 
     def joined(rows: np.ndarray) -> np.ndarray:
         return np.hstack([scale(part) for scale, part in zip(scales, parts(rows), strict=True)]) / 3**0.5

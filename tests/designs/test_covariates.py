@@ -91,10 +91,11 @@ def test_the_baseline_is_a_ridge_logistic_regression():
 
 
 @pytest.mark.parametrize("noise", [0.01, 1.0])
-def test_the_smoother_is_the_ridge_regression_with_the_best_cross_validation_score(noise):
+def test_the_smoother_is_the_ridge_regression_with_the_best_cross_validation_score(noise, monkeypatch):
     rng = np.random.default_rng(0)
     basis = rng.normal(size=(100, 30)) * 0.8 ** np.arange(30)
     values = basis.sum(1) + noise * rng.normal(size=100)
+    monkeypatch.setattr("lets_torch.models.baseline._CLEAR_STANDARD_ERRORS", 1e9)
     basis, values, scores = basis - basis.mean(0), values - values.mean(), {}
     for ridge in np.logspace(-7, 3, 21):
         hat = Ridge(ridge).fit(basis, np.eye(100)).predict(basis)
@@ -102,6 +103,27 @@ def test_the_smoother_is_the_ridge_regression_with_the_best_cross_validation_sco
     np.testing.assert_allclose(
         RidgeSmoother(basis.astype(np.float32)).residuals(values), scores[min(scores)], atol=0.02 * noise + 2e-3
     )
+
+
+def test_the_smoother_takes_out_all_of_a_clear_cycle():
+    """Its function has little variance, so the best ridge alone would leave most of it."""
+    frequencies = np.arange(1, 101)
+    basis = np.cos(np.pi * (np.arange(2000)[:, None] + 0.5) / 2000 * frequencies) / frequencies
+    cycle = 60 * basis[:, 59]
+    values = 0.3 * cycle + np.random.default_rng(0).normal(size=2000)
+    left = RidgeSmoother(basis.astype(np.float32)).residuals(values - values.mean())
+    assert abs(left @ cycle / (cycle @ cycle)) < 0.003
+
+
+@pytest.mark.parametrize("kind", ["codes", "seasons"])
+def test_a_covariate_with_many_ups_and_downs_is_no_finding(kind):
+    def draw(rng):
+        known = rng.integers(30, size=1500) if kind == "codes" else rng.uniform(0, 6, 1500)
+        effect = rng.normal(size=30)[known] if kind == "codes" else np.sin(2 * np.pi * known)
+        features = np.column_stack([effect + 0.5 * rng.normal(size=1500), rng.normal(size=1500)])
+        return features, 2 * effect > rng.logistic(size=1500), {"covariates": known}
+
+    assert rejections(draw, [lets.Adaptive(200, rounds=3, permutations=199)], 15)[0] <= most_rejections(15)
 
 
 def test_a_product_of_many_covariates_is_no_finding():

@@ -165,3 +165,20 @@ def test_a_cut_in_a_formula_of_the_covariates(rng, role):
         assert warning.startswith("Column 'hint' " if role == "hint" else "Column 3 ") and "covariates=" in warning
     assert not said(1.0 * (bmi > 28), np.column_stack([known, bmi > 28]))
     assert not said(1.0 * (bmi > 28), np.ones((1000, 1)))
+
+
+def test_repeated_visits_and_many_sites_are_no_irregular_dependence(rng):
+    groups = np.arange(1500) // 5
+    values, known = rng.normal(size=(300, 3))[groups] + 0.3 * rng.normal(size=(1500, 3)), rng.normal(size=(300, 1))
+    for role, is_warned in [("hint", True), ("subjects", False), ("strata", False)]:
+        metadata = RowMetadata(covariates=known[groups], **{role: values if role == "hint" else groups})
+        assert any("irregularly" in warning for warning in diagnose(Features(values, metadata=metadata))) == is_warned
+
+
+@given(
+    arrays(float, array_shapes(min_dims=2, max_dims=2, max_side=30), elements=st.floats(-1e30, 1e30)),
+    st.integers(1, 30),
+)
+def test_any_covariates_get_an_answer(values, subjects):
+    metadata = RowMetadata(covariates=values[:, :2], subjects=np.arange(len(values)) % subjects)
+    assert all(isinstance(warning, str) for warning in diagnose(Features(values, metadata=metadata)))
