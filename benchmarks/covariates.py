@@ -209,21 +209,24 @@ def random_rows(problem, budgets, trials, run):
 def power(run, data_dir):
     one = Confounded(data_dir, real=1)
     cases = [
-        ("One column", one, [adaptive(100), adaptive(170), adaptive(300), Sequential(300, batch=30)]),
+        ("One column", one, [adaptive(100), adaptive(200), adaptive(300), Sequential(300, batch=30)]),
         ("Four columns", replace(one, real=4), [adaptive(300)]),
         ("One column, per SD of the whole column", replace(one, partial=False), [adaptive(100), adaptive(300)]),
         ("One column, 1 to 4 visits a subject", replace(one, visits=4), [adaptive(100)]),
-        *((f"One column, {count} covariates", replace(one, count=count), [adaptive(100)]) for count in (1, 5, 8)),
+        *(
+            (f"One column, {count} covariate{'s' * (count > 1)}", replace(one, count=count), [adaptive(100)])
+            for count in (1, 5, 8)
+        ),
     ]
     header("Real effect", "Design", "Power (95% interval)")
     for name, problem, designs in cases:
-        for design, found in zip(designs, simulate(problem, [(design, 300) for design in designs], run), strict=True):
+        for design, found in zip(designs, simulate(problem, [(design, 1000) for design in designs], run), strict=True):
             line(name, title(design), "{:.2f} ({:.2f} to {:.2f})".format(found.power, *found.interval))
     print()
     budgets = (100, 300, 450, 600, 900)
     header("Score test on random rows", *budgets)
     for name, problem in {"No effect": replace(one, real=0), "One column": one}.items():
-        line(name, *(f"{rate:.2f}" for rate in random_rows(problem, budgets, 300, run)))
+        line(name, *(f"{rate:.2f}" for rate in random_rows(problem, budgets, 1000, run)))
 
 
 if __name__ == "__main__":
