@@ -11,8 +11,10 @@ from ..arrays import chunks
 from ..hyperparameters import Hyperparameters
 from .ranks import midranks
 
+_COSINES = 32
+"""Enough to follow about as many ups and downs along one covariate, such as seasons or the codes of sites."""
 # These only bound the cost.
-_COSINES, _ANCHORS, _MOST_STEPS, _MOST_VALUES = 32, 256, 4, 2**27
+_ANCHORS, _MOST_STEPS, _MOST_VALUES = 256, 4, 2**27
 MAIN_FUNCTIONS = 72
 """Rows are matched on this many of the functions. The rest have too little variance to count in a distance."""
 ROWS_A_REGRESSOR = 10
