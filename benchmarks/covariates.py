@@ -193,7 +193,7 @@ def score_test(trial, design):
     basis, rows = covariate_basis(covariates, np.arange(ROWS), table[:, :1] * 0, DEFAULTS), np.arange(design.budget)
     known = np.column_stack([zscore(basis.values[:, : basis.leading])[rows], np.ones(len(rows))])
     labels, table = np.array(trial.answer(rows, 0)), table[rows] / (table.std(0) + 1e-9)
-    risks = LogisticRegression(C=10, max_iter=500).fit(known, labels).predict_proba(known)[:, 1]
+    risks = LogisticRegression(C=10, max_iter=500).fit(known, labels).predict_proba(known)[:, 1].clip(1e-9, 1 - 1e-9)
     roots = np.sqrt(risks * (1 - risks))[:, None]
     left = roots * (table - known @ np.linalg.lstsq(roots * known, roots * table)[0])
     pearson = (labels - risks) / roots[:, 0]

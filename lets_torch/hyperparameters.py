@@ -52,6 +52,10 @@ class Hyperparameters:
     # With covariates. `Matcher` has the formula.
     regressors: int = 3
     """Features are residualised on this many smooth functions for each covariate."""
+    cosines: int = 32
+    """They follow about as many ups and downs along one covariate, such as seasons or the codes of sites."""
+    clear_evidence: float = 3.0
+    """The t statistic from which a function's coefficient is not shrunk, when it is taken out of the score."""
     step_evidence: float = 7.0
     """The t statistic from which a feature counts as jumping at a threshold of a covariate."""
     baseline_amplitude: float = 2.0

@@ -14,6 +14,7 @@ from .history import History, Slots
 from .selection import Selector
 
 _FEWEST_SMOOTHED = 8
+"""A smaller stratum has too few rows for a regression of its own."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -24,7 +25,7 @@ class MatchedSelector(Selector):
 
     @cached_property
     def _smoother(self) -> RidgeSmoother:
-        return RidgeSmoother(self.basis)
+        return RidgeSmoother(self.basis, self.hyper.clear_evidence)
 
     @cached_property
     def _stratum_smoothers(self) -> list[tuple[np.ndarray, RidgeSmoother]]:
@@ -33,7 +34,7 @@ class MatchedSelector(Selector):
         for members in self._members if self.units.stratum_count > 1 else []:
             if len(members) >= _FEWEST_SMOOTHED:
                 basis = self.basis[members, : min(MAIN_FUNCTIONS, len(members) // 2)]
-                smoothers.append((members, RidgeSmoother(basis - basis.mean(0))))
+                smoothers.append((members, RidgeSmoother(basis - basis.mean(0), self.hyper.clear_evidence)))
         return smoothers
 
     def _beyond_covariates(self, scores: np.ndarray) -> np.ndarray:

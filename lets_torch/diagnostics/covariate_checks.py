@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from ..hyperparameters import DEFAULTS
-from ..preprocessing.covariate_basis import ROWS_A_REGRESSOR, covariate_basis
+from ..preprocessing.covariate_basis import ROWS_A_REGRESSOR, covariate_basis, standardiser
 
 _MOST_ROWS = 2048
 _MISSED_SHARE, _STANDARD_ERRORS = 0.3, 4
@@ -23,7 +23,8 @@ def lacks_fit(cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         return np.zeros(cells.shape[1], bool)
     # A sorted file must decide neither the basis nor the order of ties.
     rows = np.random.default_rng(0).permutation(len(cells))[:_MOST_ROWS]
-    cells, covariates = _standardised(_standardised(cells[rows]).clip(-DEFAULTS.clip, DEFAULTS.clip)), covariates[rows]
+    clipped = standardiser(cells[rows], 0)(cells[rows]).clip(-DEFAULTS.clip, DEFAULTS.clip)
+    cells, covariates = standardiser(clipped, 0)(clipped), covariates[rows]
     basis = covariate_basis(covariates, np.arange(len(rows)), cells, DEFAULTS).values
     known = orth(np.column_stack([np.ones(len(rows)), basis[:, : len(rows) // ROWS_A_REGRESSOR]]), 1e-6)
     fitted = known @ (known.T @ cells)
@@ -31,10 +32,6 @@ def lacks_fit(cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     # Rounded, since the last digits of equal fitted values would follow the column itself.
     orders = [fitted.round(3).argsort(0, kind="stable"), *covariates.T.argsort(kind="stable")[..., None]]
     return np.any([_is_serially_correlated(np.take_along_axis(residuals, order, 0)) for order in orders], 0)
-
-
-def _standardised(cells: np.ndarray) -> np.ndarray:
-    return (cells - cells.mean(0)) / np.where(np.ptp(cells, axis=0) > 0, cells.std(0) + 1e-100, np.inf)
 
 
 def _is_serially_correlated(residuals: np.ndarray) -> np.ndarray:

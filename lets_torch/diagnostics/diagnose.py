@@ -204,6 +204,8 @@ def _centred(scores: np.ndarray, strata: np.ndarray | None, rows: np.ndarray) ->
     """Rows of one stratum may be alike."""
     if strata is None:
         return scores
-    codes, sizes = np.unique(strata[rows], return_inverse=True, return_counts=True)[1:]
-    means = np.stack([np.bincount(codes, column) / sizes for column in scores.T], 1)
-    return scores - means[codes].astype(np.float32)
+    _, firsts, codes, sizes = np.unique(strata[rows], return_index=True, return_inverse=True, return_counts=True)
+    # So that a column which is constant in each stratum becomes exactly zero.
+    shifted = scores - scores[firsts[codes]]
+    means = np.stack([np.bincount(codes, column) / sizes for column in shifted.T], 1)
+    return shifted - means[codes].astype(scores.dtype)

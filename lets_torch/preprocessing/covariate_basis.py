@@ -11,8 +11,6 @@ from ..arrays import chunks
 from ..hyperparameters import Hyperparameters
 from .ranks import midranks
 
-_COSINES = 32
-"""Enough to follow about as many ups and downs along one covariate, such as seasons or the codes of sites."""
 # These only bound the cost.
 _ANCHORS, _MOST_STEPS, _MOST_VALUES = 256, 4, 2**27
 MAIN_FUNCTIONS = 72
@@ -33,11 +31,11 @@ def covariate_basis(
     covariates: np.ndarray, sample: np.ndarray, features: np.ndarray, hyper: Hyperparameters
 ) -> CovariateBasis:
     """Steps, then smooth functions with the plainest first. `features` are those of the random rows `sample`."""
-    smooth, count = _smooth_functions(covariates[sample], hyper.clip), covariates.shape[1]
+    smooth, count = _smooth_functions(covariates[sample], hyper), covariates.shape[1]
     main = smooth(covariates[sample], MAIN_FUNCTIONS)
     steps = _steps(covariates[sample], main, features.clip(-hyper.clip, hyper.clip), hyper)
     parts, most = [], max(MAIN_FUNCTIONS, _MOST_VALUES // len(covariates))
-    for part in chunks(len(covariates), _COSINES * count + _ANCHORS):
+    for part in chunks(len(covariates), hyper.cosines * count + _ANCHORS):
         beyond = [covariates[part, column] > threshold for column, threshold in steps]
         parts.append(np.column_stack([*beyond, smooth(covariates[part], most)]).astype(np.float32))
     values = np.concatenate(parts)
@@ -46,7 +44,7 @@ def covariate_basis(
     return CovariateBasis(values, min(leading, len(values) // ROWS_A_REGRESSOR))
 
 
-def _standardiser(sample: np.ndarray, axis: int | None) -> Callable[[np.ndarray], np.ndarray]:
+def standardiser(sample: np.ndarray, axis: int | None) -> Callable[[np.ndarray], np.ndarray]:
     """To mean 0 and a variance of 1: in each column if `axis` is 0, and else in all together."""
     centre, spread = sample.mean(0), sample.std(0)
     spread = np.where(spread > 1e-9 * abs(centre), spread, 0)
@@ -54,20 +52,20 @@ def _standardiser(sample: np.ndarray, axis: int | None) -> Callable[[np.ndarray]
     return lambda values: (values - centre) / np.where(spread > 0, spread, np.inf)
 
 
-def _smooth_functions(sample: np.ndarray, clip: float) -> Callable[[np.ndarray, int], np.ndarray]:
+def _smooth_functions(sample: np.ndarray, hyper: Hyperparameters) -> Callable[[np.ndarray, int], np.ndarray]:
     """Up to a given number of the principal components of three equal parts, with a variance of 1 in all.
 
     The parts are straight lines, cosines of each covariate's rank, and Nystrom features of a Gaussian kernel. That
     is so wide that they come close to the products of two or three covariates.
     """
-    scores = _standardiser(sample, 0)
+    scores = standardiser(sample, 0)
     # Two values, as of a category's indicator, need only one cosine.
-    counts = [1 if len(np.unique(column)) <= 2 else _COSINES for column in sample.T]
+    counts = [1 if len(np.unique(column)) <= 2 else hyper.cosines for column in sample.T]
     owners, frequencies = np.repeat(np.arange(len(counts)), counts), np.concatenate([1 + np.arange(n) for n in counts])
 
     def places(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ranks = np.column_stack(list(map(midranks, rows.T, sample.T)))
-        return scores(rows).clip(-clip, clip), ranks
+        return scores(rows).clip(-hyper.clip, hyper.clip), ranks
 
     def bumps(lines: np.ndarray, ranks: np.ndarray) -> np.ndarray:
         return np.exp(-cdist(np.hstack([lines, 12**0.5 * ranks]), anchors, "sqeuclidean") / (8 * anchors.shape[1]))
@@ -83,7 +81,7 @@ def _smooth_functions(sample: np.ndarray, clip: float) -> Callable[[np.ndarray, 
     anchors = np.hstack([lines, 12**0.5 * ranks])
     values, vectors = np.linalg.eigh(bumps(lines, ranks))
     whitening = vectors[:, values > 1e-7] / np.sqrt(values[values > 1e-7])
-    scales = [_standardiser(part, None) for part in parts(sample)]
+    scales = [standardiser(part, None) for part in parts(sample)]
     values, vectors = np.linalg.eigh(np.cov(joined(sample).T, ddof=0))
     components = vectors[:, values > 1e-10][:, ::-1]
     return lambda rows, most: joined(rows) @ components[:, :most]

@@ -91,28 +91,28 @@ def test_the_baseline_is_a_ridge_logistic_regression():
 
 
 @pytest.mark.parametrize("noise", [0.01, 1.0])
-def test_the_smoother_is_the_ridge_regression_with_the_best_cross_validation_score(noise, monkeypatch):
+def test_the_smoother_is_the_ridge_regression_with_the_best_cross_validation_score(noise):
     rng = np.random.default_rng(0)
     basis = rng.normal(size=(100, 30)) * 0.8 ** np.arange(30)
     values = basis.sum(1) + noise * rng.normal(size=100)
-    monkeypatch.setattr("lets_torch.models.baseline._CLEAR_STANDARD_ERRORS", 1e9)
     basis, values, scores = basis - basis.mean(0), values - values.mean(), {}
     for ridge in np.logspace(-7, 3, 21):
         hat = Ridge(ridge).fit(basis, np.eye(100)).predict(basis)
         scores[np.square(values - hat @ values).sum() / (100 - hat.trace()) ** 2] = values - hat @ values
     np.testing.assert_allclose(
-        RidgeSmoother(basis.astype(np.float32)).residuals(values), scores[min(scores)], atol=0.02 * noise + 2e-3
+        RidgeSmoother(basis.astype(np.float32), np.inf).residuals(values), scores[min(scores)], atol=0.02 * noise + 2e-3
     )
 
 
 def test_the_smoother_takes_out_all_of_a_clear_cycle():
-    """Its function has little variance, so the best ridge alone would leave most of it."""
+    """Its function has little variance, so the best ridge alone would leave much of it."""
     frequencies = np.arange(1, 101)
     basis = np.cos(np.pi * (np.arange(2000)[:, None] + 0.5) / 2000 * frequencies) / frequencies
     cycle = 60 * basis[:, 59]
     values = 0.3 * cycle + np.random.default_rng(0).normal(size=2000)
-    left = RidgeSmoother(basis.astype(np.float32)).residuals(values - values.mean())
-    assert abs(left @ cycle / (cycle @ cycle)) < 0.003
+    smoothers = [RidgeSmoother(basis.astype(np.float32), evidence) for evidence in (DEFAULTS.clear_evidence, np.inf)]
+    left, by_ridge = (abs(each.residuals(values - values.mean()) @ cycle / (cycle @ cycle)) for each in smoothers)
+    assert left < 0.003 < by_ridge / 5
 
 
 @pytest.mark.parametrize("kind", ["codes", "seasons"])

@@ -175,6 +175,14 @@ def test_repeated_visits_and_many_sites_are_no_irregular_dependence(rng):
         assert any("irregularly" in warning for warning in diagnose(Features(values, metadata=metadata))) == is_warned
 
 
+def test_a_column_that_describes_the_stratum_is_no_irregular_dependence(rng):
+    """What rounding leaves of it differs between strata, and so would follow a covariate that does too."""
+    sites = rng.integers(60, size=1500)
+    values, known = rng.normal(size=(60, 5))[sites], sites + 0.1 * rng.normal(size=1500)
+    metadata = RowMetadata(covariates=known[:, None], strata=sites)
+    assert not any("irregularly" in warning for warning in diagnose(Features(values, metadata=metadata)))
+
+
 @given(
     arrays(float, array_shapes(min_dims=2, max_dims=2, max_side=30), elements=st.floats(-1e30, 1e30)),
     st.integers(1, 30),
