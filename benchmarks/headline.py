@@ -59,7 +59,7 @@ def labels_needed(table, run):
 
 
 def amount(labels):
-    return f"> {BUDGETS[-1]}" if labels == np.inf else f"{'<= ' if labels == BUDGETS[0] else ''}{labels:.0f}"
+    return f"> {BUDGETS[-1]:,}" if labels == np.inf else f"{'<= ' if labels == BUDGETS[0] else ''}{labels:,.0f}"
 
 
 def needed(run, data_dir):
