@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import shutil
+import signal
 import sqlite3
 import threading
 import time
@@ -178,9 +179,12 @@ def test_a_memory_error_is_raised_and_stores_no_batch(error, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("lock", ["IMMEDIATE", "EXCLUSIVE"])
-def test_a_locked_study_says_so_and_can_be_interrupted(lock, tmp_path, monkeypatch):
+def test_a_locked_study_says_so_and_can_be_interrupted(lock, tmp_path, monkeypatch, request):
     from _thread import interrupt_main
 
+    # A shell's background job starts with Ctrl-C ignored, and the test would then wait for the lock.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     study = lets.Study.create(tmp_path / "study", X, lets.Adaptive(30))
     rows = study.ask()
     monkeypatch.setattr(store, "_QUIET_SECONDS", 0.1)
