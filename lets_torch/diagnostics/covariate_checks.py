@@ -23,8 +23,9 @@ def lacks_fit(cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         return np.zeros(cells.shape[1], bool)
     # A sorted file must decide neither the basis nor the order of ties.
     rows = np.random.default_rng(0).permutation(len(cells))[:_MOST_ROWS]
-    clipped = standardiser(cells[rows], 0)(cells[rows]).clip(-DEFAULTS.clip, DEFAULTS.clip)
-    cells, covariates = standardiser(clipped, 0)(clipped), covariates[rows]
+    cells, covariates = cells[rows], covariates[rows]
+    clipped = standardiser(cells, 0)(cells).clip(-DEFAULTS.clip, DEFAULTS.clip)
+    cells = standardiser(clipped, 0)(clipped)
     basis = covariate_basis(covariates, np.arange(len(rows)), cells, DEFAULTS).values
     known = orth(np.column_stack([np.ones(len(rows)), basis[:, : len(rows) // ROWS_A_REGRESSOR]]), 1e-6)
     fitted = known @ (known.T @ cells)

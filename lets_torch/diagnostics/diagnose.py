@@ -12,6 +12,7 @@ from ..arrays import Rows
 from ..options import listing
 from ..preprocessing.column_names import suggests_a_role
 from ..preprocessing.features import Features
+from ..preprocessing.residuals import centred_within
 from .column_checks import SampledColumn, is_whole
 from .covariate_checks import lacks_fit
 from .row_checks import duplicates, is_autocorrelated, jittered_scores, near_duplicates, neighbourhood
@@ -202,10 +203,4 @@ def _row_warnings(
 
 def _centred(scores: np.ndarray, strata: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
     """Rows of one stratum may be alike."""
-    if strata is None:
-        return scores
-    _, firsts, codes, sizes = np.unique(strata[rows], return_index=True, return_inverse=True, return_counts=True)
-    # So that a column which is constant in each stratum becomes exactly zero.
-    shifted = scores - scores[firsts[codes]]
-    means = np.stack([np.bincount(codes, column) / sizes for column in shifted.T], 1)
-    return shifted - means[codes].astype(scores.dtype)
+    return scores if strata is None else centred_within(strata[rows], scores)

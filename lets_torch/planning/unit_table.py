@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from ..preprocessing.metadata import RowMetadata
 from ..preprocessing.ranks import midranks
+from ..preprocessing.residuals import centred_within
 
 _NEGLIGIBLE = 1e-4
 
@@ -47,8 +47,7 @@ class UnitTable:
 
     def _residuals(self, values: np.ndarray, units: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Of `values` (units, c), by least squares among these `units` alone. What is wholly explained is zero."""
-        frames = pd.DataFrame(values), pd.DataFrame(self.covariates[units])
-        left, basis = ((frame - frame.groupby(self.strata[units]).transform("mean")).to_numpy() for frame in frames)
+        left, basis = (centred_within(self.strata[units], table) for table in (values, self.covariates[units]))
         left = left - basis @ np.linalg.lstsq(basis, left, rcond=_NEGLIGIBLE)[0]
         return left * (left.std(0) > _NEGLIGIBLE)
 

@@ -22,7 +22,7 @@ class Residualiser:
     ) -> None:
         sizes = np.bincount(strata)
         self._strata = torch.from_numpy(strata).to(blank_row.device)
-        self._regressors = torch.from_numpy(_orthonormal_within(strata, sizes, basis)).to(blank_row)
+        self._regressors = torch.from_numpy(_orthonormal_within(strata, basis)).to(blank_row)
         self._slopes = blank_row.new_zeros((self._regressors.shape[1], len(blank_row)))
         sums, squares = torch.zeros((len(sizes), len(blank_row)), dtype=blank_row.dtype), torch.zeros_like(blank_row)
         for part, values in parts:
@@ -41,9 +41,20 @@ class Residualiser:
         return values.addmm_(self._regressors[places], self._slopes, alpha=-1)
 
 
-def _orthonormal_within(strata: np.ndarray, sizes: np.ndarray, basis: CovariateBasis | None) -> np.ndarray:
+def centred_within(strata: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`values` (rows, columns), less each column's mean in each stratum."""
+    _, firsts, codes, sizes = np.unique(strata, return_index=True, return_inverse=True, return_counts=True)
+    # So that a column which is constant in each stratum becomes exactly zero.
+    centred = values - values[firsts[codes]]
+    for column in centred.T:
+        column -= (np.bincount(codes, column) / sizes)[codes]
+    return centred
+
+
+def _orthonormal_within(strata: np.ndarray, basis: CovariateBasis | None) -> np.ndarray:
     """Columns that span the leading functions, less their mean in each stratum."""
-    columns = np.zeros((0, 0)) if basis is None else basis.values[:, : basis.leading].T.astype(np.float64)
-    centred = [column - np.bincount(strata, column)[strata] / sizes[strata] for column in columns]
-    varying = [column for column in centred if column.std() > 1e-6]
-    return orth(np.column_stack(varying), 1e-6) if varying else np.zeros((len(strata), 0))
+    if basis is None:
+        return np.zeros((len(strata), 0))
+    centred = centred_within(strata, basis.values[:, : basis.leading].astype(np.float64))
+    varying = centred[:, centred.std(0) > 1e-6]
+    return orth(varying, 1e-6) if varying.size else varying
