@@ -19,7 +19,8 @@ from tests.designs.test_row_metadata import never, rejections, run
 from tests.references import fewest_rejections, most_rejections
 from tests.study.test_study import finish, with_skips
 
-pytestmark = pytest.mark.slow
+# The clinic's formula is in these pools on purpose.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Column 3 follows the covariates")]
 ADAPTIVE, SEQUENTIAL = lets.Adaptive(80, rounds=3, permutations=199), lets.Sequential(80, batch=20)
 
 

@@ -167,6 +167,16 @@ def test_a_cut_in_a_formula_of_the_covariates(rng, role):
     assert not said(1.0 * (bmi > 28), np.ones((1000, 1)))
 
 
+@pytest.mark.parametrize("formula", [np.max, np.min, np.ptp])
+def test_a_formula_with_corners_that_no_single_covariate_shows(rng, formula):
+    readings = rng.normal(size=(2000, 5))
+    harmless = np.column_stack([readings.mean(1), np.sin(readings[:, 0]), rng.normal(size=(2000, 20))])
+    values = np.column_stack([harmless, formula(readings, axis=1)])
+    (warning,) = diagnose(Features(values, metadata=RowMetadata(covariates=readings)))
+    assert warning.startswith("Column 22 follows the covariates too irregularly")
+    assert not diagnose(Features(values, metadata=RowMetadata(covariates=np.column_stack([readings, values[:, -1]]))))
+
+
 def test_repeated_visits_and_many_sites_are_no_irregular_dependence(rng):
     groups = np.arange(1500) // 5
     values, known = rng.normal(size=(300, 3))[groups] + 0.3 * rng.normal(size=(1500, 3)), rng.normal(size=(300, 1))
