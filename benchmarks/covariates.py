@@ -168,6 +168,9 @@ def hard(run, data_dir):
     cases += [(Confounded(data_dir, 1, form), usual) for form in thresholds]
     cases += [(Confounded(data_dir, 5, form), usual) for form in ("points", "largest")]
     cases += [
+        (Confounded(data_dir, count, form, independent=True), usual) for count, form in [(3, "seasons"), (5, "largest")]
+    ]
+    cases += [
         (Confounded(data_dir, 8, form, independent=independent), usual)
         for form, independent in [("log-odds", False), ("log-odds", True), ("log-odds as hint", True)]
     ]
