@@ -227,8 +227,8 @@ def power(run, data_dir):
             line(name, title(design), "{:.2f} ({:.2f} to {:.2f})".format(found.power, *found.interval))
     print()
     budgets = (100, 300, 450, 600, 900)
-    header("Score test on random rows", *budgets)
-    for name, problem in {"No effect": replace(one, real=0), "One column": one}.items():
+    header("Labels", *budgets)
+    for name, problem in {"False alarms": replace(one, real=0), "Power for one column": one}.items():
         line(name, *(f"{rate:.2f}" for rate in random_rows(problem, budgets, 1000, run)))
 
 
