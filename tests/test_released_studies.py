@@ -1,4 +1,6 @@
-"""Studies that commit fd4d075 wrote open whole, and finish under the schedule and statistic that they began with.
+"""Studies that a release wrote open whole, and finish under the schedule and statistic that they began with.
+
+Those of format 2 are from commit fd4d075, and those of format 3 from 7334901.
 
 Never regenerate the fixtures or their expectations. Only the public interface and the stored files are used, so that
 no change inside the package is a reason to edit this file. Which rows a new batch gets is left free.
@@ -8,6 +10,7 @@ all others are open.
 """
 
 import json
+import re
 import shutil
 import sqlite3
 from collections.abc import Mapping
@@ -19,8 +22,13 @@ import pytest
 
 import lets_torch as lets
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format-2"
-EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+FORMATS = ("format-2", "format-3")
+EXPECTED = {
+    f"{folder}/{name}": expected
+    for folder in FORMATS
+    for name, expected in json.loads((FIXTURES / folder / "expected.json").read_text()).items()
+}
 FINISHED = [name for name, expected in EXPECTED.items() if expected["status"]["done"]]
 OPEN = [name for name in EXPECTED if name not in FINISHED]
 RESERVED, LABELLED_EARLIER = 1, 2
@@ -68,7 +76,7 @@ def by_truth(name):
 
 
 def by_slot(name, study):
-    """Each slot gets the label that it got under fd4d075, whichever row now fills it."""
+    """Each slot gets the label that it got under its release, whichever row now fills it."""
     answers = {(batch, slot): label for batch, slot, label in EXPECTED[name]["answers"]}
 
     def oracle(ids):
@@ -91,10 +99,13 @@ def assert_rows_suit_their_slots(name, study):
     assert (strata[units] + (strata.max() + 1) * (state[units] == RESERVED)).tolist() == wanted.tolist()
 
 
-def test_every_fixture_is_of_format_2_and_has_expectations():
-    headers = {path.parent.name: path.read_bytes()[:100] for path in FIXTURES.glob("*/study.sqlite")}
-    # SQLite keeps user_version in these four bytes.
-    assert {name: int.from_bytes(header[60:64]) for name, header in headers.items()} == dict.fromkeys(EXPECTED, 2)
+def test_every_fixture_is_of_its_format_and_has_expectations():
+    names = []
+    for path in FIXTURES.glob("format-*/*/study.sqlite"):
+        # SQLite keeps user_version in these four bytes.
+        version = int.from_bytes(path.read_bytes()[60:64])
+        names.append(f"format-{version}/{path.parent.name}")
+    assert sorted(names) == sorted(EXPECTED)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -131,7 +142,7 @@ def test_a_finished_study_reports_and_keeps_its_verdict(name, tmp_path):
     study, expected = opened(name, tmp_path), EXPECTED[name]
     study.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert name in page and all(str(each) in page for each in expected["labels"]["id"])
+    assert study.path.name in page and all(str(each) in page for each in expected["labels"]["id"])
     assert name.endswith("answered") or contents(study.path) == contents(FIXTURES / name)
     # `ask` may write, and so migrate.
     assert not len(study.ask())
@@ -174,18 +185,38 @@ def test_an_open_study_keeps_its_schedule_and_statistic(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*wild values")
-def test_a_finished_study_with_bands_can_be_followed_up(tmp_path):
-    study = opened("adaptive-stopped-drawn", tmp_path)
+@pytest.mark.parametrize("folder", FORMATS)
+def test_a_finished_study_with_covariates_can_be_followed_up(folder, tmp_path):
+    study = opened(f"{folder}/adaptive-stopped-drawn", tmp_path)
     follow_up = study.extend(24, follow_up=tmp_path / "second")
-    finish(follow_up, by_truth("adaptive-follow-up-between"))
+    finish(follow_up, by_truth(f"{folder}/adaptive-follow-up-between"))
     assert set(follow_up.labels()["id"]).isdisjoint(study.labels()["id"])
-    assert_holds(study.result(), EXPECTED["adaptive-stopped-drawn"]["result"], "result")
+    assert_holds(study.result(), EXPECTED[f"{folder}/adaptive-stopped-drawn"]["result"], "result")
 
 
-@pytest.mark.parametrize("name", ["adaptive-pending", "adaptive-images-drawn"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "format-2/adaptive-pending",
+        "format-2/adaptive-images-drawn",
+        "format-3/manifest-pending",
+        "format-3/two-id-columns-pending",
+    ],
+)
 def test_the_command_reads_them_too(name, command, tmp_path):
     opened(name, tmp_path)
     assert_holds(json.loads(command(f"status {name} --json").out), EXPECTED[name]["status"], "status")
     assert [line.split(",")[0] for line in command(f"ask {name}").out.splitlines()[1:]] == [
         str(each) for each in EXPECTED[name]["pending"]
     ]
+
+
+def test_a_report_names_the_model_that_made_the_features(command, tmp_path):
+    """Both for a stored study, and for a new study on stored features."""
+    shutil.copy(FIXTURES / "format-3" / "features-of-a-named-model.npz", "stored.npz")
+    command("start new --features stored.npz --budget 24 --rounds 1")
+    new = lets.Study.open("new")
+    assert finish(new, lambda ids: [int(name[:2]) // 2 % 2 for name in ids]).reject
+    for study in (new, opened("format-3/named-model-drawn", tmp_path)):
+        study.report("report.html")
+        assert re.search(r"The features of the images came from [^<]*timm/resnet18", Path("report.html").read_text())
