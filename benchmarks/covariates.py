@@ -157,7 +157,7 @@ def level(run, data_dir):
 
 
 def is_warned(trial, _):
-    return (any("irregularly" in warning for warning in diagnose(trial.features)),)
+    return (any("irregularly" in warning.text for warning in diagnose(trial.features)),)
 
 
 def hard(run, data_dir):

@@ -1,12 +1,16 @@
 """How often the warnings about a pool cry wolf on real tables, and how often they catch a planted threat."""
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import process_time
 
 import numpy as np
+import pandas as pd
 
+import lets_torch as lets
 from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.diagnostics.diagnose import diagnose
 from lets_torch.preprocessing.features import Features
@@ -36,8 +40,24 @@ def false_alarms(folder: Path, trials: int) -> None:
             cells.append(f"{sum(map(bool, pools))} of {trials}")
             whole += [next(filter(None, pools), [])]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
-        said += [f"{name}: {warning}" for found in whole for warning in found]
+        said += [f"{name}: {warning.text}" for found in whole for warning in found]
     print("", *dict.fromkeys(said), sep="\n")
+
+
+def from_files(folder: Path) -> None:
+    """Every warning that the start of a study raises, with each table saved as CSV."""
+    counts = []
+    for name, values, columns in tables(folder):
+        if values.ndim != 2:
+            continue
+        with TemporaryDirectory() as scratch, warnings.catch_warnings(record=True, action="always") as caught:
+            names = columns or [f"x{column}" for column in range(values.shape[1])]
+            pd.DataFrame(values, columns=names).to_csv(f"{scratch}/t.csv", index=False)
+            lets.Study.create(f"{scratch}/study", f"{scratch}/t.csv", lets.Adaptive(40))
+        counts.append(len(caught))
+        for warning in caught:
+            print(f"{name}: {warning.message}")
+    print(f"As CSV files, {np.count_nonzero(counts)} of {len(counts)} tables drew {sum(counts)} warnings.")
 
 
 def copied(values, rng, share, noise=0.0):
@@ -81,7 +101,7 @@ MADE_UP = {
 
 def catches(folder: Path, trials: int) -> None:
     def caught(word, pools):
-        return sum(any(word in warning for warning in diagnose(Features(pool))) for pool in pools)
+        return sum(any(word in warning.text for warning in diagnose(Features(pool))) for pool in pools)
 
     print("| Planted, with no column names | Caught | Mostly missed in |\n|---|---|---|")
     real = {name: values for name, values, _ in tables(folder)}
@@ -111,8 +131,11 @@ def cost() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path, default=Path("data/real"), help="holds a .npz for each table")
-    parser.add_argument("--trials", type=int, default=50)
+    parser.add_argument("--trials", type=int, default=50, help="0 only reads the whole tables")
     arguments = parser.parse_args()
+    from_files(arguments.data_dir)
+    if arguments.trials == 0:
+        return
     false_alarms(arguments.data_dir, arguments.trials)
     catches(arguments.data_dir, arguments.trials)
     cost()

@@ -1,6 +1,5 @@
 """Where work runs, and how much memory it may take."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -8,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from .notes import warn
 from .options import check_count
 
 Device = torch.device | str | None
@@ -25,7 +25,7 @@ def _default_device() -> torch.device:
         torch.ones(1, device="cuda").add_(1).item()
     except (RuntimeError, AssertionError) as error:
         cause = str(error).partition("\n")[0]
-        warnings.warn(f"PyTorch cannot compute on this machine's GPU, so the CPU is used: {cause}", stacklevel=3)
+        warn(f"PyTorch cannot compute on this machine's GPU, so the CPU is used: {cause}")
         return CPU
     return torch.device("cuda")
 

@@ -14,7 +14,7 @@ def _ignore(*_: object) -> None:
 
 @dataclass(frozen=True)
 class Feedback:
-    """`say` takes any number of messages. `progress_bar` opens a bar for the length of a block."""
+    """`say` takes any number of messages or notes. `progress_bar` opens a bar for the length of a block."""
 
     say: Callable[..., None] = _ignore
     progress_bar: Callable[[], AbstractContextManager[NamedProgress]] = lambda: nullcontext(_ignore)

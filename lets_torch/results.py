@@ -1,7 +1,7 @@
 """What a test returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import InitVar, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -103,7 +103,8 @@ class TwoSampleResult(Result):
     method, reason : str
         How the p-value was reached, and why it needs care, if it does.
     notes : tuple of str
-        What was assumed or changed in reading the features.
+        What was assumed or changed in reading the features. A note that was raised as a warning starts with
+        "Warning: ".
     cross_edges, within_edges
         For graph tests, the edges between the groups, and those within x and within y. They are whole
         numbers unless ties are averaged.
@@ -193,17 +194,27 @@ class LabelEfficientResult(Result):
     adjusted_for: tuple[str, ...] = field(default=(), compare=False)
     effect: Effect | None = None
     columns: "pd.DataFrame | None" = None
-    _scores: Deferred[np.ndarray] | None = field(default=None, compare=False)
-    _ruled_out: Deferred[RuledOut] | None = field(default=None, compare=False)
+    # These are attributes but no fields, so that `dataclasses.asdict` gives plain data, and does no work.
+    _scores: InitVar[Deferred[np.ndarray] | None] = None
+    _ruled_out: InitVar[Deferred[RuledOut] | None] = None
+
+    def __post_init__(self, _scores: Deferred[np.ndarray] | None, _ruled_out: Deferred[RuledOut] | None) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "_scores", _scores)
+        object.__setattr__(self, "_ruled_out", _ruled_out)
+
+    def _worked_out(self, name: str, until_done: Any = None) -> Any:
+        deferred = vars(self).get(name)
+        return until_done if deferred is None else deferred.get()
 
     @property
     def scores(self) -> np.ndarray | None:
-        return self._scores.get() if self._scores else None
+        return self._worked_out("_scores")
 
     @property
     def upper_bound(self) -> float | None:
-        return self._ruled_out.get().upper_bound if self._ruled_out else None
+        return self._worked_out("_ruled_out", RuledOut(None, NO_BOUND_YET)).upper_bound
 
     @property
     def upper_bound_note(self) -> str:
-        return self._ruled_out.get().sentence if self._ruled_out else NO_BOUND_YET
+        return self._worked_out("_ruled_out", RuledOut(None, NO_BOUND_YET)).sentence

@@ -1,6 +1,5 @@
 """The classical setting, where every label is known."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -8,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .advice import option_name
 from .arrays import numeric
 from .devices import Device, resolve_device
-from .diagnostics.diagnose import DiagnosticWarning, diagnose
+from .diagnostics.diagnose import diagnose
 from .graphs.forests import Running
 from .graphs.space import METRICS
 from .inference.checks import check_test_options
@@ -19,6 +19,7 @@ from .inference.exchangeability import exchangeability_blocks
 from .inference.pvalues import too_few_permutations
 from .inference.stratified import StratifiedComparison
 from .io.read_options import ReadOptions
+from .notes import Note, raise_warnings, warn
 from .options import Progress, check_choice
 from .preprocessing.features import Features
 from .preprocessing.metadata import Grouping, renumbered
@@ -43,6 +44,7 @@ def two_sample_test(
     alpha: float = 0.05,
     metric: str = "euclidean",
     standardize: bool = False,
+    outliers: str = "bound",
     seed: int | None = None,
     device: Device = None,
     max_memory: int | None = None,
@@ -57,9 +59,8 @@ def two_sample_test(
     Parameters
     ----------
     x, y : array, tensor, data frame, path, Dataset or DataLoader
-        The two groups. The columns of two tables are matched by name, and those of arrays by position. An outlier
-        gets a bounded weight, and a note. Arrays of images are flattened. Folders, data sets and loaders of images
-        are turned into features.
+        The two groups. The columns of two tables are matched by name, and those of arrays by position. Arrays of
+        images are flattened. Folders, data sets and loaders of images are turned into features.
     subjects : array-like or str, optional
         Whose each row is, for the rows of `x` and then of `y`, or the name of a column. A subject within one group
         is permuted whole, and the rows of a subject in both groups are permuted among themselves. A Series is
@@ -88,6 +89,9 @@ def two_sample_test(
         With "precomputed", `x` and `y` are the top and bottom rows of the square matrix of distances.
     standardize : bool
         Give every column mean 0 and variance 1 over both groups, as `lets-torch compare` does by default.
+    outliers : {"bound", "keep"}
+        "bound" pulls in cells that lie far outside the rest of their column, and warns of them. Several in one group
+        remain evidence, and one slip hides no difference. "keep" gives the textbook statistic, whatever the cells hold.
     seed : int, optional
         Decides the permutations and the ties. By default a fresh one is drawn, and kept in the result.
     device : str or torch.device, optional
@@ -107,7 +111,7 @@ def two_sample_test(
     Warns
     -----
     UserWarning
-        If the p-value cannot reach `alpha`, or if copied rows, repeated visits or the like may explain a rejection.
+        If the p-value cannot reach `alpha`, or if the input could mislead the verdict, as copied rows can.
 
     Examples
     --------
@@ -133,22 +137,32 @@ def two_sample_test(
     sizes = int((labels == 0).sum()), int((labels == 1).sum())
     if 0 in sizes:
         raise ValueError(f"No row of {'xy'[sizes.index(0)]} is left once those with missing values are dropped.")
-    pool = comparable_pool(features, metric, seed, standardize=standardize, device=target)
+    pool = comparable_pool(features, metric, seed, standardize=standardize, outliers=outliers, device=target)
+    pool_warnings = checked_pool(features, pool, metric)
     options: dict[str, Any] = {"k": k, "ties": ties, "pvalue": pvalue, "permutations": permutations, "alpha": alpha}
     running = Running(backend, max_memory, progress)
     result = compare_groups(features, pool, labels, test=test, metric=metric, seed=seed, running=running, **options)
-    # Every diagnostic warns of a false alarm, so only a rejection pays for the search.
-    if result.reject and metric != "precomputed":
-        for warning in diagnose(features):
-            warnings.warn(warning, DiagnosticWarning, stacklevel=2)
-    return replace(result, notes=(*features.notes, *pool.notes(features.names, features.row_name), *result.notes))
+    return replace(result, notes=tuple(map(str, [*features.notes, *pool_warnings, *result.notes])))
 
 
-def comparable_pool(features: Features, metric: str, seed: int, *, standardize: bool, device: Device) -> Pool:
+def comparable_pool(
+    features: Features, metric: str, seed: int, *, standardize: bool, outliers: str, device: Device
+) -> Pool:
     """Both groups as one, so that nothing in the preparation of the columns depends on the groups."""
     check_choice("metric", metric, METRICS)
+    check_choice(option_name("outliers"), outliers, ("bound", "keep"))
     is_raw = metric != "precomputed"
-    return Pool(features.values, seed, standardize=standardize and is_raw, device=device, bound_outliers=is_raw)
+    bound_outliers = is_raw and outliers == "bound"
+    return Pool(features.values, seed, standardize=standardize and is_raw, device=device, bound_outliers=bound_outliers)
+
+
+def checked_pool(features: Features, pool: Pool, metric: str) -> list[Note]:
+    """Raise and return the warnings of what in the pool could mislead the verdict."""
+    if metric == "precomputed":
+        return []
+    notes = [*pool.notes(features.names, features.row_name), *diagnose(features)]
+    raise_warnings(notes)
+    return notes
 
 
 def compare_groups(
@@ -177,8 +191,8 @@ def compare_groups(
     shortfall = blocks.too_few(alpha) if blocks else None
     caution = shortfall or too_few_permutations(permutations, alpha)
     if caution and pvalue != "asymptotic":
-        warnings.warn(caution, stacklevel=3)
-    points = pool.points(order if (np.diff(order) < 0).any() else slice(None))
+        warn(caution)
+    points = pool.bounded_points(order if (np.diff(order) < 0).any() else slice(None))
     kind = partial(StratifiedComparison, blocks=blocks) if blocks else Comparison
     test_result = kind(points, labels, seed, k, metric, permutations, ties, running).test(test, pvalue)
     if shortfall:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from .diagnostics.diagnose import diagnose
 from .feedback import SILENT, Feedback
 from .graphs.forests import Running
 from .io.read_options import ReadOptions
@@ -17,7 +16,7 @@ from .preprocessing.pipeline import read_features, two_groups
 from .report.words import reading_notes
 from .results import TwoSampleResult
 from .seeds import resolve_seed
-from .two_sample import comparable_pool, compare_groups
+from .two_sample import checked_pool, comparable_pool, compare_groups
 from .vision.model_choice import FolderEncoder, ImageOptions
 
 
@@ -30,6 +29,7 @@ def compare_files(
     reading: ReadOptions,
     images: ImageOptions,
     standardize: bool,
+    outliers: str,
     metric: str,
     seed: int | None,
     device: str | None,
@@ -52,9 +52,8 @@ def compare_files(
     labels, names = two_groups(features, group_column) if group_column else (np.asarray(features.groups), files)
     if len(np.unique(labels)) < 2:
         raise ValueError("One of the two groups has no row left.")
-    pool = comparable_pool(features, metric, seed or 0, standardize=standardize, device=device)
-    if metric != "precomputed":
-        feedback.say(*pool.notes(features.names, features.row_name), *diagnose(features))
+    pool = comparable_pool(features, metric, seed or 0, standardize=standardize, outliers=outliers, device=device)
+    checked_pool(features, pool, metric)
     if seed is None:
         # With ties the seed orders them. If all users shared one order, its luck would bias all their p-values.
         seed = pool.seed % 2**32 if _has_ties(pool.rows) else 0

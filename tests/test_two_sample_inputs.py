@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import lets_torch as lets
 from lets_torch import two_sample
 from lets_torch.datasets.confounded import Visits
+from lets_torch.notes import Note
 from lets_torch.vision import encoding
 from tests.test_docs import follow
 
@@ -92,7 +93,7 @@ def test_a_folder_and_a_loader_are_encoded_together(tmp_path, monkeypatch):
 
     def brightness(sources, **options):
         calls.append((sources, options["seed"]))
-        return encoding.Features(np.arange(12.0)[:, None] ** 2, groups=np.arange(12) // 6, notes=["Encoded."])
+        return encoding.Features(np.arange(12.0)[:, None] ** 2, groups=np.arange(12) // 6, notes=[Note("Encoded.")])
 
     monkeypatch.setattr(encoding, "encode_images", brightness)
     Image.new("L", (8, 8)).save(tmp_path / "a.png")

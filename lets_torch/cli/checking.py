@@ -4,13 +4,13 @@ import warnings
 
 import typer
 
+from ..notes import DiagnosticWarning
 from . import flags as shared
 
 
 def check_device(device: shared.Device = None) -> None:
     """Run each part on a device, compare it with the CPU, and print a report to paste into an issue."""
     from ..devices import resolve_device
-    from ..diagnostics.diagnose import DiagnosticWarning
     from ..experiments.agreement import agreements, environment
 
     chosen = resolve_device(device)

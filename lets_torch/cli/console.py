@@ -15,11 +15,16 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from ..advice import command_line, for_command
 from ..feedback import Feedback, NamedProgress
+from ..notes import DiagnosticWarning, Note, warn
 
 
-def say(*messages: str) -> None:
+def say(*messages: str | Note) -> None:
+    """A note that is a warning is raised, so that `run_app` prints it once even if the library has raised it too."""
     for message in messages:
-        print(message, file=sys.stderr)
+        if isinstance(message, Note) and message.is_warning:
+            warn(message.text)
+        else:
+            print(message, file=sys.stderr)
 
 
 def say_next(name: str, study: Path, rest: str | None = None) -> None:
@@ -69,7 +74,9 @@ def run_app(app: typer.Typer) -> None:
         sys.stdout.reconfigure(encoding="utf-8")
     with warnings.catch_warnings(), for_command(["lets-torch", *sys.argv[1:]]):
         say_once = cache(say)
-        warnings.showwarning = lambda message, *_, **__: say_once(f"Warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: say_once(str(Note.warning(str(message))))
+        # They are part of the command's output, whatever PYTHONWARNINGS says.
+        warnings.simplefilter("always", DiagnosticWarning)
         try:
             app()
         except Exception as error:

@@ -41,6 +41,9 @@ def compare(
         int | None, Option(help="Decides every random choice. Default: 0 or, for data with ties, drawn from the data.")
     ] = None,
     standardize: shared.Standardize = True,
+    outliers: Annotated[
+        str, Option(help="bound pulls in cells that lie far outside their column. keep gives the textbook statistic.")
+    ] = "bound",
     as_json: shared.Json = False,
     grouping: Grouping,
     reading: ReadOptions,
@@ -59,6 +62,7 @@ def compare(
         reading=reading,
         images=images,
         standardize=standardize,
+        outliers=outliers,
         metric=metric,
         seed=seed,
         device=device,

@@ -125,7 +125,7 @@ def ask(
     ids = opened.ask().tolist()
     if not output:
         sys.stdout.write(worksheet_text(ids, identifiers=opened.identifiers(ids)))
-    elif ids or not output.is_file():
+    else:
         write_worksheet(output, ids, opened.identifiers(ids))
     if not ids:
         say(f"The study is done. Next: {command_line('report', study)}")

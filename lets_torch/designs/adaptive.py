@@ -1,6 +1,5 @@
 """A fixed budget, spent in a few rounds."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
@@ -13,6 +12,7 @@ from ..hyperparameters import DEFAULTS, Hyperparameters
 from ..inference.contrast import Round, permuted_sums, running_scores, staged_pvalue
 from ..inference.pvalues import too_few_permutations
 from ..inference.significance import ColumnTestResult, HypothesisTestResult
+from ..notes import warn
 from ..options import check_count
 from .confirmation import aimed_at, column_pvalues, confirming_batch, shortlist_length
 from .design import Design, LazySelector
@@ -94,7 +94,7 @@ class Adaptive(Design):
         sizes = np.diff(_batch_ends(min(self.budget, 200), self.rounds, 0, DEFAULTS)).tolist()
         arrangements = np.prod([float(comb(size, size // 2)) for size in sizes])
         if 1 / arrangements > self.alpha:
-            warnings.warn(f"A budget of {self.budget} labels cannot reach alpha={self.alpha}.", stacklevel=4)
+            warn(f"A budget of {self.budget} labels cannot reach alpha={self.alpha}.")
 
     @property
     def looks(self) -> float:

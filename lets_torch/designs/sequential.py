@@ -1,6 +1,5 @@
 """Stop as soon as the evidence suffices."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,6 +8,7 @@ import numpy as np
 from ..hyperparameters import DEFAULTS, Hyperparameters
 from ..inference.betting import anytime_pvalues, log_e_process, log_e_process_with_restarts
 from ..inference.significance import HypothesisTestResult
+from ..notes import warn
 from ..options import check_count
 from ..preprocessing.ranks import midranks
 from .design import Design, LazySelector
@@ -73,7 +73,7 @@ class Sequential(Design):
         pairs = min(max(0, self.budget - exploring) // 2, 2000)
         if anytime_pvalues(log_e_process_with_restarts(np.ones(pairs)))[-1] > self.alpha:
             message = f"A budget of {self.budget} labels in batches of {self.batch} cannot reach alpha={self.alpha}."
-            warnings.warn(message, stacklevel=3)
+            warn(message)
 
     @property
     def looks(self) -> float:

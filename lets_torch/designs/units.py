@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..notes import Note
 from ..preprocessing.covariate_basis import ROWS_A_REGRESSOR
 from ..preprocessing.metadata import RowMetadata
 from ..seeds import stream
@@ -155,31 +156,40 @@ def _reserve(strata: np.ndarray, free: np.ndarray, confirm: int, rng: np.random.
     return shuffled[np.concatenate([seconds - 1, seconds])]
 
 
-def unit_notes(units: Units, metadata: RowMetadata) -> list[str]:
+def unit_notes(units: Units, metadata: RowMetadata) -> list[Note]:
     notes = []
     if metadata.subjects is not None:
         notes.append(
-            f"The {len(units.of_row):,} rows come from {len(units.rows):,} subjects. At most one row of a subject, "
-            "picked at random, will be labelled."
+            Note(
+                f"The {len(units.of_row):,} rows come from {len(units.rows):,} subjects. At most one row of a subject, "
+                "picked at random, will be labelled."
+            )
         )
     if metadata.subjects is not None and not units.counted.all():
         why = "So that having more rows makes no difference"
         if _covariates_change(metadata, units.rows[units.of_row]):
             why = "Since the covariates change between a subject's rows"
         how = "an average of equally many rows" if units.is_averaged else "that one row"
-        notes.append(f"{why}, subjects are compared by {how}. The other {(~units.counted).sum():,} rows play no part.")
+        notes.append(
+            Note(f"{why}, subjects are compared by {how}. The other {(~units.counted).sum():,} rows play no part.")
+        )
     row_strata = np.zeros_like(units.of_row) if metadata.strata is None else metadata.strata
     movers = len(np.unique(units.of_row[row_strata != row_strata[units.rows][units.of_row]]))
     if movers:
         notes.append(
-            f"{movers:,} subjects have rows in several strata. Each counts only in the stratum with most of its rows."
+            Note(
+                f"{movers:,} subjects have rows in several strata. Each counts only in the stratum with most of "
+                "its rows."
+            )
         )
     sizes = np.bincount(units.strata)
     if len(sizes) > 1 and (sizes == 1).any():
-        notes.append(f"{(sizes == 1).sum():,} strata hold a single row or subject, which cannot be compared.")
+        notes.append(Note(f"{(sizes == 1).sum():,} strata hold a single row or subject, which cannot be compared."))
     if metadata.covariates is not None and len(units.rows) < ROWS_A_REGRESSOR * metadata.covariates.shape[1]:
         notes.append(
-            "Warning: there are too few rows to find pairs with like covariates, so the covariates may still cause a "
-            "false alarm. Use fewer covariates."
+            Note.warning(
+                "There are too few rows to find pairs with like covariates, so the covariates may still cause "
+                "a false alarm. Use fewer covariates."
+            )
         )
     return notes

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..advice import setting
 from ..arrays import Rows
+from ..notes import Note
 from ..options import listing
 from ..preprocessing.column_names import suggests_a_role
 from ..preprocessing.features import Features
+from ..preprocessing.id_columns import MOSTLY_ZERO
 from ..preprocessing.residuals import centred_within
 from .column_checks import SampledColumn, is_whole
 from .covariate_checks import lacks_fit
@@ -20,6 +22,7 @@ from .row_checks import duplicates, is_autocorrelated, jittered_scores, near_dup
 _SAMPLE_ROWS, _SAMPLE_CELLS, _STRETCH = 4096, 2**22, 128
 _SCANNED_CELLS, _SCAN_STEP = 2**25, 2**16
 _EDGE_COLUMNS, _SPREAD_COLUMNS, _LIKELY_COLUMNS = 16, 48, 3
+_FEWEST_WORDS = 64
 _FALSE_ALARM = "can show a difference that is not there"
 _COLUMN_WARNINGS = {
     "label": "looks like the label, and would then set the groups apart by itself. If it is, leave it out{exclude}.",
@@ -41,11 +44,7 @@ _COLUMN_WARNINGS = {
 }
 
 
-class DiagnosticWarning(UserWarning):
-    """Lets a caller that has already given these warnings silence their repetition."""
-
-
-def diagnose(features: Features) -> list[str]:
+def diagnose(features: Features) -> list[Note]:
     """One warning for each kind of problem found, unless `features.metadata` already allows for it."""
     values = features.values
     n, width = len(values), prod(values.shape[1:])
@@ -61,10 +60,11 @@ def diagnose(features: Features) -> list[str]:
     is_plain = np.ones(len(measured), bool)
     if values.ndim <= 2:
         groups = None if features.groups is None else np.asarray(features.groups)[rows]
+        is_among_counts = len(measured) >= _FEWEST_WORDS and bool(np.median((sample == 0).mean(0)) > MOSTLY_ZERO)
         likely = {int(measured[index]): sample[:, index].copy() for index in _likeliest(sample, groups)}
         for title, places, cells in _candidates(values, sources, rows, likely):
             others = (measured[:, None] != places).all(1)
-            column = SampledColumn(str(title), cells, len(places) > 1, n, scores, others)
+            column = SampledColumn(str(title), cells, len(places) > 1, n, scores, others, is_among_counts)
             role = column.role(groups)
             if role:
                 by_role[role].append(title)
@@ -76,7 +76,7 @@ def diagnose(features: Features) -> list[str]:
         if not is_plain.all():
             measured, sample, scores = measured[is_plain], sample[:, is_plain], scores[:, is_plain]
         warnings += _row_warnings(features, rows, measured, sample, scores)
-    return warnings
+    return [Note.warning(text) for text in warnings]
 
 
 def _stretches(n: int, rows: int, length: int) -> list[slice]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..notes import Note
 from .label_exports import is_json, json_rows
 from .output import whole_file
 from .read_options import ReadOptions
@@ -15,10 +16,14 @@ from .tables.archives import unpacked
 from .tables.cells import clean, name_key, reads_both_ways
 from .tables.charsets import decode
 from .tables.grids import bare_grid, read_lines
-from .tables.lines import Line, trimmed
+from .tables.lines import Line, NoRowsError, trimmed
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
 _OOXML_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
+
+
+class SurplusCellsError(ValueError):
+    """A line of a sheet has more cells than its header."""
 
 
 def _formula_safe(name: str) -> str:
@@ -104,7 +109,7 @@ class Worksheet:
     path: Path
     names: list[str]
     records: list[Line]
-    notes: list[str]
+    notes: list[Note]
     delimiter: str | None = None
     exact: Collection[str] = ()
     has_more: bool = False
@@ -133,7 +138,7 @@ def read_cells(path: Path, options: ReadOptions, expect: Sequence[str]) -> Works
         rows = zip(sheet.lines, *(sheet.text(name) for name in sheet.names), strict=True)
         return Worksheet(path, sheet.names, [Line(number, cells) for number, *cells in rows], sheet.notes)
     if is_json(content.read(200)):
-        notes: list[str] = []
+        notes: list[Note] = []
         names, items = json_rows(decode(content.read(), path, options.encoding, notes), path)
         exact = {cell for _, cells in items for cell in cells if "." in cell and reads_both_ways(cell)}
         return Worksheet(path, names, [Line(*item) for item in items], notes, exact=exact, has_more=True)
@@ -143,11 +148,12 @@ def read_cells(path: Path, options: ReadOptions, expect: Sequence[str]) -> Works
     if grid.names is None:
         raise ValueError(f"{path} has no header. Put a line with {expect[0]!r} and {expect[1]!r} above its rows.")
     if not records:
-        raise ValueError(f"{path} has a header and no rows.")
+        is_bare_sheet = set(expect) <= set(grid.names)
+        raise (NoRowsError if is_bare_sheet else ValueError)(f"{path} has a header and no rows.")
     for line in records:
         # In a comma-separated file, an unquoted 1,5 would otherwise pass for 1.
         if source.delimiter and any(line.cells[len(grid.names) :]):
-            raise ValueError(f"{path}, line {line.number} has more cells than the header. Put 1,5 in quotes.")
+            raise SurplusCellsError(f"{path}, line {line.number} has more cells than the header. Put 1,5 in quotes.")
     return Worksheet(path, grid.names, records, source.notes, source.delimiter, source.exact, source.has_more)
 
 

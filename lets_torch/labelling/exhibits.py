@@ -46,7 +46,7 @@ class Exhibits:
         if self._values[0].size > _MOST_CELLS:
             self.notes.append(f"Only the first {_MOST_CELLS:,} of {self._values[0].size:,} features are shown.")
         # A study does not keep which cells they were.
-        if any("filled with the column's median" in note for note in self._settings["notes"]):
+        if self._settings["is imputed"]:
             self.notes.append("Cells that were missing show their column's median.")
 
     def image(self, row: int, name: str, *, is_whole: bool = False) -> bytes:

@@ -1,6 +1,5 @@
 """Read the labelled rows and the pool on which a plan rests."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,11 +12,12 @@ from ..advice import Undecided, option_name, setting
 from ..arrays import to_tensor
 from ..designs.design import Design
 from ..devices import CPU, Device
-from ..diagnostics.diagnose import DiagnosticWarning, diagnose
+from ..diagnostics.diagnose import diagnose
 from ..feedback import SILENT, Feedback
 from ..io.images.sources import is_image_source
 from ..io.read_options import ReadOptions
 from ..io.tables.cells import doubtful_number, read_numbers, split_bound
+from ..notes import Note, raise_warnings, warn
 from ..preprocessing.alignment import SourceRows, index_of
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_fault, measurement
@@ -127,7 +127,9 @@ class PilotReader:
         rows, index = pilot.source or SourceRows(len(pilot.values)), index_of(pair[1])
         if len(labels) != rows.size:
             raise ValueError(f"The pilot has {rows.size:,} rows of features and {len(labels):,} labels.")
-        order = (None if index is None else rows.order_of(index, "the pilot's labels", [])) or range(rows.size)
+        notes: list[Note] = []
+        order = (None if index is None else rows.order_of(index, "the pilot's labels", notes)) or range(rows.size)
+        raise_warnings(notes)
         kept = {int(row): labels[order[row]] for row in source_positions(pilot)}
         return pilot, np.array(self._codes(kept, "The pilot"))
 
@@ -193,7 +195,7 @@ class PilotReader:
         """What `start` would warn of."""
         outliers = Pool(features.values, self.seed, device=self.device).notes(features.names, features.row_name)
         for caution in [*outliers, *diagnose(features)]:
-            warnings.warn(where + caution.removeprefix("Warning: "), DiagnosticWarning, stacklevel=2)
+            warn(where + caution.text)
 
 
 def _other_outcomes() -> str:

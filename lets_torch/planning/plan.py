@@ -119,7 +119,7 @@ def plan(
         trials=trials,
         # The workers of a cluster have default devices of their own.
         run=Run(resolve_seed(seed), n_jobs, scheduler, device if scheduler else resolve_device(device, features)),
-        feedback=Feedback(lambda *said: notes.extend(said), bar),
+        feedback=Feedback(lambda *said: notes.extend(map(str, said)), bar),
     )
     return replace(planned, notes=tuple(notes))
 

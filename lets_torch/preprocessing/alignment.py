@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..io.tables.cells import as_text, clean
+from ..notes import Note
 
 _BY_POSITION = "To go by position, pass its .to_numpy()."
+_REMEDIES = f"{_BY_POSITION} To go by the index, put it in the order of the rows with .loc."
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,32 +28,57 @@ class SourceRows:
     aliases: Sequence[Sequence[Any]] = ()
     is_single: bool = True
 
-    def order_of(self, index: Any, name: str, notes: list[str]) -> list[int] | None:
-        """For each row, the place of its value in a Series with this `index`; or None to go by position."""
+    def order_of(self, index: Any, name: str, notes: list[Note]) -> list[int] | None:
+        """Return, for each row, the place of its value in a Series with this `index`, or None to go by position.
+
+        A default index, 0, 1, 2 and so on, may name the rows or mean nothing. Wherever the two readings differ, a
+        warning says which was taken.
+        """
         ids = [] if self.ids is None else [self.ids, *self.aliases]
         is_plain = self.index is None or _is_default(self.index) or (not self.is_single and self._is_plain_pair())
         # A named index means the ids, even if these happen to count from 0 as the frame's own index does.
         own = [] if self.index is None or (ids and is_plain and index.name is not None) else [self.index]
         if any(index.equals(each) for each in own):
             return None
-        keys, namings = _keys(index), [_keys(each) for each in (*own, *ids)]
+        keys = _keys(index)
+        namings = [_keys(each) for each in (*own, *ids)]
         if keys in namings:
             return None
         order = _order(keys, namings, name)
-        if _is_default(index):
-            # pandas itself aligns such a Series with one frame. Elsewhere its index may just as well mean nothing.
-            if order is not None and not (self.is_single and own and set(keys) == set(namings[0])):
-                raise ValueError(
-                    f"The index of {name} counts from 0, and so do the rows' ids, in another order. To go by id, put "
-                    f"it in the order of the rows with .loc. {_BY_POSITION}"
-                )
-        elif order is None:
-            if ids or not is_plain or any(set(keys) & set(each) for each in namings):
-                raise _mismatch(name, keys, namings)
-            notes.append(f"{name} was matched to the rows by position, since they have no ids to match its index with.")
-        if order is not None:
-            notes.append(f"{name} was in another order than the rows, and was matched to them by its index.")
+        if order is None:
+            if not _is_default(index):
+                notes.append(self._unmatched(index, name, namings, is_plain))
+            return None
+        matches_frame = bool(own) and set(keys) == set(namings[0])
+        # pandas itself aligns a default index with one frame, and with nothing else.
+        if _is_default(index) and not (self.is_single and matches_frame):
+            doubt = f"The index of {name} counts from 0, and so do the rows' ids, in another order."
+            notes.append(Note.warning(f"{doubt} It was matched to the rows by position. {_REMEDIES}"))
+            return None
+        moved = f"{name} was in another order than the rows, and was matched to them by its index."
+        if _is_default(index) or (matches_frame and is_plain):
+            doubt = "One of the two indexes only counts from 0, so that may have given rows the wrong values."
+            notes.append(Note.warning(f"{moved} {doubt} {_REMEDIES}"))
+        else:
+            notes.append(Note(moved))
         return order
+
+    def _unmatched(self, index: Any, name: str, namings: list[list[Hashable]], is_plain: bool) -> Note:
+        """Return the note for a Series that goes by position because its index does not hold just the rows' names.
+
+        It is refused if its index shows that position would give some row another row's value.
+        """
+        if not namings:
+            return Note(f"{name} was matched to the rows by position, since they have no ids to match its index with.")
+        keys = _keys(index)
+        # After `reset_index`, the old row numbers are among the new ones by chance.
+        are_old_numbers = is_plain and self.index is not None and index.name is None and index.dtype.kind in "iu"
+        if not are_old_numbers and any(_contradicts(keys, naming) for naming in namings):
+            raise _mismatch(name, keys, namings)
+        return Note.warning(
+            f"The index of {name}, which starts with {keys[0]!r}, is not that of the rows, so it was matched to them "
+            f"by position. If that is right, pass its .to_numpy(). If not, give it the rows' own index or ids."
+        )
 
     def _is_plain_pair(self) -> bool:
         keys = self.index.tolist()
@@ -111,6 +138,12 @@ def _order(keys: list[Hashable], namings: list[list[Hashable]], name: str) -> li
             "pass its .to_numpy()."
         )
     return [places[key] for key in whole[0]] if whole else None
+
+
+def _contradicts(keys: list[Hashable], naming: list[Hashable]) -> bool:
+    """Return whether some key names a row other than the one at its own position."""
+    names = set(naming)
+    return any(key in names and key != own for key, own in zip(keys, naming, strict=True))
 
 
 def _mismatch(name: str, keys: list[Hashable], namings: list[list[Hashable]]) -> ValueError:

@@ -14,9 +14,10 @@ from ..io.tables.cells import MISSING_WORDS, is_date, name_key
 from ..io.tables.sheet import is_numeric
 from ..io.tables.stack import Stack
 from ..io.tables.vectors import holds_vectors, vector_values
+from ..notes import Note
 from ..options import listing
 from .column_names import is_id_name, is_notes_name, is_site_name, is_subject_name, says_id
-from .id_columns import counts_up, is_whole, visit_column
+from .id_columns import MOSTLY_ZERO, counts_up, is_whole, visit_column
 
 _MOST_CATEGORIES = 1000
 _FEW_CATEGORIES = 8
@@ -27,12 +28,19 @@ _NEARLY_EMPTY = 1 / 3
 
 
 def _is_free_text(name: str, texts: list[str], places: np.ndarray) -> bool:
-    """Notes by their name, or many phrases of which a good part occur just once. Text that never repeats may be ids."""
+    """Return whether a column holds remarks, and not categories. Row i holds `texts[places[i]]`.
+
+    The texts of categories recur. Remarks are many, and over a third of them occur just once. Unless the column is
+    named like remarks, they must also be phrases, and not all differ, as ids do. With such a name it is enough
+    that most cells are blank.
+    """
     counts = [count for text, count in zip(texts, np.bincount(places), strict=True) if text]
-    if is_notes_name(name) or not _FEW_CATEGORIES < len(counts) < len(places):
-        return is_notes_name(name)
+    seldom_recur = 3 * counts.count(1) > len(counts)
+    if is_notes_name(name):
+        is_mostly_blank = sum(counts) <= _NEARLY_EMPTY * len(places)
+        return is_mostly_blank or (seldom_recur and len(counts) > _FEW_CATEGORIES)
     phrases = sum(len(text.split()) >= _PHRASE_WORDS and not is_date(text) for text in texts)
-    return 2 * phrases > len(counts) and 3 * counts.count(1) > len(counts)
+    return seldom_recur and _FEW_CATEGORIES < len(counts) < len(places) and 2 * phrases > len(counts)
 
 
 @dataclass
@@ -48,7 +56,7 @@ class Encoder:
     chosen: Collection[str]
     vacant: set[str]
     has_groups: bool
-    notes: list[str]
+    notes: list[Note]
     decisions: list[Decision]
     names: list[str] = field(default_factory=list)
     origins: list[str] = field(default_factory=list)
@@ -72,7 +80,7 @@ class Encoder:
 
     def matrix(self) -> np.ndarray:
         """Once every column has been added."""
-        self.notes += [f"{treatment}: {listing(names, 50)}." for treatment, names in self._treated.items()]
+        self.notes += [Note(f"{treatment}: {listing(names, 50)}.") for treatment, names in self._treated.items()]
         if self._text:
             problem = (
                 f"These columns hold text: {listing(self._text, 20)} (such as {next(iter(self._text.values()))}). "
@@ -101,7 +109,7 @@ class Encoder:
         values = vector_values(self.stack, name)
         if values is not None:
             self._keep(name, [f"{name}[{position}]" for position in range(values.shape[1])], values)
-            self.notes.append(f"The lists in column {name!r} became {values.shape[1]:,} features.")
+            self.notes.append(Note(f"The lists in column {name!r} became {values.shape[1]:,} features."))
         elif self.options.text == "drop":
             self._treated["Text columns dropped"].append(name)
         else:
@@ -125,8 +133,10 @@ class Encoder:
         if not len(rows) or len(other_rows) >= np.isfinite(values).sum():
             return values, word_rows
         self.notes.append(
-            f"In column {name!r}, {len(rows):,} readings beyond a limit were taken as the limit itself, "
-            f"such as {self.stack.example(name, rows[0])}."
+            Note(
+                f"In column {name!r}, {len(rows):,} readings beyond a limit were taken as the limit itself, "
+                f"such as {self.stack.example(name, rows[0])}."
+            )
         )
         return bounded, other_rows
 
@@ -154,7 +164,9 @@ class Encoder:
         # A frame's numbers are features unless the caller says otherwise.
         is_literal = self.stack.is_frame and all(map(is_numeric, self.stack.types(name)))
         if name not in self.chosen and not is_literal:
-            if is_subject_name(name) and is_whole(values[is_filled]):
+            # A column that is mostly zero counts something, such as how often the word "customer" occurs.
+            is_count = (values == 0).mean() > MOSTLY_ZERO
+            if is_subject_name(name) and is_whole(values[is_filled]) and not is_count:
                 count = len(np.unique(values[is_filled]))
                 if self._is_subject(name, count, int(is_filled.sum())):
                     return
@@ -220,7 +232,7 @@ class Encoder:
         is_filled = np.array([bool(key) for key in keys])[places]
         if name not in self.chosen and not is_declared and _is_free_text(name, keys, places):
             advice = f"To keep it, list it with the other features in {setting('columns')}."
-            self.notes.append(f"Column {name!r} holds free text, and was left out. {advice}")
+            self.notes.append(Note(f"Column {name!r} holds free text, and was left out. {advice}"))
             return
         if not self._is_category(name, levels, is_filled, is_declared):
             return
@@ -230,7 +242,9 @@ class Encoder:
         else:
             self._text[name] = self.stack.example(name, example_row)
         if len(set(keys)) < len(texts):
-            self.notes.append(f"In column {name!r}, spellings that differ in letter case or spacing are one category.")
+            self.notes.append(
+                Note(f"In column {name!r}, spellings that differ in letter case or spacing are one category.")
+            )
         numbers = {level: number for number, level in enumerate(levels)}
         codes = np.array([numbers.get(key, -1) for key in keys])[places]
         is_level = codes[:, None] == np.arange(len(levels))

@@ -10,6 +10,7 @@ from ..advice import Decision, refusal, setting
 from ..io.read_options import ReadOptions, split_names
 from ..io.tables.cells import is_summary_word, label_key, name_key
 from ..io.tables.stack import Stack
+from ..notes import Note
 from ..options import listing
 from .column_encoding import Encoder
 from .column_names import is_age_name, is_saved_index_name, is_sex_name, is_subject_name
@@ -99,9 +100,9 @@ def _without_texts(
     names = embedded_texts(stack, chosen or free, [*chosen, *filter(None, excluded)])
     if names and features.groups is None:
         features.texts = {name: stack.first.text(name).tolist() for name in names}
-        features.notes.append(f"The text in {listing(names)} is no feature. The labelling page shows it.")
+        features.notes.append(Note(f"The text in {listing(names)} is no feature. The labelling page shows it."))
     elif left_out := [name for name in names if name in free]:
-        features.notes.append(f"The text in {listing(left_out)} is no feature.")
+        features.notes.append(Note(f"The text in {listing(left_out)} is no feature."))
     return [name for name in free if name not in names]
 
 
@@ -148,7 +149,7 @@ def _check_orientation(stack: Stack, options: ReadOptions, named: Sequence[str])
 
 
 def _without_id_columns(
-    stack: Stack, options: ReadOptions, given: list[str], free: list[str], notes: list[str]
+    stack: Stack, options: ReadOptions, given: list[str], free: list[str], notes: list[Note]
 ) -> tuple[list[str], list[str]]:
     """The columns of the ids, and the `free` columns less those that only identify or count the rows."""
     labels = row_labels(stack, free)
@@ -161,13 +162,18 @@ def _without_id_columns(
         id_column = next(iter([*with_gaps, *candidates]), None)
         if id_column:
             is_unnamed = is_saved_index_name(id_column) and id_column in stack.first.row_names
-            notes.append(f"{'The row names were' if is_unnamed else f'Column {id_column!r} was'} taken as the ids.")
+            notes.append(
+                Note(f"{'The row names were' if is_unnamed else f'Column {id_column!r} was'} taken as the ids.")
+            )
     left_out = [name for name in free if name != id_column and (name in labels or name in candidates)]
     # A frame's index was never one of its columns.
     shown = [name for name in left_out if not (stack.is_frame and _is_index(stack, name))]
     if shown and not options.columns:
         notes.append(
-            f"Left out, since they only name or number the rows: {listing(shown)}. {setting('columns')} can keep them."
+            Note(
+                f"Left out, since they only name or number the rows: {listing(shown)}. "
+                f"{setting('columns')} can keep them."
+            )
         )
     id_columns = given or ([id_column] if id_column else [])
     return id_columns, [name for name in free if name != id_column and name not in left_out]
@@ -224,8 +230,9 @@ def _read_ids(draft: Draft, stack: Stack, names: list[str], is_subject: bool) ->
     shared = len(ids) - len(set(ids))
     if len(stack.sheets) > 1 and shared and is_subject_name(name) and not is_subject:
         draft.features.notes.append(
-            f"Warning: {shared:,} ids are in both tables. If they are the same subjects, "
-            f"use {setting('subjects', name)}."
+            Note.warning(
+                f"{shared:,} ids are in both tables. If they are the same subjects, use {setting('subjects', name)}."
+            )
         )
 
 
@@ -268,11 +275,11 @@ def _read_groups(draft: Draft, stack: Stack, name: str, pick: Sequence[str] | No
     if len(sizes) > 2:
         draft.wanted = np.array([label_key(text) in keys for text in texts])[places]
         draft.features.notes.append(
-            f"{(~draft.wanted).sum():,} rows outside the groups {listing(picked)} were left out."
+            Note(f"{(~draft.wanted).sum():,} rows outside the groups {listing(picked)} were left out.")
         )
 
 
-def _metadata_column(stack: Stack, column: GivenColumn, notes: list[str]) -> MetadataColumn:
+def _metadata_column(stack: Stack, column: GivenColumn, notes: list[Note]) -> MetadataColumn:
     name = stack.find(str(column.name))
     if column.role in CODED_ROLES:
         return coded(column.role, name, *_label_levels(stack, name), notes)
@@ -282,7 +289,7 @@ def _metadata_column(stack: Stack, column: GivenColumn, notes: list[str]) -> Met
     if len(word_rows) and np.isfinite(values).any():
         count = len(word_rows)
         values, word_rows = stack.values(name, bounds=True)
-        notes.append(f"In column {name!r}, {count:,} readings beyond a limit were taken as the limit itself.")
+        notes.append(Note(f"In column {name!r}, {count:,} readings beyond a limit were taken as the limit itself."))
     if len(word_rows):
         raise not_numeric(column.role, f"{stack.example(name, word_rows[0])}, column {name!r}")
     return MetadataColumn(column.role, name, values)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..notes import Note
 from .alignment import SourceRows
 from .metadata import RowMetadata
 
@@ -18,6 +19,7 @@ class Features:
     If rows were dropped, `kept` holds the positions in the source of those that remain. `notes` says what was assumed
     or changed in reading. `origins` names, for each feature, the table's column that it came from: the one-hot columns
     of a category share one. `views` counts the columns in each group of them, such as the colour or texture of images.
+    `made_by` names the model that made the features from images, and `is_imputed` says that gaps were filled in.
     """
 
     values: Any
@@ -28,11 +30,13 @@ class Features:
     # Columns of text for the lab's sheet, by which a person finds a row where the id alone would not do.
     identifiers: dict[str, np.ndarray] = field(default_factory=dict)
     source: SourceRows | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     kept: np.ndarray | None = None
     metadata: RowMetadata = field(default_factory=RowMetadata)
     origins: list[str] | None = None
     views: tuple[int, ...] = ()
+    made_by: str | None = None
+    is_imputed: bool = False
     # Where the images are: an absolute folder and, unless the ids lead to the files, each row's path within it.
     folder: Path | None = None
     image_paths: list[str] | None = None

@@ -9,6 +9,7 @@ from ..advice import Undecided, setting
 from ..io.tables.cells import name_key
 from ..io.tables.sheet import Sheet
 from ..io.tables.stack import Stack
+from ..notes import Note
 from .column_names import (
     is_counter_name,
     is_id_name,
@@ -23,6 +24,8 @@ from .column_names import (
 
 _FEWEST_TO_COUNT = 5
 _FEWEST_FOR_ANY_NAME = 10
+MOSTLY_ZERO = 2 / 3
+"""A column with a greater share of zeros is taken for a count, whatever its name."""
 
 
 def is_whole(values: np.ndarray) -> bool:
@@ -136,7 +139,7 @@ def joined_id(names: Sequence[str], cells: Sequence[str]) -> str:
     return " ".join([cells[0], *later]) if all(cells) else ""
 
 
-def kept_column_warnings(values: np.ndarray, names: Sequence[str], chosen: Collection[str]) -> list[str]:
+def kept_column_warnings(values: np.ndarray, names: Sequence[str], chosen: Collection[str]) -> list[Note]:
     """Warnings about features that were kept. Those that the user chose by name draw none."""
     notes = []
     head = np.sort(values[:20], axis=0)
@@ -150,7 +153,7 @@ def kept_column_warnings(values: np.ndarray, names: Sequence[str], chosen: Colle
             sign = "is named like an id or a label"
         else:
             continue
-        notes.append(f"Warning: column {name!r} {sign}. If it is one, use {setting('exclude', [name])}.")
+        notes.append(Note.warning(f"Column {name!r} {sign}. If it is one, use {setting('exclude', [name])}."))
     if len(values) > 1 and (head == head[0]).all() and (values == values[0]).all():
-        notes.append("Warning: all rows have the same features, so no difference can be found.")
+        notes.append(Note.warning("All rows have the same features, so no difference can be found."))
     return notes

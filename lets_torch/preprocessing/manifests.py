@@ -13,6 +13,7 @@ from ..io.images.files import Files
 from ..io.read_options import ReadOptions, split_names
 from ..io.tables.stack import Stack
 from ..io.tables.vectors import holds_vectors
+from ..notes import Note
 from ..options import listing
 from .column_names import (
     is_age_name,
@@ -23,6 +24,7 @@ from .column_names import (
     is_site_name,
     is_subject_name,
     is_visit_name,
+    says_id,
     suggests_a_role,
 )
 from .column_roles import assign_roles
@@ -43,10 +45,13 @@ _METADATA_NAMES = (
 )
 
 
-def find_image_column(stack: Stack, options: ReadOptions, named: Sequence[str]) -> tuple[str | None, list[Decision]]:
+def find_image_column(
+    stack: Stack, options: ReadOptions, named: Sequence[str], expects_images: bool
+) -> tuple[str | None, list[Decision]]:
     """None if this is a table of features. A decision comes with it if it could as well be one.
 
-    `named` are the columns that the caller has given a role, or left out.
+    `named` are the columns that the caller has given a role, or left out. A caller that was given an image model
+    `expects_images`.
     """
     sheet = stack.first
     if options.image_column:
@@ -67,12 +72,16 @@ def find_image_column(stack: Stack, options: ReadOptions, named: Sequence[str]) 
     free = [other for other in stack.names if other not in taken and other not in found]
     has_vectors = any(holds_vectors(stack, other) for other in free)
     numbers = [other for other in free if holds_vectors(stack, other) or _holds_numbers(stack, other)]
+    if expects_images and name not in taken:
+        return manifests.only_column(sheet, found), []
     if numbers and (name in taken or options.text == "drop"):
         return None, []
     measured = [other for other in numbers if not any(test(other) for test in _METADATA_NAMES)]
     is_embedded = manifests.holds_bytes(sheet, name)
     is_wide = has_vectors or len(measured) > _MOST_MEASUREMENTS
     if measured and not is_embedded and (is_wide or not manifests.finds_files(sheet, name)):
+        return None, []
+    if not is_embedded and _paths_are_ids(stack, name, numbers, measured):
         return None, []
     if not (has_vectors if is_embedded else measured):
         return manifests.only_column(sheet, found), []
@@ -82,6 +91,26 @@ def find_image_column(stack: Stack, options: ReadOptions, named: Sequence[str]) 
         f"{setting('exclude', [name]) if is_embedded else setting('id_column', name)} for the numbers."
     )
     return name, [Decision(problem, {"image_column": name})]
+
+
+def _paths_are_ids(stack: Stack, name: str, numbers: list[str], measured: list[str]) -> bool:
+    """Return whether a file's rows of numbers are merely named after images, and warn if that is in doubt.
+
+    `numbers` are the numeric columns without a role, and `measured` those of them that are not named like metadata.
+    """
+    if stack.is_frame or not is_id_name(name):
+        return False
+    if says_id(name) and measured:
+        return True
+    features = measured or [other for other in numbers if says_id(name) and is_age_name(other)]
+    if features:
+        doubt = (
+            f"The paths in column {name!r} were taken as ids, and the numbers in {listing(features)} as the features. "
+            f"If that is right, say so with {setting('id_column', name)}. For the images, use "
+            f"{setting('image_column', name)}."
+        )
+        stack.first.notes.append(Note.warning(doubt))
+    return bool(features)
 
 
 def _holds_numbers(stack: Stack, name: str) -> bool:
@@ -124,7 +153,7 @@ class Manifest:
     def _check_columns(self, unused: list[str], given: Grouping | None) -> None:
         stack, notes = self._stack, self.draft.features.notes
         rest = f" Columns that are not features: {listing(unused, 20)}." if unused else ""
-        notes.append(f"The images in column {self._column!r} were read.{rest}")
+        notes.append(Note(f"The images in column {self._column!r} were read.{rest}"))
         for name in unused:
             if given is None or not (is_subject_name(name) or is_site_name(name)):
                 continue
@@ -140,8 +169,10 @@ class Manifest:
                 self.draft.decisions.append(Decision(problem, {"subjects": name}))
             elif is_site_name(name) and given.strata is None:
                 notes.append(
-                    f"Warning: column {name!r} seems to name sites or batches, which can show a difference that is "
-                    f"not there. If it does, use {setting('strata', name)}."
+                    Note.warning(
+                        f"Column {name!r} seems to name sites or batches, which can show a difference that is "
+                        f"not there. If it does, use {setting('strata', name)}."
+                    )
                 )
 
     def encoded(self, rows: Features, encode: Callable[[Sequence[Files]], Features]) -> Features:

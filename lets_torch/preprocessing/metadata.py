@@ -11,6 +11,7 @@ import numpy as np
 from ..advice import setting
 from ..io.read_options import split_names
 from ..io.tables.cells import SPACES, as_text, label_key, name_key
+from ..notes import Note
 from ..options import listing, option
 from .alignment import SourceRows, index_of
 
@@ -86,7 +87,7 @@ class GivenColumn:
     cells: np.ndarray | None = None
     index: Any = None
 
-    def aligned(self, rows: SourceRows, notes: list[str]) -> "GivenColumn":
+    def aligned(self, rows: SourceRows, notes: list[Note]) -> "GivenColumn":
         if self.cells is None or self.index is None:
             return self
         title = self.role if self.name is None else f"{self.role} ({self.name!r})"
@@ -164,7 +165,7 @@ def _subject_key(text: str) -> str:
     return re.sub(r"^(\d+)[.,]0+$", r"\1", name_key(text))
 
 
-def coded(role: str, name: str | None, places: np.ndarray, texts: Sequence[str], notes: list[str]) -> MetadataColumn:
+def coded(role: str, name: str | None, places: np.ndarray, texts: Sequence[str], notes: list[Note]) -> MetadataColumn:
     """Row i holds `texts[places[i]]`. Spellings of one value get one code, and blank text is a gap."""
     key_of = _subject_key if role == "subjects" else label_key
     first_spelling: dict[Any, int] = {}
@@ -179,11 +180,11 @@ def coded(role: str, name: str | None, places: np.ndarray, texts: Sequence[str],
             merged.append((texts[first], text))
     column = MetadataColumn(role, name, codes[places], is_category=True)
     if merged:
-        notes.append(f"In {column.title}, these spellings were taken as one value: {listing(merged, 4)}.")
+        notes.append(Note(f"In {column.title}, these spellings were taken as one value: {listing(merged, 4)}."))
     return column
 
 
-def from_cells(column: GivenColumn, notes: list[str], missing_codes: Sequence[str] = ()) -> MetadataColumn:
+def from_cells(column: GivenColumn, notes: list[Note], missing_codes: Sequence[str] = ()) -> MetadataColumn:
     role, name, cells = column.role, column.name, column.cells
     if cells is None:
         raise ValueError(

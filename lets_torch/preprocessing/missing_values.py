@@ -1,7 +1,6 @@
 """Settle missing values as the options say, in the features and in the row metadata."""
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from ..advice import Decision, refusal, setting
 from ..io.read_options import ReadOptions
 from ..io.tables.cells import as_text
+from ..notes import Note
 from ..options import listing
 from .features import Features
 from .metadata import GivenColumn, MetadataColumn, joined_metadata
@@ -61,8 +61,11 @@ def settle_missing_values(draft: Draft, options: ReadOptions) -> Features:
     gaps = np.zeros((size, 0), bool) if draft.is_finite else _gaps(draft, keep)
     if options.missing == "error" and gaps.any():
         _ask_about_gaps(draft, gaps, keep, must_drop)
+    codes = _suspected_codes(draft, keep)
     if draft.decisions:
-        raise refusal(draft.decisions, options)
+        # Such a value may be real, so it stops nothing by itself.
+        raise refusal([*codes, *draft.decisions], options)
+    notes += [Note.warning(code.problem) for code in codes]
     features = draft.features
     if options.missing == "drop-rows":
         keep = _complete_rows(draft, gaps, keep)
@@ -100,8 +103,6 @@ def _check_metadata(draft: Draft, keep: np.ndarray, policy: str) -> bool:
         rows = np.flatnonzero(np.isnan(column.values) & keep)
         if len(rows) == keep.sum():
             raise ValueError(f"There is no value at all in {column.title}.")
-        if column.role == "covariates" and not column.is_category:
-            _ask_about_codes(draft, column, keep)
         may_impute = column.role in _NUMERIC_ROLES
         if not len(rows) or policy == "drop-rows" or (policy == "impute" and may_impute):
             continue
@@ -117,18 +118,29 @@ def _check_metadata(draft: Draft, keep: np.ndarray, policy: str) -> bool:
     return must_drop
 
 
-def _ask_about_codes(draft: Draft, column: MetadataColumn, keep: np.ndarray) -> None:
-    """Rows whose age is 999 are no more alike in age than those with none."""
-    values = column.values[keep & ~np.isnan(column.values)]
-    outliers = column_outliers(0, values)
-    strays, counts = np.unique(values[outliers.rows] if outliers else [], return_counts=True)
-    codes = [text for text in map(as_text, strays[counts > 1].tolist()) if _CODE.fullmatch(text)]
-    if codes:
-        problem = (
-            f"In {column.title}, {codes[0]} recurs far from all other values, as a code for a missing value does. "
-            f"Mend those cells, or use {setting('missing_code', codes)} with {setting('missing', 'impute')}."
-        )
-        draft.decisions.insert(0, Decision(problem, {"missing_code": codes, "missing": "impute"}))
+def _suspected_codes(draft: Draft, keep: np.ndarray) -> list[Decision]:
+    """Return a decision for each covariate that seems to hold a code for missing values.
+
+    Rows whose age is 999 are no more alike in age than those with none.
+    """
+    decisions = []
+    for column in draft.metadata:
+        if column.role != "covariates" or column.is_category:
+            continue
+        values = column.values[keep & ~np.isnan(column.values)]
+        outliers = column_outliers(0, values)
+        if outliers is None:
+            continue
+        strays, counts = np.unique(values[outliers.rows], return_counts=True)
+        codes = [text for text in map(as_text, strays[counts > 1].tolist()) if _CODE.fullmatch(text)]
+        if codes:
+            problem = (
+                f"In {column.title}, {codes[0]} recurs far from all other values, as a code for a missing value does. "
+                f"If it is one, it can cause a false alarm: use {setting('missing_code', codes)} with "
+                f"{setting('missing', 'impute')}. If it is a real value, it needs no option."
+            )
+            decisions.append(Decision(problem, {"missing_code": codes, "missing": "impute"}))
+    return decisions
 
 
 def _rows_with_covariates(draft: Draft, keep: np.ndarray) -> np.ndarray:
@@ -141,9 +153,11 @@ def _rows_with_covariates(draft: Draft, keep: np.ndarray) -> np.ndarray:
     if is_blank[keep].all():
         raise ValueError(f"No row has a value for every covariate. Leave one out of {setting('covariates')}.")
     draft.features.notes.append(
-        f"{is_blank[keep].sum():,} rows have no value in {' or '.join(titles)}, the first at "
-        f"{draft.where(int((is_blank & keep).argmax()))}. They are left out and never tested, since a guessed "
-        "covariate could cause a false alarm."
+        Note(
+            f"{is_blank[keep].sum():,} rows have no value in {' or '.join(titles)}, the first at "
+            f"{draft.where(int((is_blank & keep).argmax()))}. They are left out and never tested, since a guessed "
+            "covariate could cause a false alarm."
+        )
     )
     return keep & ~is_blank
 
@@ -204,7 +218,7 @@ def _complete_rows(draft: Draft, gaps: np.ndarray, keep: np.ndarray) -> np.ndarr
     if places:
         first = draft.where(int(is_holed.argmax()))
         draft.features.notes.append(
-            f"{is_holed.sum():,} rows dropped for missing values in {' and '.join(places)}, the first at {first}."
+            Note(f"{is_holed.sum():,} rows dropped for missing values in {' and '.join(places)}, the first at {first}.")
         )
     return keep & ~is_holed
 
@@ -214,7 +228,7 @@ def _complete_columns(draft: Draft, is_holed: np.ndarray) -> Features:
         impute = setting("missing", "impute")
         raise ValueError(f"{setting('missing', 'drop-columns')} would leave nothing. Use {impute}.")
     features, columns = draft.features, np.flatnonzero(~is_holed)
-    features.notes.append(f"Columns dropped for missing values: {draft.listed(np.flatnonzero(is_holed))}.")
+    features.notes.append(Note(f"Columns dropped for missing values: {draft.listed(np.flatnonzero(is_holed))}."))
     # An array's columns keep their numbers, as names.
     names = [str(draft.name(column)) for column in columns]
     origins = _picked(features.origins, columns) or names
@@ -232,18 +246,22 @@ def _impute(draft: Draft, gaps: np.ndarray, keep: np.ndarray) -> None:
         if not len(known):
             raise ValueError(f"Column {draft.name(column)!r} has no values at all; leave it out.")
         values[gaps[:, column], column] = np.median(known)
+    draft.features.is_imputed = True
     draft.features.notes.append(
-        f"In {gaps.any(1).sum():,} rows, missing values in {draft.listed(holed)} were filled with the column's median."
+        Note(
+            f"In {gaps.any(1).sum():,} rows, missing values in {draft.listed(holed)} were filled with the "
+            "column's median."
+        )
     )
     if uneven := _unevenly_missing(draft, gaps, keep):
-        warnings.warn(f"{uneven} Use {setting('missing', 'drop-rows')}.", stacklevel=5)
+        draft.features.notes.append(Note.warning(f"{uneven} Use {setting('missing', 'drop-rows')}."))
 
 
-def _imputed(column: MetadataColumn, notes: list[str]) -> MetadataColumn:
+def _imputed(column: MetadataColumn, notes: list[Note]) -> MetadataColumn:
     is_blank = np.isnan(column.values)
     if not is_blank.any():
         return column
-    notes.append(f"{is_blank.sum():,} missing values in {column.title} were filled with its median.")
+    notes.append(Note(f"{is_blank.sum():,} missing values in {column.title} were filled with its median."))
     return replace(column, values=np.where(is_blank, np.nanmedian(column.values), column.values))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Rows, to_tensor
 from ..devices import CPU
+from ..notes import Note
 from ..options import listing
 
 RowName = Callable[[int], str]
@@ -16,17 +17,36 @@ _MOST_STRAYS, _MOST_CODED = 0.05, 0.45
 _MOST_CODES = 3
 _MOST_NOTES = 5
 _LEAST_LEAP, _GREATEST_LEAP = 4.0, 20.0
+# In standard deviations. At this distance a lone slip costs the energy test little power, even among 40 rows.
+_WIDEST_MARGIN = 20.0
+# Outliers that fill a tenth of one of two equal groups get a margin of 10, at which the energy test finds them.
+_MARGIN_TIMES_SQUARED_SHARE = 10 * 0.05**2
 
 
 @dataclass(frozen=True)
 class ColumnOutliers:
-    """Cells outside `low` to `high`, the range of the ordinary ones, are outliers. `rows` holds them."""
+    """Cells outside `low` to `high`, the range of the ordinary ones, are outliers. `rows` holds them.
+
+    `median` and `spread`, the standard deviation, are those of the ordinary cells.
+    """
 
     column: int
     low: float
     high: float
     median: float
+    spread: float
     rows: np.ndarray
+
+    def limits(self, size: int) -> tuple[float, float]:
+        """Return the least and the greatest value that a cell may keep in a test on `size` rows.
+
+        Outliers that all fall in one group add their distance times their squared share to the energy statistic, so
+        the margin shrinks with that square. They then remain evidence, while a common code for missing values, which
+        is in both groups, comes close enough not to drown the other differences.
+        """
+        share = len(self.rows) / size
+        margin = self.spread * min(_WIDEST_MARGIN, _MARGIN_TIMES_SQUARED_SHARE / share**2)
+        return float(self.low - margin), float(self.high + margin)
 
 
 def _ordinary_reach(gaps: np.ndarray) -> float:
@@ -57,7 +77,8 @@ def column_outliers(column: int, values: np.ndarray) -> ColumnOutliers | None:
     if not is_outlier.any():
         return None
     ordinary = values[~is_outlier]
-    return ColumnOutliers(column, ordinary.min(), ordinary.max(), np.median(ordinary), np.flatnonzero(is_outlier))
+    rows = np.flatnonzero(is_outlier)
+    return ColumnOutliers(column, ordinary.min(), ordinary.max(), np.median(ordinary), ordinary.std(), rows)
 
 
 def find_outliers(rows: Rows, least: np.ndarray, most: np.ndarray) -> list[ColumnOutliers]:
@@ -76,17 +97,19 @@ def find_outliers(rows: Rows, least: np.ndarray, most: np.ndarray) -> list[Colum
 
 def outlier_notes(
     found: Sequence[ColumnOutliers], rows: Rows, names: Sequence[str] | None, row_name: RowName
-) -> list[str]:
+) -> list[Note]:
     notes = []
     for outliers in found[:_MOST_NOTES]:
         column = repr(names[outliers.column]) if names else outliers.column
         cells = [f"{float(rows[row, outliers.column]):g} at {row_name(row)}" for row in outliers.rows[:3].tolist()]
         more = f" and {len(outliers.rows) - 3:,} more" if len(outliers.rows) > 3 else ""
         notes.append(
-            f"Column {column} lies between {outliers.low:g} and {outliers.high:g}, but for {', '.join(cells)}{more}. "
-            "Such outliers keep their rows and get a bounded weight. Mend them if they are slips, or declare them "
-            "if they are codes for missing values."
+            Note.warning(
+                f"Column {column} lies between {outliers.low:g} and {outliers.high:g}, but for "
+                f"{', '.join(cells)}{more}. Such outliers keep their rows and get a bounded weight. Mend them if they "
+                "are slips, or declare them if they are codes for missing values."
+            )
         )
     if others := [names[outliers.column] if names else outliers.column for outliers in found[_MOST_NOTES:]]:
-        notes.append(f"These columns hold outliers too: {listing(others, 20)}.")
+        notes.append(Note.warning(f"These columns hold outliers too: {listing(others, 20)}."))
     return notes

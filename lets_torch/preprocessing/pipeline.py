@@ -23,6 +23,7 @@ from ..io.tables.frames import frame_sheet
 from ..io.tables.reader import read_sheets
 from ..io.tables.redcap import one_row_a_record
 from ..io.tables.stack import Stack
+from ..notes import raise_warnings
 from ..options import listing
 from .alignment import SourceRows, index_of
 from .array_features import array_draft
@@ -35,10 +36,13 @@ from .manifests import Manifest, find_image_column
 from .metadata import GivenColumn, GivenMetadata, Grouping, from_cells, given_columns
 from .missing_values import Draft, settle_missing_values
 from .sheet_labels import label_from_text
-from .views import origin_notes, views_of, with_views
+from .views import origin_notes, origin_of, views_of, with_views
 
 ImageEncoder = Callable[[Sequence[Any]], Features]
-"""Turns folders, files, data sets or loaders into features. With several, each is a group."""
+"""Turns folders, files, data sets or loaders into features. With several, each is a group.
+
+One that was given an image model says so with a true attribute `expects_images`.
+"""
 
 
 def read_features(
@@ -57,6 +61,8 @@ def read_features(
     With `pick`, just two of that column's groups are kept: those named, or its only two if `pick` is empty.
     `ids`, one for each row of the source, take the place of those that it has. Covariates are suggested only
     for a test that `may_adjust` for them.
+
+    Each of the features' notes that is a warning is raised here.
     """
     options = options or ReadOptions()
     named = [*filter(None, [group_column]), *options.named_columns]
@@ -76,7 +82,8 @@ def read_features(
         if options.repeats:
             # Positions would count the records, and not the source's rows.
             options = replace(options, id_column=stack.first.row_names[0])
-        column, decisions = find_image_column(stack, options, [*named, *_metadata_names(given)])
+        expects_images = getattr(encode, "expects_images", False)
+        column, decisions = find_image_column(stack, options, [*named, *_metadata_names(given)], expects_images)
         if column is None:
             draft = table_draft(stack, options, given, group_column, pick, may_adjust)
         elif encode is None:
@@ -95,9 +102,10 @@ def read_features(
     _pair_with_rows(draft, sources, indexes, ids, options)
     features = _with_warnings(settle_missing_values(draft, options), options)
     if manifest and encode:
-        return manifest.encoded(features, encode)
-    if isinstance(sources[0], torch.Tensor) and not draft.is_finite:
+        features = manifest.encoded(features, encode)
+    elif isinstance(sources[0], torch.Tensor) and not draft.is_finite:
         features.values = torch.from_numpy(features.values).to(sources[0].device)
+    raise_warnings(features.notes)
     return features
 
 
@@ -217,7 +225,9 @@ def _array_parts(sources: Sequence[Any], titles: Sequence[str], options: ReadOpt
         parts.append(
             replace(part, values=values.T)
             if options.transpose
-            else replace(part, values=values, views=views_of(source), notes=origin_notes(source))
+            else replace(
+                part, values=values, views=views_of(source), made_by=origin_of(source), notes=origin_notes(source)
+            )
         )
     return parts
 

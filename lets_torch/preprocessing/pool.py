@@ -10,6 +10,7 @@ import torch
 
 from ..arrays import add_by_group, as_rows, chunks, numeric, to_tensor
 from ..devices import Device, float64_device, resolve_device
+from ..notes import Note
 from ..seeds import child_seed, stream
 from .covariate_basis import CovariateBasis
 from .outliers import ColumnOutliers, RowName, find_outliers, outlier_notes
@@ -123,7 +124,7 @@ class Pool:
         spread = (squares / self.size - mean**2).clamp_min(0).sqrt() * reach
         return origin + mean * reach, spread, torch.stack([least, most])
 
-    def notes(self, names: Sequence[str] | None, row_name: RowName) -> list[str]:
+    def notes(self, names: Sequence[str] | None, row_name: RowName) -> list[Note]:
         return outlier_notes(self.outliers, self.rows, names, row_name)
 
     def take(self, rows: np.ndarray) -> torch.Tensor:
@@ -193,6 +194,17 @@ class Pool:
         """Rows for a graph, with every digit kept."""
         points = self._read(rows)
         return (points - self.centre) / self.scale if self.standardize else points
+
+    def bounded_points(self, rows: slice | np.ndarray) -> torch.Tensor:
+        """Return rows (n, d) for a test with all labels known. An outlier stays in its column, within its limits."""
+        if not self.outliers:
+            return self.points(rows)
+        points = to_tensor(self.rows[rows], self.exact_device).to(torch.float64, copy=True)
+        for found in self.outliers:
+            points[:, found.column].clamp_(*found.limits(self.size))
+        if not self.standardize:
+            return points
+        return (points - self.centre[: self.own_width]) / self.scale[: self.own_width]
 
 
 def _root_mean_square(values: torch.Tensor) -> torch.Tensor:

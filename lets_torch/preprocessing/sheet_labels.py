@@ -19,6 +19,7 @@ from ..io.tables.cells import (
     split_bound,
 )
 from ..io.worksheets import Worksheet, heading_of, id_spellings, read_cells
+from ..notes import Note
 from ..options import listing
 from .labels import MISSING_LABELS, SKIP_WORDS
 
@@ -44,7 +45,7 @@ class Answers:
     labels: list[Any] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     lines: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     has_more: bool = False
 
 
@@ -128,7 +129,7 @@ def _answers(
         name = spellings[cell]
         if cell in addresses and not is_noted:
             is_noted = True
-            answers.notes.append(f"Paths were matched to the ids by their ends, such as {cell!r} to {name!r}.")
+            answers.notes.append(Note(f"Paths were matched to the ids by their ends, such as {cell!r} to {name!r}."))
         answers.lines[name] = where
         if name_key(text) in SKIP_WORDS:
             answers.skipped.append(name)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..notes import Note
+
 
 class ViewArray(np.ndarray):
     """An ordinary array whose `views` count the columns in each group. Taking some of its rows keeps them.
@@ -45,8 +47,8 @@ def origin_of(values: Any) -> str | None:
     return values.origin if isinstance(values, ViewArray) else None
 
 
-def origin_notes(values: Any) -> list[str]:
-    """The note from which a report's methods take the origin of the features, if they know it."""
+def origin_notes(values: Any) -> list[Note]:
+    """Return a note that names the model that made the features, if they know it."""
     if not origin_of(values) or values.ndim != 2:
         return []
-    return [f"The features are {values.shape[1]} numbers an image, from {values.origin}."]
+    return [Note(f"The features are {values.shape[1]} numbers an image, from {values.origin}.")]

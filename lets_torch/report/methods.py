@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from ..notes import Note
 from .record import StudyRecord
 from .words import columns_sentence, joined, pvalue_text, quoted
 
@@ -42,9 +43,8 @@ def _question(record: StudyRecord) -> str:
 
 def _features(record: StudyRecord) -> str:
     scaling = "standardised without the labels" if record.design["standardize"] else "used as given"
-    for note in record.settings["notes"]:
-        if origin := note.partition(" numbers an image, from ")[2]:
-            return f"The features of the images came from {origin.removesuffix('.')}, and were {scaling}."
+    if record.settings["made by"]:
+        return f"The features of the images came from {record.settings['made by']}, and were {scaling}."
     return f"The features were {scaling}."
 
 
@@ -153,5 +153,5 @@ def cautions(record: StudyRecord) -> list[str]:
             "Columns were tested on rows that the earlier labels had left over. Unless those labels were of random "
             "rows, a column may have been confirmed that has nothing to do with the label in the whole pool."
         )
-    warnings = [note for note in record.settings["notes"] if note.startswith("Warning: ")]
-    return found + [note.removeprefix("Warning: ") for note in warnings]
+    notes = map(Note.parse, record.settings["notes"])
+    return found + [note.text for note in notes if note.is_warning]

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ..inference.effect import Effect, mirrored
+from ..notes import Note
 from ..options import listing
 from ..preprocessing.features import Features
 from ..preprocessing.metadata import RowMetadata
@@ -14,9 +15,10 @@ def quoted(label: object) -> str:
     return f"\u201c{label}\u201d"
 
 
-def reading_notes(features: Features) -> list[str]:
-    summary = [f"{len(features.values):,} rows. Features: {listing(features.names, 40)}."] if features.names else []
-    return [*features.notes, *summary]
+def reading_notes(features: Features) -> list[Note]:
+    if not features.names:
+        return features.notes
+    return [*features.notes, Note(f"{len(features.values):,} rows. Features: {listing(features.names, 40)}.")]
 
 
 def pvalue_text(result: Result) -> str:

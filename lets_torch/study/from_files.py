@@ -7,6 +7,7 @@ from typing import Any
 from ..designs.reserve import unfair_reserve
 from ..feedback import SILENT, Feedback
 from ..io.read_options import ReadOptions
+from ..notes import Note
 from ..preprocessing.column_roles import likely_covariates
 from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import read_features
@@ -53,8 +54,8 @@ def start_from_files(
     started = StoredStudy(folder, device=device)
     if pool.ids is None and pool.kept is None:
         feedback.say(f"{numbering_note(has_dropped_rows=False)} --id-column names one or more columns of ids.")
-    # The notes from reading have been said, and the warnings issued.
-    feedback.say(*(note for note in started.settings["notes"][len(pool.notes) :] if not note.startswith("Warning:")))
+    # The notes from reading come first, and have been said.
+    feedback.say(*map(Note.parse, started.settings["notes"][len(pool.notes) :]))
     offer = likely_covariates(pool.origins or [], pool.names or [])
     if offer and design.is_stratified and given.covariates is None:
         feedback.say(f"{offer.problem} That takes a new study, under another name.")

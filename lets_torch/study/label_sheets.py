@@ -7,6 +7,10 @@ from typing import Any
 
 from ..feedback import Feedback
 from ..io.read_options import ReadOptions
+from ..io.tables.lines import NoRowsError
+from ..io.worksheets import SurplusCellsError
+from ..notes import Note, raise_warnings
+from ..options import listing
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label
 from ..preprocessing.sheet_labels import Answers, read_label_pairs, read_worksheet
@@ -22,7 +26,7 @@ class Receipt:
     `late` labels came after their rows were replaced.
     """
 
-    notes: list[str]
+    notes: list[Note]
     new: int
     corrected: int
     counts: Counter[Label]
@@ -33,9 +37,12 @@ class Receipt:
 
 def tell_sheet(path: Path, study: StoredStudy, reading: ReadOptions, *, correct: bool, **columns: Any) -> Receipt:
     """Record all of the sheet, or none of it. A refusal names the line at fault."""
-    answers = _answers(path, study, reading, **columns)
+    try:
+        answers = _answers(path, study, reading, **columns)
+    except SurplusCellsError as error:
+        raise ValueError(f"{error}{_further_columns(study)}") from error
     if not answers.lines:
-        raise _nothing_filled_in(path)
+        raise ValueError(f"{_nothing_filled_in(path)}{_further_columns(study)}")
     before = study.entries()
     try:
         study.tell(answers.ids, answers.labels, correct=correct, skipped=answers.skipped)
@@ -60,9 +67,9 @@ def check_replaceable(path: Path, study: StoredStudy) -> None:
         return
     try:
         answers = _answers(path, study, ReadOptions())
+    except NoRowsError:
+        return
     except ValueError as error:
-        if study.done and "no rows" in str(error):
-            return
         raise FileExistsError(f"{path} exists and is not a sheet of this study; choose another name.") from error
     entries = study.entries()
     untold = set(zip(answers.ids, answers.labels, strict=True)) - {(str(entry.id), entry.label) for entry in entries}
@@ -78,9 +85,10 @@ def read_earlier(path: Path, pool: Features, classes: list[Any], kind: str, feed
     if path.is_dir():
         return _bought_in(StoredStudy(path), pool, feedback)
     answers = read_label_pairs(path, ReadOptions(), source_ids(pool), classes, numeric=kind == "numeric")
+    raise_warnings(answers.notes)
     feedback.say(*answers.notes)
     if not answers.labels:
-        raise _nothing_filled_in(path)
+        raise ValueError(_nothing_filled_in(path))
     return dict(zip(answers.ids, answers.labels, strict=True))
 
 
@@ -104,5 +112,16 @@ def _answers(path: Path, study: StoredStudy, reading: ReadOptions, **columns: An
     )
 
 
-def _nothing_filled_in(path: Path) -> ValueError:
-    return ValueError(f"{path} has no label filled in. Was it saved?")
+def _nothing_filled_in(path: Path) -> str:
+    return f"{path} has no label filled in. Was it saved?"
+
+
+def _further_columns(study: StoredStudy) -> str:
+    """Return a sentence for a script that appends each label to a line of the sheet, if that cannot work."""
+    names = study.settings.get("identifiers")
+    if not names:
+        return ""
+    return (
+        f" The sheet from ask has further columns after id and label ({listing(names)}), so a label belongs in the "
+        "second column, and not at the end of its line."
+    )

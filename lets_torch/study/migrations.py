@@ -16,8 +16,21 @@ from ..designs.schedule import BettingSchedule, RoundSchedule, Schedule
 
 def upgraded(settings: dict[str, Any]) -> dict[str, Any]:
     """Nothing is written, so the release that began a study of format 2 can still open it."""
-    if "schedule" in settings:
-        return settings
+    if "schedule" not in settings:
+        settings = _with_schedule(settings)
+    if "made by" not in settings:
+        settings = _with_facts_from_notes(settings)
+    return settings
+
+
+def _with_facts_from_notes(settings: dict[str, Any]) -> dict[str, Any]:
+    """Before version 0.3.0, only the wording of a note told which model made the features, or that gaps were filled."""
+    models = [note.partition(" numbers an image, from ")[2].removesuffix(".") for note in settings["notes"]]
+    is_imputed = any("filled with the column's median" in note for note in settings["notes"])
+    return settings | {"made by": next(filter(None, models), None), "is imputed": is_imputed}
+
+
+def _with_schedule(settings: dict[str, Any]) -> dict[str, Any]:
     name, options, is_format_1 = settings["design"]["name"], settings["design"]["options"], "rules" not in settings
     layout = settings.get("layout", {"sizes": [settings["rows"]], "reserve": [], "earlier": 0})
     schedule: Schedule = None

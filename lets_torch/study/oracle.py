@@ -1,6 +1,5 @@
 """The automatic loop, for when a function can supply the labels."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 from zlib import crc32
@@ -12,6 +11,7 @@ from ..designs.design import Design, check_design
 from ..designs.preparation import checked_units, make_selector, row_pool
 from ..designs.selection import Selector
 from ..devices import CPU, Device, resolve_device
+from ..notes import warn
 from ..preprocessing.alignment import SourceRows, index_of
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_array, label_fault, labels_for
@@ -150,7 +150,10 @@ def label_efficient_test(
         ledger.run(selector, lambda rows: buyer.buy(positions[rows]))
         test_result = ledger.test_result(lambda: selector)
         names, later = pool.origins or pool.names, _lazy_pool(pool, design, earlier, seed, device)
-        told: dict[str, Any] = {"notes": start.notes, "covariates": pool.metadata.names.get("covariates")}
+        told: dict[str, Any] = {
+            "notes": list(map(str, start.notes)),
+            "covariates": pool.metadata.names.get("covariates"),
+        }
         return result_of(ledger, test_result, seed, kept=pool.kept, names=names, pool=later, **told)
     except BaseException as cause:
         salvage: dict[str, Any] = buyer.salvage(ledger) | {"seed": seed}
@@ -215,20 +218,18 @@ class _Buyer:
     def _warn_of_lookup(self) -> None:
         index = index_of(self.answer)
         if index is not None and index.tolist() == self.asked.tolist() and self.rows.could_mean_others(index):
-            warnings.warn(
+            warn(
                 "The oracle gets positions, and seems to have looked them up in an index, where the frame has other "
-                "rows under those numbers. If its labels are in the frame's order, use labels.iloc[rows].",
-                stacklevel=6,
+                "rows under those numbers. If its labels are in the frame's order, use labels.iloc[rows]."
             )
 
     def _warn_of_strangers(self) -> None:
         """A test that is resumed goes through all its old labels before it needs a new one."""
         if self.unreached:
             count, self.unreached = len(self.unreached), set()
-            warnings.warn(
+            warn(
                 f"{count} labels in known are not from an interrupted run of this test, and known is for resuming: it "
-                "teaches the model nothing. Pass labels from a pilot or another study as earlier.",
-                stacklevel=6,
+                "teaches the model nothing. Pass labels from a pilot or another study as earlier."
             )
 
     def salvage(self, ledger: Ledger) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ..preprocessing.features import Features
 from ..preprocessing.pca import plane
 from ..report.record import StudyRecord
 from ..results import LabelEfficientResult
+from .migrations import upgraded
 from .serialisation import classifier_name
 from .store import Records
 
@@ -28,7 +29,7 @@ def study_record(
     files: ImageFolder | None,
     **shown: Any,
 ) -> StudyRecord:
-    settings = records.settings()
+    settings = upgraded(records.settings())
     settings["versions"] = settings.get("verdict versions", settings["versions"])
     options = {item.name: getattr(rules, item.name) for item in fields(rules)}
     rows = result.queried if features.kept is None else np.searchsorted(features.kept, result.queried)

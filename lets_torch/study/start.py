@@ -1,6 +1,5 @@
 """What happens before the first label is bought, alike for the oracle loop and for a study."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +12,9 @@ from ..designs.preparation import checked_units, row_pool
 from ..designs.reserve import check_fair_reserve
 from ..designs.units import Units, unit_notes
 from ..devices import Device
-from ..diagnostics.diagnose import DiagnosticWarning, diagnose
+from ..diagnostics.diagnose import diagnose
 from ..io.read_options import ReadOptions
+from ..notes import Note, raise_warnings
 from ..options import listing
 from ..preprocessing.alignment import index_of
 from ..preprocessing.features import Features
@@ -25,15 +25,13 @@ from ..preprocessing.pool import Pool
 from ..vision.model_choice import LibraryEncoder
 from .ids import numbering_note, source_positions, spelling
 
-_WARNING = "Warning: "
-
 
 @dataclass(frozen=True)
 class StudyStart:
     rows: Pool
     units: Units
     layout: Layout
-    notes: list[str]
+    notes: list[Note]
 
 
 def features_of(
@@ -93,7 +91,7 @@ def checked_earlier(
         if row is not None and labels.setdefault(row, label) != label:
             raise ValueError(f"In earlier, {key!r} has two labels, {labels[row]!r} and {label!r}.")
     if unused := len({spelling(key) for key in as_list([key for key, _ in pairs])}) - len(labels):
-        features.notes.append(f"{unused:,} earlier labels belong to rows that were left out, and are not used.")
+        features.notes.append(Note(f"{unused:,} earlier labels belong to rows that were left out, and are not used."))
     distinct = list(dict.fromkeys(labels.values()))
     if design.label_kind == "binary" and len(distinct) > 2:
         raise ValueError(f"earlier holds the classes {listing(distinct)}. Use outcome='groups' or 'numeric'.")
@@ -116,11 +114,8 @@ def start_study(
     units = checked_units(features, design, rows.seed, earlier, reserve)
     if design.confirming_labels and earlier and reserve is None:
         check_fair_reserve(rows, units, list(earlier))
-    cautions = [*rows.notes(features.names, features.row_name), *diagnose(features)]
-    notes = [*unit_notes(units, features.metadata), *(_WARNING + text.removeprefix(_WARNING) for text in cautions)]
+    notes = [*unit_notes(units, features.metadata), *rows.notes(features.names, features.row_name), *diagnose(features)]
     if features.ids is None and features.kept is not None:
-        notes.insert(0, numbering_note(has_dropped_rows=True))
-    for note in notes:
-        if note.startswith(_WARNING):
-            warnings.warn(note.removeprefix(_WARNING), DiagnosticWarning, stacklevel=3)
+        notes.insert(0, Note(numbering_note(has_dropped_rows=True)))
+    raise_warnings(notes)
     return StudyStart(rows, units, units.layout(len(earlier), rows.seed), [*features.notes, *notes])

@@ -5,7 +5,6 @@ import json
 import shutil
 import sqlite3
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..io.output import draft_beside, sync_folder, whole_file
+from ..notes import warn
 from .queries import Query
 
 FORMAT_VERSION = 3
@@ -130,7 +130,7 @@ def _patiently(step: Callable[[], Any], folder: Path) -> Any:
             if not error.sqlite_errorname.startswith("SQLITE_BUSY") or waited > _PATIENCE_SECONDS:
                 raise
         if waited > _QUIET_SECONDS and not has_warned:
-            warnings.warn(f"Waiting for another process that has locked {folder}. Ctrl-C is safe.", stacklevel=1)
+            warn(f"Waiting for another process that has locked {folder}. Ctrl-C is safe.")
             has_warned = True
         time.sleep(0.01)
 

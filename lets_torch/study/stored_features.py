@@ -23,6 +23,8 @@ def load_features(folder: Path, settings: dict[str, Any]) -> Features:
         names=settings["names"],
         origins=settings.get("origins"),
         views=tuple(settings.get("views", ())),
+        made_by=settings["made by"],
+        is_imputed=settings["is imputed"],
         thumbnails=arrays["thumbnails"],
         kept=arrays["kept"],
         source=SourceRows(settings["source rows"]) if settings.get("source rows") else None,

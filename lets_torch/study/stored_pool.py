@@ -15,6 +15,7 @@ from ..designs.preparation import make_selector, row_pool
 from ..designs.selection import Selector
 from ..designs.units import RESERVED, Units, find_units
 from ..devices import CPU, Device
+from ..notes import Note
 from ..options import listing
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_fault
@@ -37,7 +38,7 @@ def annotated(
         features = replace(features, thumbnails=thumbnails if features.kept is None else thumbnails[features.kept])
     if names is not None:
         features = replace(features, names=list(map(str, names)), origins=None)
-    return replace(features, notes=[*features.notes, *notes])
+    return replace(features, notes=[*features.notes, *(Note.parse(str(note)) for note in notes)])
 
 
 def create(
@@ -75,8 +76,10 @@ def create(
         "names": features.names,
         "origins": features.origins,
         "views": features.views,
-        "notes": start.notes,
-        "reading notes": features.notes,
+        "made by": features.made_by,
+        "is imputed": features.is_imputed,
+        "notes": list(map(str, start.notes)),
+        "reading notes": list(map(str, features.notes)),
         "image folder": str(features.folder) if features.folder else None,
         "follows": follows,
         "last class is high": True,

@@ -1,7 +1,6 @@
 """The workings of a study on disk. Its bookkeeping needs SQLite and NumPy, and no model."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,6 +13,7 @@ import numpy as np
 from ..designs.design import Design
 from ..inference.significance import HypothesisTestResult
 from ..io.output import whole_file
+from ..notes import Note, warn
 from ..options import check_count
 from ..preprocessing.alignment import index_of
 from ..preprocessing.labels import Label, as_list, label_array, labels_for
@@ -275,15 +275,16 @@ class StoredStudy:
         with self.ledger() as (ledger, records):
             ids: list[Any] = records.ids()
         design: Any = self._with_classifier(budget)
-        notes, reserve = self.settings.get("reading notes", self.settings["notes"]), None
+        notes = list(map(Note.parse, self.settings.get("reading notes", self.settings["notes"])))
+        reserve = None
         is_fair = not ledger.earlier or self.settings.get("checked reserve")
         if design.confirming_labels and is_fair and not any(query.column for query in ledger.queries):
             reserve = stored_pool.reserved_rows(self.path, self.settings)
         elif design.confirming_labels:
             design = replace(design, confirm=0)
             note = "This follow-up confirms no columns, since no fair sample of the pool is left to test them on."
-            notes = [*notes, note]
-            warnings.warn(note, stacklevel=4)
+            notes.append(Note(note))
+            warn(note)
         tests = (self.settings.get("follows") or {"tests": 0})["tests"] + 1
         stored_pool.create(
             folder,

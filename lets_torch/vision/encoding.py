@@ -1,8 +1,7 @@
 """From folders, data sets and loaders to `Features`, with ids, groups, thumbnails and notes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,14 +20,6 @@ from .pretrained import Model, optional_model
 _FEWEST_STEPS = 600
 
 
-@dataclass
-class ImageFeatures(Features):
-    """`folder` is absolute, and is known if the images came from just one. `image_files` finds each id's file in it."""
-
-    folder: Path | None = None
-    origin: str = ""
-
-
 def encode_images(
     sources: Sequence[Any], *, seed: int, device: Device, model: Model | None = None, size: int | None = None
 ) -> Features:
@@ -37,7 +28,7 @@ def encode_images(
     return view_features(Images(sources), loaded, seed, Execution(resolve_device(device)))
 
 
-def view_features(images: Images, model: ImageModel | None, seed: int, execution: Execution) -> ImageFeatures:
+def view_features(images: Images, model: ImageModel | None, seed: int, execution: Execution) -> Features:
     """As `image_features`."""
     thumbnails = execution.thumbnails = _thumbnails_for(images)
     values = joined_views(images, model, seed, execution)
@@ -65,7 +56,7 @@ def fit_autoencoder(
     return train_autoencoder(data, epochs=epochs, progress=announce is not None, **options)
 
 
-def model_features(images: Images, model: ImageModel, execution: Execution) -> ImageFeatures:
+def model_features(images: Images, model: ImageModel, execution: Execution) -> Features:
     """The model's own codes, and nothing else."""
     thumbnails = execution.thumbnails = _thumbnails_for(images)
     codes = execution.encode(images, (model.form(images),), model)
@@ -77,9 +68,9 @@ def _thumbnails_for(images: Images) -> Thumbnails | None:
     return Thumbnails(len(images)) if len(images.sources) == 1 else None
 
 
-def _described(images: Images, values: np.ndarray, origin: str, thumbnails: Thumbnails | None) -> ImageFeatures:
+def _described(images: Images, values: np.ndarray, origin: str, thumbnails: Thumbnails | None) -> Features:
     notes = [*images.notes, *origin_notes(with_views(values, (), origin))]
-    features = ImageFeatures(np.asarray(values), images.ids(), notes=notes, views=views_of(values), origin=origin)
+    features = Features(np.asarray(values), images.ids(), notes=notes, views=views_of(values), made_by=origin)
     if thumbnails:
         features.thumbnails = thumbnails.pixels
     first, *others = images.sources

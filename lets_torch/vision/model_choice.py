@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from ..devices import Device
     from ..io.images.collection import Images
     from ..preprocessing.features import Features
-    from .encoding import ImageFeatures
     from .execution import Execution
     from .image_model import ImageModel
 
@@ -62,9 +61,13 @@ class LibraryEncoder:
         self.has_read_images = True
         return encode_images(sources, seed=self.seed, device=self.device, model=self.model, size=self.size)
 
+    @property
+    def expects_images(self) -> bool:
+        return self.model is not None or self.size is not None
+
     def check_used(self) -> None:
         """After `read_features`. Else a model would be passed over in silence."""
-        if not self.has_read_images and (self.model is not None or self.size is not None):
+        if self.expects_images and not self.has_read_images:
             raise ValueError(
                 "model and size are for a folder, manifest or data set of images, and the input was read as rows of "
                 "features. Pass an array of images through image_features first."
@@ -94,9 +97,13 @@ class FolderEncoder:
         with self._execution("Describing images") as execution:
             return view_features(images, model, self.seed, execution)
 
+    @property
+    def expects_images(self) -> bool:
+        return bool(self.options.model or self.options.weights or self.options.size)
+
     def check_used(self, source: Path | str) -> None:
         """After `read_features`. Else a model would be passed over in silence."""
-        if not self.has_read_images and (self.options.model or self.options.weights or self.options.size):
+        if self.expects_images and not self.has_read_images:
             raise ValueError(
                 f"--model, --weights and --size are for a folder or manifest of images, and {source} was read as "
                 "rows of features."
@@ -139,7 +146,7 @@ class FolderEncoder:
         _save(features, output)
         return features
 
-    def _embed(self, folders: Sequence[Path], backbone: str | None = None, **training: Any) -> "ImageFeatures":
+    def _embed(self, folders: Sequence[Path], backbone: str | None = None, **training: Any) -> "Features":
         from .encoding import model_features
 
         options = self.options
@@ -209,8 +216,9 @@ class FolderEncoder:
             yield Execution(device, progress=partial(show, work), **options)
 
 
-def _save(features: "ImageFeatures", path: Path) -> None:
+def _save(features: "Features", path: Path) -> None:
     """As a .npz file that `read_features` reads."""
     with whole_file(path) as file:
         ids, thumbnails, views = np.array(features.ids), np.asarray(features.thumbnails), np.array(features.views, int)
-        np.savez(file, features=features.values, ids=ids, thumbnails=thumbnails, views=views, origin=features.origin)
+        origin = features.made_by or ""
+        np.savez(file, features=features.values, ids=ids, thumbnails=thumbnails, views=views, origin=origin)

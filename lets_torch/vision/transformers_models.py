@@ -1,7 +1,6 @@
 """The models of Hugging Face's transformers as image models. Only code that the library itself holds is run."""
 
 import inspect
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,6 +11,7 @@ import torch
 from PIL import Image
 from torch import nn
 
+from ..notes import warn
 from .extras import import_extra
 from .image_model import ImageModel, Preprocessing
 from .weights import flat_state, load_state, read_weights
@@ -85,10 +85,9 @@ def _processor(model: Any, name: str) -> Any:
         with _quiet():
             return transformers.AutoImageProcessor.from_pretrained(source, trust_remote_code=False)
     side = getattr(getattr(model.config, "vision_config", model.config), "image_size", 224)
-    warnings.warn(
+    warn(
         f"There is no image processor with {name}, so images are stretched to {side} pixels and normalised as for "
-        "ImageNet. Save the model and its processor in one folder, and give that.",
-        stacklevel=2,
+        "ImageNet. Save the model and its processor in one folder, and give that."
     )
     return transformers.ViTImageProcessor(size={"height": side, "width": side}, **_IMAGENET)
 

@@ -1,7 +1,6 @@
 """Files of weights, which may come from anyone."""
 
 import pickle
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PosixPath, PurePosixPath
@@ -10,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..notes import warn
 from ..options import listing
 from .extras import import_extra
 
@@ -67,7 +67,7 @@ def load_state(network: nn.Module, state: Mapping[str, torch.Tensor], name: str,
     if not whole:
         raise ValueError(f"{path} does not hold the weights of {name}: it lacks {min(absent.values(), key=len)[0]!r}.")
     if len(whole) > 1:
-        warnings.warn(f"{path} holds {name} under each of {listing(whole)}. The first is used.", stacklevel=2)
+        warn(f"{path} holds {name} under each of {listing(whole)}. The first is used.")
     try:
         network.load_state_dict({key: state[whole[0] + key] for key in needed}, strict=False)
     except RuntimeError as error:

@@ -92,7 +92,7 @@ def test_a_parquet_index_gives_the_ids(tmp_path):
 
 def test_readings_beyond_a_limit_count_as_the_limit():
     features = read_features([TABLES / "below-limit.csv"], group_column="group")
-    assert features.values.tolist() == [*VALUES.tolist(), [0.5, 4.2, 9]] and "'<0.5' at" in features.notes[0]
+    assert features.values.tolist() == [*VALUES.tolist(), [0.5, 4.2, 9]] and "'<0.5' at" in features.notes[0].text
 
 
 def test_one_refusal_lists_every_decision_with_a_command_that_settles_them(run):

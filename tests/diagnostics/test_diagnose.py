@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -13,6 +14,7 @@ from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.diagnostics.diagnose import diagnose
 from lets_torch.preprocessing.features import Features
 from lets_torch.preprocessing.metadata import RowMetadata
+from lets_torch.preprocessing.pipeline import read_features
 
 
 @pytest.fixture
@@ -20,8 +22,12 @@ def rng():
     return np.random.default_rng(0)
 
 
+def warnings_of(features):
+    return [note.text for note in diagnose(features)]
+
+
 def only(values, **known):
-    (warning,) = diagnose(Features(values, **known))
+    (warning,) = warnings_of(Features(values, **known))
     return warning
 
 
@@ -32,12 +38,12 @@ def test_copies_are_named_until_subjects_are_given(rng, form, shape):
     rows[300:320] = rows[7:27]
     assert "20 of the 400 rows duplicate another row, such as row 7 and row 300" in only(form(rows))
     assert "id 'r7' and id 'r300'" in only(form(rows), ids=[f"r{row}" for row in range(400)])
-    assert not diagnose(Features(form(rows), metadata=RowMetadata(subjects=np.arange(400))))
+    assert not warnings_of(Features(form(rows), metadata=RowMetadata(subjects=np.arange(400))))
 
 
 def test_copies_are_found_beside_a_running_number(rng):
     rows = np.column_stack([np.arange(300), np.tile(rng.normal(size=(150, 4)), (2, 1))])
-    number, copies = diagnose(Features(rows))
+    number, copies = warnings_of(Features(rows))
     assert "Column 0 looks like a running number" in number and "150 of the 300 rows" in copies
 
 
@@ -52,20 +58,20 @@ def test_visits_show_by_their_order_or_their_id(rng):
     assert "Rows that follow each other" in only(rows)
     numbered = rng.permutation(np.column_stack([rows, rng.integers(10**6, size=250)[metadata["subjects"]]]))
     assert "Column 8 repeats like a subject's id" in only(numbered)
-    assert not diagnose(Features(rows, metadata=RowMetadata(**metadata)))
+    assert not warnings_of(Features(rows, metadata=RowMetadata(**metadata)))
 
 
 def test_a_site_shows_by_what_it_moves(rng):
     rows, _, metadata = Sites()(rng)
     numbered = np.column_stack([metadata["strata"], rows])
     assert "Column 0 looks like a site" in only(numbered) and "strata=" in only(numbered)
-    assert not diagnose(Features(numbered, metadata=RowMetadata(**metadata)))
+    assert not warnings_of(Features(numbered, metadata=RowMetadata(**metadata)))
 
 
 def test_rows_of_one_stratum_may_be_alike(rng):
     plates = np.arange(600) // 6
     rows = rng.normal(size=(100, 5))[plates] + 0.3 * rng.normal(size=(600, 5))
-    assert diagnose(Features(rows)) and not diagnose(Features(rows, metadata=RowMetadata(strata=plates)))
+    assert warnings_of(Features(rows)) and not warnings_of(Features(rows, metadata=RowMetadata(strata=plates)))
 
 
 @pytest.mark.parametrize(
@@ -87,21 +93,21 @@ def test_rows_of_one_stratum_may_be_alike(rng):
 )
 def test_columns_by_name_and_value(rng, name, low, high, said):
     rows = np.column_stack([rng.normal(size=(200, 4)), rng.integers(low, high, 200)])
-    found = diagnose(Features(rows, names=[*"abcd", name]))
+    found = warnings_of(Features(rows, names=[*"abcd", name]))
     assert len(found) == bool(said) and all(f"Column {name!r}" in warning and said in warning for warning in found)
 
 
 def test_one_hot_columns_count_as_one(rng):
     rows = np.column_stack([rng.normal(size=(90, 2)), np.eye(3)[rng.integers(3, size=90)]])
     assert "Column 'site' looks like a site" in only(rows, names=["a", "b", "site=n", "site=s", "site=w"])
-    assert not diagnose(Features(rows, names=["a", "b", "eyes=blue", "eyes=brown", "eyes=grey"]))
+    assert not warnings_of(Features(rows, names=["a", "b", "eyes=blue", "eyes=brown", "eyes=grey"]))
 
 
 def test_the_remedy_is_named_in_the_callers_terms(rng):
     table = Features(np.column_stack([np.arange(50), rng.normal(size=50)]), names=["row", "a"])
-    assert 'exclude=["row"]' in diagnose(table)[0]
+    assert 'exclude=["row"]' in warnings_of(table)[0]
     with for_command(["lets-torch"]):
-        assert "--exclude row" in diagnose(table)[0]
+        assert "--exclude row" in warnings_of(table)[0]
 
 
 def test_a_column_that_follows_the_groups(rng):
@@ -124,19 +130,19 @@ def test_ties_sorting_and_clusters_draw_no_warning(rng, n):
         normal + np.sort(rng.normal(size=(n, 1)), axis=0),
         np.column_stack([np.sort(rng.integers(18, 90, n)), normal]),
     ]
-    assert [diagnose(Features(pool)) for pool in pools] == [[]] * len(pools)
+    assert [warnings_of(Features(pool)) for pool in pools] == [[]] * len(pools)
 
 
 @pytest.mark.parametrize("load", [load_breast_cancer, load_diabetes, load_digits])
 def test_ordinary_tables_pass(load):
     table = load()
-    assert not diagnose(Features(table.data, names=list(table.feature_names)))
+    assert not warnings_of(Features(table.data, names=list(table.feature_names)))
 
 
 @pytest.mark.filterwarnings("error")
 @given(arrays(st.sampled_from([np.float64, np.float16, np.uint8, np.int64, np.bool_]), array_shapes(max_side=40)))
 def test_any_array_gets_an_answer(values):
-    assert all(warning.endswith(".") for warning in diagnose(Features(values)))
+    assert all(warning.endswith(".") for warning in warnings_of(Features(values)))
 
 
 def test_shuffled_copies_are_found_in_a_memory_map_that_is_not_copied(rng, tmp_path):
@@ -158,7 +164,7 @@ def test_a_cut_in_a_formula_of_the_covariates(rng, role):
 
     def said(column, covariates=known):
         values, hint = (harmless, column[:, None]) if role == "hint" else (np.column_stack([harmless, column]), None)
-        return diagnose(Features(values, metadata=RowMetadata(covariates=covariates, hint=hint)))
+        return warnings_of(Features(values, metadata=RowMetadata(covariates=covariates, hint=hint)))
 
     for column in (1.0 * (bmi > 28), 1.0 * np.digitize(bmi, [20, 25, 30])):
         (warning,) = said(column)
@@ -172,9 +178,11 @@ def test_a_formula_with_corners_that_no_single_covariate_shows(rng, formula):
     readings = rng.normal(size=(2000, 5))
     harmless = np.column_stack([readings.mean(1), np.sin(readings[:, 0]), rng.normal(size=(2000, 20))])
     values = np.column_stack([harmless, formula(readings, axis=1)])
-    (warning,) = diagnose(Features(values, metadata=RowMetadata(covariates=readings)))
+    (warning,) = warnings_of(Features(values, metadata=RowMetadata(covariates=readings)))
     assert warning.startswith("Column 22 follows the covariates too irregularly")
-    assert not diagnose(Features(values, metadata=RowMetadata(covariates=np.column_stack([readings, values[:, -1]]))))
+    assert not warnings_of(
+        Features(values, metadata=RowMetadata(covariates=np.column_stack([readings, values[:, -1]])))
+    )
 
 
 def test_repeated_visits_and_many_sites_are_no_irregular_dependence(rng):
@@ -182,7 +190,9 @@ def test_repeated_visits_and_many_sites_are_no_irregular_dependence(rng):
     values, known = rng.normal(size=(300, 3))[groups] + 0.3 * rng.normal(size=(1500, 3)), rng.normal(size=(300, 1))
     for role, is_warned in [("hint", True), ("subjects", False), ("strata", False)]:
         metadata = RowMetadata(covariates=known[groups], **{role: values if role == "hint" else groups})
-        assert any("irregularly" in warning for warning in diagnose(Features(values, metadata=metadata))) == is_warned
+        assert (
+            any("irregularly" in warning for warning in warnings_of(Features(values, metadata=metadata))) == is_warned
+        )
 
 
 def test_a_column_that_describes_the_stratum_is_no_irregular_dependence(rng):
@@ -190,7 +200,7 @@ def test_a_column_that_describes_the_stratum_is_no_irregular_dependence(rng):
     sites = rng.integers(60, size=1500)
     values, known = rng.normal(size=(60, 5))[sites], sites + 0.1 * rng.normal(size=1500)
     metadata = RowMetadata(covariates=known[:, None], strata=sites)
-    assert not any("irregularly" in warning for warning in diagnose(Features(values, metadata=metadata)))
+    assert not any("irregularly" in warning for warning in warnings_of(Features(values, metadata=metadata)))
 
 
 @given(
@@ -199,4 +209,25 @@ def test_a_column_that_describes_the_stratum_is_no_irregular_dependence(rng):
 )
 def test_any_covariates_get_an_answer(values, subjects):
     metadata = RowMetadata(covariates=values[:, :2], subjects=np.arange(len(values)) % subjects)
-    assert all(isinstance(warning, str) for warning in diagnose(Features(values, metadata=metadata)))
+    assert all(isinstance(warning, str) for warning in warnings_of(Features(values, metadata=metadata)))
+
+
+def test_a_count_that_grows_with_the_other_columns_is_no_site_and_no_subject(rng):
+    """The atoms of a molecule, or the lines of a program."""
+    size = rng.lognormal(size=(3000, 1))
+    measures = size * rng.lognormal(sigma=0.2, size=(3000, 6))
+    for counts in (np.round(2 * size).clip(0, 30), np.round(60 * size)):
+        assert warnings_of(Features(np.hstack([counts, measures]))) == []
+    plates = rng.integers(12, size=3000)
+    assert "site, plate" in only(
+        np.column_stack([plates, rng.normal(size=(3000, 6)) + rng.normal(size=(12, 6))[plates]])
+    )
+
+
+def test_a_word_in_a_table_of_words_is_no_site_and_no_subject(rng, tmp_path):
+    words = pd.DataFrame(rng.poisson(0.15, size=(1000, 80)), columns=[f"word{number}" for number in range(80)])
+    words = words.assign(customer=rng.poisson(0.2, 1000), clinic=(rng.random(1000) < 0.1).astype(int))
+    words.to_csv(tmp_path / "words.csv", index=False)
+    assert warnings_of(read_features([tmp_path / "words.csv"])) == []
+    patients = pd.DataFrame(rng.normal(size=(1000, 80))).assign(clinic=words["clinic"])
+    assert "site, plate" in warnings_of(read_features([patients]))[0]

@@ -148,7 +148,7 @@ def test_what_only_looks_like_an_amount(texts):
 def test_amounts_in_a_table(read):
     found = read('a;b\n(1);(2)\n($1,200);($0.50)\n$ -;$2.25\n"$3";$1\n')
     assert found.values.tolist() == [[-1200, -0.5], [0, 2.25], [3, 1]]
-    assert found.notes[-1] == "In 'a', 'b', numbers in brackets, such as ($1,200), count as negative."
+    assert found.notes[-1].text == "In 'a', 'b', numbers in brackets, such as ($1,200), count as negative."
     with pytest.raises(Undecided, match="decimals or thousands"):
         read('a,b\n"(1,200)",1\n5,2\n')
 
@@ -196,7 +196,7 @@ def test_stray_cells_in_xlsx_cost_nothing(read, tmp_path):
     # The name of a workbook is no matter.
     book.save(tmp_path / "t.csv")
     found = read(tmp_path / "t.csv")
-    assert found.values.tolist() == VALUES and "line 1048576" in found.notes[0]
+    assert found.values.tolist() == VALUES and "line 1048576" in found.notes[0].text
 
 
 def test_a_far_value_in_ods_is_refused_at_once_and_far_formatting_is_not(read, tmp_path):

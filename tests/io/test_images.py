@@ -55,7 +55,7 @@ def test_images_of_any_size_mode_and_rotation(tmp_path):
     (tmp_path / "notes.txt").touch()
     images = Images([tmp_path])
     assert images.ids() == ["a.png", "c.gif", "d.tiff", "e.jpg", "f.png", "g.tif", "h.tif", "i.jpg", "sub/b.PNG"]
-    assert "notes.txt" in images.notes[0]
+    assert "notes.txt" in images.notes[0].text
     pixels = pixels_of(tmp_path)
     assert pixels.shape == (9, 1, 40, 40) and pixels[..., :17, :].min() > 0.94 and pixels[..., 23:, :].max() < 0.06
 
@@ -148,7 +148,7 @@ def test_further_frames_are_noted_and_unlike_channels_refused(tmp_path):
     stack = DEEP[:6, 0].reshape(3, 2, 16, 16)
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
     np.testing.assert_array_equal(decoding.decode(tmp_path / "a.tif").pixels, stack[0])
-    assert Images([tmp_path]).notes == ["Only the first frame was used of 'a.tif'."]
+    assert list(map(str, Images([tmp_path]).notes)) == ["Warning: Only the first frame was used of 'a.tif'."]
     folder_of(tmp_path, COLOUR[:1])
     with pytest.raises(ValueError, match=r"00\.png has 3 and a\.tif has 2"):
         Images([tmp_path])
@@ -163,7 +163,7 @@ def test_hot_pixels_leave_the_rest_as_it_was(where, as_files, tmp_path, two_thre
     expected = DEEP / 340
     expected[where] = 1
     np.testing.assert_allclose(pixels_of(source), expected, rtol=1e-6)
-    assert "clipped" in Images([source]).notes[0] and not Images([DEEP]).notes
+    assert "clipped" in Images([source]).notes[0].text and not Images([DEEP]).notes
 
 
 @pytest.mark.parametrize("where", [(7,), (7, 0, slice(3), slice(3)), (slice(None), 0, 3, 4)], ids=str)
@@ -196,7 +196,7 @@ def test_linked_folders_are_read_once_and_cycles_are_cut(tmp_path):
         (root / name).symlink_to(target)
     images = Images([root])
     assert images.ids() == ["linked/00.png", "linked/01.png", "own/00.png"]
-    assert "'alias', 'linked/back', 'own/loop', 'twice', 'up'" in images.notes[0]
+    assert "'alias', 'linked/back', 'own/loop', 'twice', 'up'" in images.notes[0].text
     with pytest.warns(UserWarning, match="not followed"):
         assert len(lets.embed(root, FLAT)) == 3
 

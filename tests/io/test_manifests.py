@@ -157,7 +157,7 @@ def test_numbers_beside_the_images_need_a_decision_and_are_never_mixed_in(data):
         read(data)
     features = read(data, image_column="path")
     np.testing.assert_array_equal(features.values, expected)
-    assert any("not features: 'site', 'area'" in note for note in features.notes)
+    assert any("not features: 'site', 'area'" in note.text for note in features.notes)
     assert read(data, id_column="path", exclude="site").names == ["area"]
     with pytest.raises(ValueError, match="from the images alone"):
         read(data, image_column="path", columns="area")

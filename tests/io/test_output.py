@@ -90,7 +90,11 @@ def test_a_sheet_and_a_report_survive_a_full_disk_and_the_end_of_the_study(comma
         command("ask study -o batch.csv")
         sheet.write_text(told := "id,label\n" + "".join(f"{row},{row % 2}\n" for row in rows))
         command("tell study batch.csv")
-    assert "done" in command("ask study -o batch.csv").err and sheet.read_text() == told
+    sheet.write_text(told.replace(",0\n", ",1\n"))
+    assert "labels that the study lacks" in command("ask study -o batch.csv", fails=True).err
+    sheet.write_text(told)
+    for _ in range(2):
+        assert "done" in command("ask study -o batch.csv").err and sheet.read_text() == "id,label\n"
     study.report(report)
     page = report.read_bytes()
     with pytest.raises(OSError, match=r"report\.html could not"), full_disk(999):

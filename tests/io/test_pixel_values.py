@@ -113,7 +113,7 @@ def test_no_data_pixels_have_no_say(dtype, code, text, bands, tmp_path):
     values[:, :6], expected[:, :6] = code, np.median(values[:, 6:], (1, 2), keepdims=True)
     tiffs(tmp_path, [values], extratags=[(42113, "s", 0, text)])
     np.testing.assert_array_equal(decode(tmp_path / "00.tif").pixels, expected)
-    assert "without a value" in Images([tmp_path]).notes[0]
+    assert "without a value" in Images([tmp_path]).notes[0].text
 
 
 @pytest.mark.parametrize("shape", [(6, 16, 16), (13, 20, 30), (40, 16, 16), (5, 30, 20), (3, 9, 12)], ids=str)
@@ -128,7 +128,7 @@ def test_pages_with_a_palette_give_the_colours_of_the_first(count, tmp_path):
     first, *others = (Image.fromarray(last(COLOUR[page % 10])).quantize(30) for page in range(count))
     first.save(tmp_path / "pages.tif", save_all=True, append_images=others)
     np.testing.assert_array_equal(last(pixels_of(tmp_path)[0]), first.convert("RGB"))
-    assert "first frame" in Images([tmp_path]).notes[0]
+    assert "first frame" in Images([tmp_path]).notes[0].text
 
 
 class Batches(data.IterableDataset):
@@ -163,13 +163,14 @@ def test_a_stream_of_batches_gives_a_row_for_each_image(kind):
         np.testing.assert_array_equal(pixels_of(source), DIM)
 
 
-def test_bands_are_told_from_grey_batches_or_else_refused():
+def test_bands_are_told_from_grey_batches_or_else_warned_of():
     bands = DIM.reshape(5, 8, 16, 16)
     for source in (((image, 0) for image in bands), data.DataLoader(Batches(bands, 1, np.squeeze), 2)):
         np.testing.assert_array_equal(pixels_of(source), bands)
     np.testing.assert_array_equal(pixels_of((image, np.eye(3)[0]) for image in COLOUR), COLOUR)
-    with pytest.raises(ValueError, match=r"8 grey images, or one image with 8 channels.*\(8, 1, 16, 16\)"):
-        pixels_of(iter(bands))
+    np.testing.assert_array_equal(pixels_of(iter(bands)), bands)
+    with pytest.warns(UserWarning, match=r"one image with 8 channels.*8 grey images.*\(8, 1, 16, 16\)"):
+        assert len(lets.image_features(iter(bands))) == 5
 
 
 def write_dicom(path, values, kind="MONOCHROME2", bits=12, **tags):

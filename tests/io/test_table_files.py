@@ -73,7 +73,7 @@ def test_spellings_of_one_table(content, read):
 @pytest.mark.parametrize(("word", "encoding"), [("Возраст пациента", "cp1251"), ("患者の年齢です", "cp932")])
 def test_other_code_pages_are_detected_and_announced(word, encoding, read):
     features = read(f"id,{word}\na,1\nb,2\n".encode(encoding))
-    assert features.names == [word] and encoding in features.notes[0]
+    assert features.names == [word] and encoding in features.notes[0].text
 
 
 def test_excel_and_parquet(tmp_path):
@@ -140,7 +140,7 @@ def test_options_for_gaps_and_text(read):
     assert read(table, missing="impute", **coded).values[:, 1].tolist() == [10, 20, 30, 20]
     assert read(table, missing="drop-rows", **coded).values.tolist() == [[1, 10], [3, 30]]
     dropped = read(table, missing="drop-columns", **coded)
-    assert dropped.names == ["a"] and "'c'" in dropped.notes[0] and "'b'" in dropped.notes[1]
+    assert dropped.names == ["a"] and "'c'" in dropped.notes[0].text and "'b'" in dropped.notes[1].text
     hot = read(table, exclude=["B"], text="one-hot")
     assert hot.names == ["a", "c=blue", "c=red"] and hot.values[:, 2].tolist() == [1, 0, 1, 1]
 
@@ -164,7 +164,7 @@ def test_percentages_and_a_stated_header_line(read):
     ("table", "warning"), [("site_id,a\n70,1\n70,2\n", "named like an id"), ("a,b\n1,2\n1,2\n", "same features")]
 )
 def test_doubtful_features_draw_a_warning(table, warning, read):
-    assert warning in read(table).notes[0]
+    assert warning in read(table).notes[0].text
 
 
 def test_files_are_aligned_by_name(read):
@@ -224,7 +224,7 @@ def table(header="u,v,w", before=lambda row: "", after=lambda row: "", body=BODY
 def test_what_surrounds_the_numbers_is_left_out_with_a_note(content, note, read):
     features = read(content, text="drop")
     np.testing.assert_array_equal(features.values, BODY)
-    assert note is None or re.search(note, "\n".join(features.notes))
+    assert note is None or re.search(note, "\n".join(map(str, features.notes)))
 
 
 def test_a_header_of_numbers_that_could_be_a_record_needs_a_decision(read):
@@ -253,7 +253,7 @@ def test_records_without_a_header_are_all_kept(read):
 def test_a_first_record_without_numbers_is_no_row_of_units(first, read):
     content = table(f"id,u,v,w\n{first}", lambda row: f"s{row + 1},")
     features = read(content, missing="drop-rows", missing_code=["ND", "haemolysed", "clotted", "lost"])
-    assert "units" not in "".join(features.notes) and "line 2" in "".join(features.notes)
+    assert "units" not in "".join(map(str, features.notes)) and "line 2" in "".join(map(str, features.notes))
 
 
 def test_blank_cells_between_aligned_columns_stay_in_place(read):
@@ -333,7 +333,7 @@ def test_value_labels_make_a_category_only_if_every_value_has_one(tmp_path):
     pyreadstat.write_sav(frame, str(tmp_path / "t.sav"), variable_value_labels=labels)
     for name in ("t.dta", "t.sav"):
         features = read_features([tmp_path / name])
-        assert features.names == ["sex=f", "sex=m", "age"] and "'refused'" in features.notes[0]
+        assert features.names == ["sex=f", "sex=m", "age"] and "'refused'" in features.notes[0].text
         assert features.values.tolist() == [[1, 0, 30], [0, 1, 99], [1, 0, 41]]
 
 

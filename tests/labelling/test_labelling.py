@@ -17,8 +17,8 @@ import lets_torch as lets
 from lets_torch.io.images.display import png
 from lets_torch.labelling.answers import keys_for
 from lets_torch.labelling.server import Server
+from lets_torch.preprocessing.features import Features
 from lets_torch.study.stored_study import StoredStudy
-from lets_torch.vision.encoding import ImageFeatures
 from tests.serving import serving
 
 pytestmark = pytest.mark.slow
@@ -300,7 +300,7 @@ def scans(tmp_path, begin):
     for row, name in enumerate(ids):
         Image.new("L", (90, 70), row).save(folder / name, pnginfo=caption)
     thumbnails = np.arange(60, dtype=np.uint8).repeat(16).reshape(60, 1, 4, 4)
-    study = begin(features=ImageFeatures(X, ids, thumbnails=thumbnails, folder=folder))
+    study = begin(features=Features(X, ids, thumbnails=thumbnails, folder=folder))
     return study, [folder / name for name in study.ask()]
 
 

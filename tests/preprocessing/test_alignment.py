@@ -1,4 +1,6 @@
-"""Whatever has a pandas index is paired with the rows by it, or refused."""
+"""Whatever has a pandas index is paired with the rows by it, or else with a warning or a refusal."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -70,13 +72,40 @@ def test_a_series_goes_by_the_file_names_of_folders(tmp_path):
 def test_what_has_no_ids_goes_by_position():
     assert read(PLAIN.set_axis(NAMES), "strata", pd.Series(CODES)) == CODES.tolist()
     features = read_features([PLAIN.to_numpy()], given=Grouping(strata=pd.Series(CODES, NAMES)))
-    assert features.metadata.strata.tolist() == CODES.tolist() and "by position" in features.notes[0]
+    assert features.metadata.strata.tolist() == CODES.tolist() and "by position" in features.notes[0].text
 
 
-@pytest.mark.parametrize("index", [[*NAMES[1:], "other"], [*NAMES[1:], "s1"], [f"{name}.png" for name in NAMES]])
+@pytest.mark.parametrize("index", [[*NAMES[1:], "other"], [*NAMES[1:], "s1"]])
 def test_an_index_that_matches_in_part_is_refused(index):
     with pytest.raises(ValueError, match=r"lacks \d+ of the 40 rows' ids, such as 's0'.*to_numpy"):
         read(PLAIN.set_axis(NAMES), "strata", pd.Series(CODES, index))
+
+
+def test_an_index_that_names_no_row_goes_by_position_with_a_warning():
+    with pytest.warns(UserWarning, match=r"'s0\.png'.*by position.*to_numpy"):
+        assert read(PLAIN.set_axis(NAMES), "strata", pd.Series(CODES, [f"{name}.png" for name in NAMES])) == list(CODES)
+
+
+@pytest.mark.parametrize("role", ["subjects", "strata", "covariates", "hint"])
+def test_a_default_index_that_moves_rows_draws_a_warning_with_both_remedies(role):
+    frame = PLAIN.sort_values("a")
+    remedies = r"by its index.*to_numpy.*\.loc"
+    with pytest.warns(UserWarning, match=remedies):
+        read(frame, role, pd.Series(CODES))
+    with pytest.warns(UserWarning, match=remedies):
+        read(frame.reset_index(drop=True), role, pd.Series(CODES, frame.index))
+    with warnings.catch_warnings(action="error"):
+        read(frame, role, pd.Series(CODES).to_numpy())
+        read(frame, role, pd.Series(CODES).loc[frame.index])
+        read(PLAIN.set_axis(NAMES), role, shuffled(pd.Series(CODES, NAMES)))
+
+
+@pytest.mark.parametrize("old_index", [2 * np.arange(SIZE), RNG.permutation(60)[:SIZE], NAMES])
+@pytest.mark.parametrize("ids", [{}, {"id_column": "id"}])
+def test_a_series_from_before_reset_index_goes_by_position_with_a_warning(old_index, ids):
+    frame = PLAIN.assign(id=np.arange(1, SIZE + 1))
+    with pytest.warns(UserWarning, match=r"matched to them by position"):
+        assert read(frame, "strata", pd.Series(CODES, old_index), **ids) == CODES.tolist()
 
 
 def test_two_frames_share_one_index():
@@ -86,8 +115,9 @@ def test_two_frames_share_one_index():
         for strata in (shuffled(sites), np.r_[CODES[::2], CODES[1::2]])
     ]
     assert results[0] == results[1]
-    with pytest.raises(ValueError, match=r"counts from 0.*\.loc.*to_numpy"):
-        lets.two_sample_test(x, y, strata=sites)
+    with pytest.warns(UserWarning, match=r"counts from 0.*by position.*to_numpy.*\.loc"):
+        result = lets.two_sample_test(x, y, strata=sites % 2, seed=0)
+    assert result == lets.two_sample_test(x, y, strata=CODES % 2, seed=0)
 
 
 def test_labels_go_by_their_index(tmp_path):

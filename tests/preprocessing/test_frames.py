@@ -10,6 +10,7 @@ import torch
 from lets_torch import Adaptive
 from lets_torch.advice import Undecided
 from lets_torch.io.read_options import ReadOptions
+from lets_torch.notes import Note
 from lets_torch.preprocessing.metadata import GivenMetadata, checked_metadata
 from lets_torch.preprocessing.pipeline import read_features
 from lets_torch.study.start import checked_earlier
@@ -48,7 +49,7 @@ def test_declared_categories_are_one_hot(convert):
     features = read(convert(FRAME.assign(gene=genotype)))
     assert features.names[3:] == ["gene=AA", "gene=Aa", "gene=NA"] and features.origins == [*"abc", *["gene"] * 3]
     np.testing.assert_array_equal(features.values, np.column_stack([X, np.tile(np.eye(3), (4, 1))]))
-    assert features.notes == ["Categories one-hot encoded: 'gene'."]
+    assert features.notes == [Note("Categories one-hot encoded: 'gene'.")]
 
 
 def test_bands_from_cut_are_categories():
@@ -82,10 +83,10 @@ def test_a_frame_keeps_its_numbers_but_not_a_saved_index():
     frame = FRAME.assign(id=range(100, 112), flag=[True, False] * 6, count=pd.array([3, 1] * 6, "Int64"))
     features = read(frame.set_axis(list("abcdefghijkl")))
     np.testing.assert_array_equal(features.values, frame.to_numpy(float))
-    assert features.ids is None and "'id'" in features.notes[0]
+    assert features.ids is None and "'id'" in features.notes[0].text
     for saved in (FRAME.reset_index(), FRAME.reset_index(names="Unnamed: 0"), pl.from_pandas(FRAME).with_row_index()):
         features = read(saved)
-        assert features.names == ["a", "b", "c"] and features.ids is None and "Left out" in features.notes[0]
+        assert features.names == ["a", "b", "c"] and features.ids is None and "Left out" in features.notes[0].text
     assert read(frame.set_index("id"), id_column="id").ids == [str(number) for number in range(100, 112)]
     assert read(FRAME.set_axis(["a", "a", 0], axis=1)).names == ["a", "a", "0"]
 
@@ -133,7 +134,7 @@ def test_metadata_by_name_are_no_features(convert):
     given = {"subjects": "who", "strata": ["site", "sex"], "covariates": "b", "hint": "C"}
     features = read(convert(frame), given=given)
     metadata = features.metadata
-    assert features.names == ["a"] and features.ids is None and "('North', 'north')" in features.notes[0]
+    assert features.names == ["a"] and features.ids is None and "('North', 'north')" in features.notes[0].text
     assert metadata.subjects.tolist() == np.repeat(range(6), 2).tolist()
     assert metadata.strata.tolist() == [0, 1, 2, 1, 0, 3, 0, 1, 2, 1, 0, 3]
     np.testing.assert_array_equal(np.column_stack([metadata.covariates, metadata.hint]), X[:, 1:])
@@ -166,17 +167,20 @@ def test_gaps_in_metadata():
     dropped = read(X, given={"strata": site, "covariates": age}, missing="drop-rows")
     assert dropped.kept.tolist() == list(range(2, 12)) and dropped.metadata.strata.tolist() == [0, 1] * 5
     filled = read(X, given={"hint": age}, missing="impute")
-    assert filled.metadata.hint.ravel()[1] == 5 and "hint" in filled.notes[0]
+    assert filled.metadata.hint.ravel()[1] == 5 and "hint" in filled.notes[0].text
 
 
 @pytest.mark.parametrize("gap", [None, 999])
 def test_a_row_without_its_covariate_is_never_tested(gap):
     given = {"covariates": [gap, gap, *range(60, 70)]}
+    # A refusal for another cause, here a gap in the features, offers the remedy for a code too.
     with pytest.raises(Undecided, match=r"leaves such rows out|999 recurs") as refusal:
-        read(X, given=given)
+        read(np.where(X[5, 0] == X, np.nan, X), given=given)
     features = read(X, given=given, **refusal.value.settings)
-    assert features.kept.tolist() == list(range(2, 12)) and "never tested" in features.notes[0]
-    assert checked_earlier({0: "a", 5: "b"}, features, Adaptive(20)) == {3: "b"} and "not used" in features.notes[1]
+    assert features.kept.tolist() == list(range(2, 12)) and "never tested" in features.notes[0].text
+    assert (
+        checked_earlier({0: "a", 5: "b"}, features, Adaptive(20)) == {3: "b"} and "not used" in features.notes[1].text
+    )
 
 
 def test_gaps_that_go_with_the_group_are_not_imputed_unawares():

@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.planning.power import Run, simulate
 from lets_torch.preprocessing.pool import Pool
-from tests.references import fewest_rejections
+from tests.references import fewest_rejections, most_rejections
 
 RNG = np.random.default_rng(0)
 
@@ -86,3 +87,35 @@ def test_rare_true_outliers_can_be_the_finding():
     with pytest.warns(UserWarning, match="Column 1 .* outliers"):
         result = lets.label_efficient_test(features, labels.__getitem__, lets.Adaptive(50))
     assert result.reject and (result.queried < 25).sum() >= 10 and "outliers" in result.notes[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*outliers")
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize(
+    "far", [40 + np.linspace(-1, 1, 10), np.full(10, -40.0), np.full(25, 999.0)], ids=["varied", "equal", "many"]
+)
+def test_far_rows_in_one_group_are_evidence_and_in_both_are_none(far, standardize):
+    rng = np.random.default_rng(1)
+    in_one = in_both = 0
+    for seed in range(40):
+        rows = rng.normal(size=(200, 8))
+        rows[: len(far), 3] = far
+        options = {"test": "energy", "permutations": 99, "standardize": standardize, "seed": seed}
+        in_one += lets.two_sample_test(*np.split(rows, 2), **options).reject
+        in_both += lets.two_sample_test(*np.split(rng.permutation(rows), 2), **options).reject
+    assert in_one >= fewest_rejections(40, 0.97) and in_both <= most_rejections(40, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*outliers")
+def test_keep_gives_the_textbook_statistic_whatever_the_cells_hold(command):
+    x, y = np.random.default_rng(2).normal(size=(2, 30, 3))
+    y[4, 1] = 5000
+    energy = 15 * (2 * cdist(x, y).mean() - cdist(x, x).mean() - cdist(y, y).mean())
+    assert lets.two_sample_test(x, y, test="energy", outliers="keep").statistic == pytest.approx(energy)
+    assert lets.two_sample_test(x, y, test="energy").statistic < energy / 10 and y[4, 1] == 5000
+    np.save("x.npy", x)
+    np.save("y.npy", y)
+    output = command("compare x.npy y.npy --test energy --no-standardize --outliers keep --json")
+    assert json.loads(output.out)["statistic"] == pytest.approx(energy) and "outliers" not in output.err
+    with pytest.raises(ValueError, match="outliers must be one of 'bound', 'keep'"):
+        lets.two_sample_test(x, y, outliers="drop")

@@ -1,6 +1,5 @@
 """Images from any sources, as batches of one shape. Only the batch in hand is held in memory."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from ...notes import warn
 from ...options import Progress, check_count
 from .files import Files
 from .levels import Levels
@@ -200,7 +200,7 @@ def open_images(source: Any) -> Images:
         return source
     images = Images([source])
     for note in images.notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note.text)
     return images
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from ...notes import Note
 from .decoding import File, decode, quiet_decoders
 from .folders import image_files
 from .pixels import Decoded
@@ -26,7 +27,7 @@ class Files:
     `kept` holds the first positions of the files that have not been left out.
     """
 
-    def __init__(self, path: Path, ids: Sequence[str], files: Sequence[Any], notes: Sequence[str] = ()) -> None:
+    def __init__(self, path: Path, ids: Sequence[str], files: Sequence[Any], notes: Sequence[Note] = ()) -> None:
         self.path, self.ids, self.files, self.notes = path, list(ids), list(files), list(notes)
         self.kept = np.arange(len(ids))
 

@@ -5,6 +5,7 @@ import unicodedata
 from collections import deque
 from pathlib import Path
 
+from ...notes import Note
 from ...options import listing
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".avif", ".pgm", ".ppm")
@@ -27,7 +28,7 @@ def is_dicom(path: str) -> bool:
         return False
 
 
-def image_files(folder: Path) -> tuple[dict[str, str], list[str]]:
+def image_files(folder: Path) -> tuple[dict[str, str], list[Note]]:
     """The path of each image by its id, in the order of the ids, and notes on what was left out.
 
     An id is the path within the folder, with accents composed as they are typed, whatever the disk does.
@@ -46,9 +47,9 @@ def image_files(folder: Path) -> tuple[dict[str, str], list[str]]:
             images[composed] = path
     notes = []
     if others:
-        notes.append(f"Files that are not images were left out: {listing(sorted(others))}.")
+        notes.append(Note(f"Files that are not images were left out: {listing(sorted(others))}."))
     if repeats:
-        notes.append(f"Links that lead back, or to a folder already read, were not followed: {listing(repeats)}.")
+        notes.append(Note(f"Links that lead back, or to a folder already read, were not followed: {listing(repeats)}."))
     return dict(sorted(images.items())), notes
 
 

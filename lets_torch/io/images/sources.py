@@ -46,6 +46,7 @@ class Items:
         if not is_stream and not hasattr(dataset, "__len__"):
             raise ValueError(f"{type(dataset).__name__} needs a __len__, or must be an IterableDataset.")
         self.items = Spooled(dataset, loader) if is_stream else Indexed(dataset, loader)
+        self.notes = self.items.notes if isinstance(self.items, Spooled) else []
 
     def __len__(self) -> int:
         return len(self.items)

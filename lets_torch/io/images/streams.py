@@ -11,6 +11,7 @@ from PIL import Image
 from torch.utils import data
 
 from ...arrays import numeric
+from ...notes import Note
 from .loaders import Unpacker, image_in, pixels_of
 from .pixels import Decoded, has_channels_last, plain_pixels, white_of
 
@@ -25,6 +26,7 @@ class Spooled:
         weakref.finalize(self, self.file.close)
         # For each image: where its array starts, its white, and its place in the array if that holds several.
         self.places: list[tuple[int, int | None, int | None]] = []
+        self.notes: list[Note] = []
         unpack = Unpacker(loader)
         if unpack.collate or unpack.takes_batches:
             # The loader would do the batching.
@@ -67,10 +69,13 @@ class Spooled:
             return
         if len(set(lengths)) == 1 or len(shapes) < len(self.places):
             count, height, width = max(shapes)
-            raise ValueError(
-                f"An item of the shape {(count, height, width)} could be {count} grey images, or one image with "
-                f"{count} channels. Give it four axes: {(count, 1, height, width)} or {(1, count, height, width)}."
+            doubt = (
+                f"Each item of the shape {(count, height, width)} was read as one image with {count} channels, though "
+                f"it could be {count} grey images. To say which, give it four axes: {(1, count, height, width)} for "
+                f"one image, or {(count, 1, height, width)} for a batch."
             )
+            self.notes.append(Note.warning(doubt))
+            return
         pairs = zip(self.places, lengths, strict=True)
         self.places = [(offset, white, at) for (offset, white, _), length in pairs for at in range(length)]
 

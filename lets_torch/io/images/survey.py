@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...notes import Note
 from ...options import listing
 from .decoding import File, decode, read_header
 from .depths import Depth, dark_and_bright, describe, divisors, reach_of, sampled
@@ -14,7 +15,7 @@ from .files import Files
 from .folders import SUFFIXES
 from .levels import Levels, extremes, shared_levels
 from .pixels import Decoded
-from .sources import Source, Stack
+from .sources import Items, Source, Stack
 
 
 class _Glance(NamedTuple):
@@ -66,7 +67,7 @@ class Survey:
         self.name = name
         self.count = 0
         self.sizes = Counter[tuple[int, ...]]()
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.is_deep = False
         self.are_jpegs = True
         self._samples = defaultdict[Depth, list[_Sample]](list)
@@ -106,6 +107,8 @@ class Survey:
             self._settle_faults(source, faults, skip_unreadable)
         elif not len(source):
             raise ValueError("There are no images: the data set is empty.")
+        elif isinstance(source, Items):
+            self.notes += source.notes
 
     def _record(self, glance: _Glance) -> None:
         channels = glance.shape[0]
@@ -131,7 +134,7 @@ class Survey:
             advice = "Mend or remove them, or use --skip-unreadable."
             raise ValueError(f"Cannot read {listing(names, 20)} in {folder.path} ({cause}). {advice}")
         if faults:
-            self.notes.append(f"Unreadable images were left out: {listing(names, 50)}.")
+            self.notes.append(Note(f"Unreadable images were left out: {listing(names, 50)}."))
             folder.leave_out(faults)
         if not len(folder):
             raise ValueError(f"{folder.path} holds no readable images ({', '.join(SUFFIXES)}).")
@@ -167,7 +170,7 @@ class Survey:
         if found is None:
             return None
         parts = (f"{describe(depth)} were divided by {divisor:,}" for depth, divisor in found.items() if divisor > 1)
-        self.notes.append(f"The images differ in type. For one scale, {' and '.join(parts)}.")
+        self.notes.append(Note(f"The images differ in type. For one scale, {' and '.join(parts)}."))
         return {depth or 1: divisor for depth, divisor in found.items()}
 
     def fit_levels(self) -> Levels:
@@ -175,13 +178,13 @@ class Survey:
         if is_clipped.any():
             rows = np.concatenate(list(self._deep_rows.values()))[is_clipped]
             names = listing(self.name(row) for row in sorted(rows.tolist()))
-            self.notes.append(f"Pixels far outside the range of the rest were clipped to it, in {names}.")
+            self.notes.append(Note(f"Pixels far outside the range of the rest were clipped to it, in {names}."))
         return levels
 
     def note_changes(self) -> None:
         if self._with_gaps:
             names = listing(map(self.name, self._with_gaps))
-            self.notes.append(f"Pixels without a value were given the median of their image, in {names}.")
+            self.notes.append(Note(f"Pixels without a value were given the median of their image, in {names}."))
         if self._with_more_frames:
             names = listing(map(self.name, self._with_more_frames))
-            self.notes.append(f"Only the first frame was used of {names}.")
+            self.notes.append(Note.warning(f"Only the first frame was used of {names}."))

@@ -86,6 +86,10 @@ def is_date(text: str) -> bool:
     return bool(_DATE.fullmatch(text))
 
 
+def has_currency(text: str) -> bool:
+    return bool(re.search(_CURRENCY, _bare(text)))
+
+
 def split_bound(text: str) -> tuple[str, str]:
     """A reading beyond a limit, such as "<= 0.5", as "<" and "0.5". Any other text has no sign."""
     found = _BOUND.fullmatch(text)

@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from ...advice import setting
+from ...notes import Note
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,7 +17,7 @@ _MARKS = {
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
 
 
-def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
+def decode(raw: bytes, path: Path, encoding: str | None, notes: list[Note]) -> str:
     encoding, option = encoding or _marked_encoding(raw), setting("encoding")
     if not encoding and raw[:2000].rstrip(b"\0").count(0) > 3:
         raise ValueError(f"{path} is not a text table, nor in another known format. Save it as CSV, Excel or Parquet.")
@@ -31,7 +32,7 @@ def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> st
             raise ValueError(f"{path}, line {line}: not {encoding or 'UTF-8'} text. Name its {option}.") from error
         text = raw.decode(guess, errors="replace")
         word = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", text)).group()
-        notes.append(f"{path} is not UTF-8 and was read as {guess}. If {word!r} looks wrong, name its {option}.")
+        notes.append(Note(f"{path} is not UTF-8 and was read as {guess}. If {word!r} looks wrong, name its {option}."))
     if "\0" in text.rstrip("\0"):
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"{path}, line {line} holds a NUL character, so it is damaged or not a text table.")

@@ -9,6 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from ...notes import Note
 from ..read_options import ReadOptions
 from .archives import Content
 from .cells import is_number
@@ -20,7 +21,7 @@ _LAST_LINE = "\ue000"
 
 
 def text_lines(content: Content, options: ReadOptions) -> Lines:
-    notes: list[str] = []
+    notes: list[Note] = []
     text = decode(content.read(), content.path, options.encoding, notes)
     declared = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
     if declared:
@@ -43,7 +44,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _records(lines: Iterable[str], delimiter: str, path: Path, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _records(lines: Iterable[str], delimiter: str, path: Path, notes: list[Note]) -> Iterator[tuple[int, list[str]]]:
     """Each with the line on which it starts. A last line of our own shows whether every quotation was closed."""
     reader, start = _reader(chain(lines, [_LAST_LINE]), delimiter), 1
     try:
@@ -53,7 +54,7 @@ def _records(lines: Iterable[str], delimiter: str, path: Path, notes: list[str])
                     return
                 break
             if reader.line_num > start and any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells):
-                notes.append(f"Warning: {path}, lines {start} to {reader.line_num} are one row, joined by quotes.")
+                notes.append(Note.warning(f"{path}, lines {start} to {reader.line_num} are one row, joined by quotes."))
             yield start, cells
             start = reader.line_num + 1
     except csv.Error as error:

@@ -6,6 +6,7 @@ from itertools import zip_longest
 from pathlib import Path
 
 from ...advice import Decision, refusal, setting
+from ...notes import Note
 from ..read_options import ReadOptions
 from ..size_limits import check_shape
 from .archives import Content
@@ -75,7 +76,9 @@ def find_grid(source: Lines, options: ReadOptions, expect: Sequence[str], others
     if options.transpose:
         return _transposed(grid, keys)
     if header is None:
-        source.notes.append(f"{path} was read without a header. If it has one, give its {setting('header_line')}.")
+        source.notes.append(
+            Note(f"{path} was read without a header. If it has one, give its {setting('header_line')}.")
+        )
     elif options.header_line is None and profile.has_only_numbers(header):
         source.note(
             f"the numbers in line {header.number} were taken as the columns' names. "

@@ -6,6 +6,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
+from ...notes import Note
 from .cells import SPACES, clean, excerpt, name_key
 
 SAMPLE_LINES = 200
@@ -55,7 +56,7 @@ class Lines:
     path: Path
     head: list[Line]
     rest: Iterator[Line]
-    notes: list[str]
+    notes: list[Note]
     delimiter: str | None = None
     exact: set[str] = field(default_factory=set)
     has_more: bool = False
@@ -65,7 +66,7 @@ class Lines:
         return chain((line for line in self.head if line.number >= number), self.rest)
 
     def note(self, text: str) -> None:
-        self.notes.append(f"{self.path}: {text}")
+        self.notes.append(Note(f"{self.path}: {text}"))
 
 
 def trimmed(line: Line) -> Line:

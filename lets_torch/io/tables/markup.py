@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
+from ...notes import Note
 from ..read_options import ReadOptions
 from ..size_limits import check_shape
 from .archives import Content
@@ -32,7 +33,7 @@ def is_markup(content: Content) -> bool:
 
 
 def markup_lines(content: Content, options: ReadOptions) -> Lines:
-    raw, path, notes = content.read(), content.path, list[str]()
+    raw, path, notes = content.read(), content.path, list[Note]()
     text = decode(raw, path, options.encoding or _declared_encoding(raw), notes)
     tabs = list(_xml_tabs(text, path) if re.search(r"<(\w+:)?Workbook\s", text[:2000]) else _html_tabs(text, path))
     if not tabs:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
+from ...notes import Note
 from ...options import listing
 
 _PART = re.compile(
@@ -37,7 +38,7 @@ def is_part(path: Path) -> bool:
     return bool(_PART.fullmatch(path.name))
 
 
-def part_files(folder: Path) -> tuple[list[Path], list[str]]:
+def part_files(folder: Path) -> tuple[list[Path], list[Note]]:
     """In the order of their names, with part 2 before part 10; and notes on what was left out."""
     for name, fault in _UNSAFE_FOLDERS.items():
         if (folder / name).is_dir() and any((folder / name).iterdir()):
@@ -55,7 +56,9 @@ def part_files(folder: Path) -> tuple[list[Path], list[str]]:
             f"{folder} holds tables in several formats, such as {listing(formats.values())}, so they are hardly the "
             "parts of one. Name one file, or give the parts a folder of their own."
         )
-    return parts, [f"In {folder}, files that are no tables were left out: {listing(others)}."] if others else []
+    if not others:
+        return parts, []
+    return parts, [Note(f"In {folder}, files that are no tables were left out: {listing(others)}.")]
 
 
 def partitions(folder: Path, part: Path) -> dict[str, str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
+from ...notes import Note
 from ...options import listing
 from ..size_limits import check_cells, check_shape
 from .part_files import partitions
@@ -25,7 +26,7 @@ class _Joined(Sheet):
         return self.parts.where(line - 1)
 
 
-def joined(folder: Path, sheets: Sequence[Sheet], notes: list[str]) -> Sheet:
+def joined(folder: Path, sheets: Sequence[Sheet], notes: list[Note]) -> Sheet:
     """Columns are matched by name."""
     for sheet in sheets:
         for name, value in partitions(folder, Path(sheet.path)).items():
@@ -42,8 +43,11 @@ def joined(folder: Path, sheets: Sequence[Sheet], notes: list[str]) -> Sheet:
     check_shape(folder, stack.size, len(names))
     check_cells(folder, stack.size * len(names))
     # What holds for every part is said once.
-    said = {note.replace(str(sheet.path), ""): note for sheet in reversed(sheets) for note in reversed(sheet.notes)}
-    notes = [f"{len(sheets):,} files in {folder} were read as one table.", *notes, *reversed(said.values())]
+    said: dict[str, Note] = {}
+    for sheet in sheets:
+        for note in sheet.notes:
+            said.setdefault(note.text.replace(str(sheet.path), ""), note)
+    notes = [Note(f"{len(sheets):,} files in {folder} were read as one table."), *notes, *said.values()]
     return _Joined(
         folder,
         {name: _column(stack, name) for name in names},

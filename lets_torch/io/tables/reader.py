@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...advice import setting
+from ...notes import Note
 from ..read_options import ReadOptions
 from ..size_limits import check_cells, check_shape
 from .archives import unpacked
@@ -125,5 +126,5 @@ def _grid_sheet(grid: Grid, options: ReadOptions) -> Sheet:
         sheet.columns[name] = cells
     blank_lines = lines[-1] - lines[0] + 1 - len(lines)
     if len(sheet.columns) == 1 and blank_lines:
-        sheet.notes.append(f"{path} has one column, so its {blank_lines} blank lines were left out.")
+        sheet.notes.append(Note(f"{path} has one column, so its {blank_lines} blank lines were left out."))
     return sheet

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...advice import Decision, refusal, setting
+from ...notes import Note
 from ..read_options import split_names
 from .cells import name_key
 from .sheet import Sheet
@@ -76,8 +77,10 @@ def _check_settled(sheet: Sheet, record: str, layout: Collection[str], has_subje
     if is_settled:
         if not has_subjects:
             sheet.notes.append(
-                f"Warning: rows that share a {record!r} are not independent. If several of them are used, give "
-                f"{setting('subjects', record)} or {setting('repeats', 'first')}."
+                Note.warning(
+                    f"Rows that share a {record!r} are not independent. If several of them are used, give "
+                    f"{setting('subjects', record)} or {setting('repeats', 'first')}."
+                )
             )
         return
     problem = (
@@ -118,6 +121,6 @@ def _folded(sheet: Sheet, record: str, names: Collection[str]) -> Sheet:
         sheet,
         columns=columns,
         lines=sheet.lines[firsts],
-        notes=[*sheet.notes, note],
+        notes=[*sheet.notes, Note(note)],
         row_names=[record, *(name for name in sheet.row_names if name in columns and name != record)],
     )

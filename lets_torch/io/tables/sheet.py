@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...notes import Note
 from ...options import listing
 from ..read_options import ReadOptions
 from .cells import (
@@ -18,6 +19,7 @@ from .cells import (
     as_text,
     clean,
     doubtful_number,
+    has_currency,
     label_key,
     name_key,
     number_pattern,
@@ -36,7 +38,8 @@ class Sheet:
     """Series are indexed by `lines`, the rows' numbers in the source. `notes` holds what the reader assumed.
 
     `row_names` are columns that the source sets apart as labels of its rows. `exact` holds those texts like 1.234 that
-    a workbook stored as numbers. `in_brackets` holds, for each column read so far that has one, a cell like (1.5).
+    a workbook stored as numbers. For each column read so far that has such a cell, `in_brackets` holds one like
+    (1.5), and `with_currency` one like $5.
     """
 
     path: Path | str
@@ -44,10 +47,11 @@ class Sheet:
     lines: pd.Index
     options: ReadOptions
     delimiter: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     row_names: list[str] = field(default_factory=list)
     exact: set[str] = field(default_factory=set)
     in_brackets: dict[str, str] = field(default_factory=dict)
+    with_currency: dict[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -148,6 +152,8 @@ class Sheet:
                 values[place] = numbers[bare[text]]
                 if "(" in text:
                     self.in_brackets.setdefault(name, text)
+                if name not in self.with_currency and has_currency(text):
+                    self.with_currency[name] = text
         return values[places], np.flatnonzero(is_word[places])
 
     @cached_property

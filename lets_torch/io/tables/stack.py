@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from ...advice import setting
+from ...notes import Note
 from ...options import listing
 from .cells import MISSING_WORDS, excerpt
 from .sheet import Sheet
@@ -87,12 +89,19 @@ class Stack:
             start += len(numbers)
         return values[0] if len(values) == 1 else np.concatenate(values), np.concatenate(word_rows)
 
-    def number_notes(self) -> list[str]:
-        """What was assumed in the numbers read so far."""
-        cells = {name: text for sheet in self.sheets for name, text in sheet.in_brackets.items()}
-        if not cells:
-            return []
-        return [f"In {listing(cells)}, numbers in brackets, such as {next(iter(cells.values()))}, count as negative."]
+    def number_notes(self) -> list[Note]:
+        """Return what was assumed in the numbers read so far."""
+        notes = []
+        amounts = {name: text for sheet in self.sheets for name, text in sheet.with_currency.items()}
+        if amounts:
+            example = next(iter(amounts.values()))
+            remedy = f"{setting('exclude')} leaves a column out."
+            notes.append(Note(f"In {listing(amounts)}, amounts such as {example} were read as numbers. {remedy}"))
+        negatives = {name: text for sheet in self.sheets for name, text in sheet.in_brackets.items()}
+        if negatives:
+            example = next(iter(negatives.values()))
+            notes.append(Note(f"In {listing(negatives)}, numbers in brackets, such as {example}, count as negative."))
+        return notes
 
     def example(self, name: str, row: int) -> str:
         part, position = locate(self.sizes, row)

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...advice import setting
+from ...notes import Note
 from ...options import listing
 from ..read_options import ReadOptions
 from ..size_limits import check_cells, check_shape, check_unpacked
@@ -26,7 +27,7 @@ class _UnreadableError(Exception):
 
 def stored_sheet(content: Content, options: ReadOptions) -> Sheet:
     title, read = _FORMATS[content.kind]
-    notes: list[str] = []
+    notes: list[Note] = []
     try:
         frame = read(content, options, notes)
     except (_UnreadableError, pa.ArrowException, struct.error, EOFError, OSError) as error:
@@ -41,7 +42,7 @@ def _source(content: Content) -> Any:
     return str(content.path) if content.data is None else pa.BufferReader(content.data)
 
 
-def _parquet(content: Content, options: ReadOptions, notes: list[str]) -> pa.Table:
+def _parquet(content: Content, options: ReadOptions, notes: list[Note]) -> pa.Table:
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(_source(content)) as file:
@@ -64,7 +65,7 @@ def _parquet(content: Content, options: ReadOptions, notes: list[str]) -> pa.Tab
     return table.replace_schema_metadata(schema.metadata)
 
 
-def _arrow(content: Content, options: ReadOptions, notes: list[str]) -> pa.Table:
+def _arrow(content: Content, options: ReadOptions, notes: list[Note]) -> pa.Table:
     with content.open() as file, pa.ipc.open_file(file) as reader:
         batches, size = [], 0
         for position in range(reader.num_record_batches):
@@ -74,7 +75,7 @@ def _arrow(content: Content, options: ReadOptions, notes: list[str]) -> pa.Table
         return pa.Table.from_batches(batches, reader.schema)
 
 
-def _with_labels(codes: pd.DataFrame, labelled: dict[str, pd.Series], notes: list[str]) -> pd.DataFrame:
+def _with_labels(codes: pd.DataFrame, labelled: dict[str, pd.Series], notes: list[Note]) -> pd.DataFrame:
     """A variable with a label for every value is a category. One with labels for a few is a measurement."""
     for name, cells in labelled.items():
         words = [value for value in cells.dropna().unique() if isinstance(value, str)]
@@ -82,13 +83,15 @@ def _with_labels(codes: pd.DataFrame, labelled: dict[str, pd.Series], notes: lis
             codes[name] = pd.Categorical(cells.astype(object))
         elif words:
             notes.append(
-                f"Warning: column {name!r} was read as numbers, though some have labels: {listing(words)}. "
-                f"If those mean no value, give their numbers as {setting('missing_code')}."
+                Note.warning(
+                    f"Column {name!r} was read as numbers, though some have labels: {listing(words)}. "
+                    f"If those mean no value, give their numbers as {setting('missing_code')}."
+                )
             )
     return codes
 
 
-def _stata(content: Content, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _stata(content: Content, options: ReadOptions, notes: list[Note]) -> pd.DataFrame:
     try:
         with content.open() as file:
             codes = pd.read_stata(file, convert_categoricals=False)
@@ -98,12 +101,14 @@ def _stata(content: Content, options: ReadOptions, notes: list[str]) -> pd.DataF
         with content.open() as file:
             labelled = pd.read_stata(file).select_dtypes("category")
     except ValueError:
-        notes.append(f"{content.path} gives several values one label, so its codes were read and not their labels.")
+        notes.append(
+            Note(f"{content.path} gives several values one label, so its codes were read and not their labels.")
+        )
         return codes
     return _with_labels(codes, dict(labelled.items()), notes)
 
 
-def _sas(content: Content, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _sas(content: Content, options: ReadOptions, notes: list[Note]) -> pd.DataFrame:
     if content.read(25).endswith(b"LIBV8"):
         return _through_readstat("read_xport", content, options, notes)
     is_xport = content.kind == "xport"
@@ -118,11 +123,11 @@ def _sas(content: Content, options: ReadOptions, notes: list[str]) -> pd.DataFra
     return frame.replace(_XPORT_ZERO, 0.0) if is_xport else frame
 
 
-def _spss(content: Content, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _spss(content: Content, options: ReadOptions, notes: list[Note]) -> pd.DataFrame:
     return _through_readstat("read_por" if content.suffix == ".por" else "read_sav", content, options, notes)
 
 
-def _through_readstat(function: str, content: Content, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _through_readstat(function: str, content: Content, options: ReadOptions, notes: list[Note]) -> pd.DataFrame:
     try:
         import pyreadstat
     except ImportError as error:
@@ -138,7 +143,7 @@ def _through_readstat(function: str, content: Content, options: ReadOptions, not
     return _with_labels(codes, labelled, notes)
 
 
-_FORMATS: dict[str, tuple[str, Callable[[Content, ReadOptions, list[str]], Any]]] = {
+_FORMATS: dict[str, tuple[str, Callable[[Content, ReadOptions, list[Note]], Any]]] = {
     "parquet": ("Parquet", _parquet),
     "arrow": ("Arrow", _arrow),
     "stata": ("Stata", _stata),

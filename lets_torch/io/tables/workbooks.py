@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...advice import setting
+from ...notes import Note
 from ...options import listing
 from ..read_options import ReadOptions
 from .archives import Content
@@ -56,7 +57,7 @@ def _tab(book: Any, name: str, is_hidden: bool, numbers: Sequence[int]) -> Tab:
     )
 
 
-def tab_lines(path: Path, tabs: Sequence[Tab], wanted: str | None, notes: list[str]) -> Lines:
+def tab_lines(path: Path, tabs: Sequence[Tab], wanted: str | None, notes: list[Note]) -> Lines:
     """Those of the `wanted` sheet, or else of the largest visible one."""
     hidden = [tab.name for tab in tabs if tab.is_hidden]
     if wanted is None:
@@ -70,10 +71,10 @@ def tab_lines(path: Path, tabs: Sequence[Tab], wanted: str | None, notes: list[s
     tab = max(filled, key=lambda tab: tab.size())
     if len(filled) > 1:
         notes.append(
-            f"{path} has several sheets. The largest, {tab.name!r}, was read; {setting('sheet')} picks another."
+            Note(f"{path} has several sheets. The largest, {tab.name!r}, was read; {setting('sheet')} picks another.")
         )
     if hidden and wanted is None:
-        notes.append(f"{path} has hidden sheets, which were not read: {listing(hidden)}.")
+        notes.append(Note(f"{path} has hidden sheets, which were not read: {listing(hidden)}."))
     exact: set[str] = set()
     head, rest = sampled(_texts(tab.rows(), exact))
     return Lines(path, head, rest, notes, exact=exact, has_more=len(filled) > 1 or bool(hidden))

@@ -1,0 +1,64 @@
+"""What the package tells its user about their input: remarks, and warnings of what could mislead a verdict."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum
+
+_WARNING_PREFIX = "Warning: "
+
+
+class Severity(Enum):
+    REMARK = "remark"
+    WARNING = "warning"
+
+
+class DiagnosticWarning(UserWarning):
+    """The category of every warning that the package raises."""
+
+
+@dataclass(frozen=True)
+class Note:
+    """A remark says what was assumed or changed in reading. A warning says what could make a verdict wrong.
+
+    Results and stored studies hold `str(note)`, in which a warning starts with "Warning: ".
+    """
+
+    text: str
+    severity: Severity = Severity.REMARK
+
+    @classmethod
+    def warning(cls, text: str) -> "Note":
+        return cls(text, Severity.WARNING)
+
+    @classmethod
+    def parse(cls, written: str) -> "Note":
+        """Return the note whose `str` is `written`."""
+        if written.startswith(_WARNING_PREFIX):
+            return cls.warning(written.removeprefix(_WARNING_PREFIX))
+        return cls(written)
+
+    @property
+    def is_warning(self) -> bool:
+        return self.severity is Severity.WARNING
+
+    def __str__(self) -> str:
+        return _WARNING_PREFIX + self.text if self.is_warning else self.text
+
+
+def warn(text: str) -> None:
+    """Raise a Python warning that points at the user's own line, however deep in the package it arose."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(text, DiagnosticWarning, stacklevel=level)
+
+
+def raise_warnings(notes: Iterable[Note]) -> None:
+    """Raise each of the notes that is a warning."""
+    for note in notes:
+        if note.is_warning:
+            warn(note.text)
