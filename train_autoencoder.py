@@ -19,7 +19,7 @@ def train(
     download: Annotated[bool, typer.Option("--download", help="Fetch MNIST into --data-dir if it is missing.")] = False,
     images: Annotated[Path | None, typer.Option(help="A folder of your own images, in place of MNIST.")] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="Folder for the three files.")] = Path("autoencoder"),
-    epochs: int = 10,
+    epochs: Annotated[int | None, typer.Option(help="Default: at least 10 epochs and 600 steps.")] = None,
     batch_size: int = 64,
     code_size: int = 28,
     seed: int = 0,
@@ -32,7 +32,8 @@ def train(
     from lets_torch.datasets.mnist import MNISTDataModule, bundled_digits
     from lets_torch.io.images.collection import Images
     from lets_torch.report.pictures import reconstruction_figure
-    from lets_torch.vision.embedding import ImageDataModule, reconstruction_error
+    from lets_torch.vision.embedding import ImageDataModule
+    from lets_torch.vision.reconstruction import reconstruction_errors
 
     columns: dict[str, Any]
     data: ImageDataModule
@@ -67,7 +68,9 @@ def train(
     with whole_file(output / "embeddings.npz") as file:
         np.savez(file, features=codes, **columns)
     reconstruction_figure(model, shown[:: max(1, len(shown) // 12)][:12]).write(output / "reconstructions.png")
-    print(f"{kind} MSE a pixel: {reconstruction_error(model, shown):.5f}")
+    errors = reconstruction_errors(model, shown)
+    print(f"{kind} MSE a pixel: {errors.model:.5f}", flush=True)
+    say(f"The mean image's: {errors.mean_image:.5f}")
     say(f"Wrote autoencoder.ckpt, embeddings.npz and reconstructions.png in {output}.")
 
 

@@ -18,6 +18,8 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 _TERMINATED = 128 + signal.SIGTERM
+# These log only what the caller has asked for, such as a profile.
+_INVITED_LOGGERS = ("pytorch_lightning.callbacks", "pytorch_lightning.profilers")
 
 
 class _AnyDevice(CPUAccelerator):
@@ -54,7 +56,7 @@ def _quiet() -> Iterator[None]:
     loggers = [
         logging.getLogger(name)
         for name in list(logging.root.manager.loggerDict)
-        if name.startswith(("pytorch_lightning", "lightning_fabric"))
+        if name.startswith(("pytorch_lightning", "lightning_fabric")) and not name.startswith(_INVITED_LOGGERS)
     ]
     for logger in loggers:
         logger.addFilter(_not_chatter)
@@ -122,6 +124,18 @@ def _signals_honoured() -> Iterator[None]:
         for number, handler in handlers.items():
             if is_main and handler is not None:
                 signal.signal(number, handler)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the generators that draw weights, shuffles and dropout masks, and restore them afterwards."""
+    cards = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(cards):
+        torch.default_generator.manual_seed(seed)
+        for card in cards:
+            with torch.cuda.device(card):
+                torch.cuda.manual_seed(seed)
+        yield
 
 
 @contextmanager

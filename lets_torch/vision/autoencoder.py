@@ -1,6 +1,7 @@
 """The convolutional autoencoder that turns images into short feature vectors."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -10,19 +11,30 @@ from pytorch_lightning import LightningModule
 from torch import nn
 
 from ..io.images.levels import Levels
+from ..io.images.loaders import image_in
 from ..options import check_count
 from .image_model import KnowsItsImages, unit_pixels
 
 CHECKPOINT_FORMAT = 1
+LEARNING_RATE = 3e-3
 _LARGEST_CODE_MAP = 7
 _WARM_UP_SHARE = 0.03
+# Without this limit, the 1,000 epochs that a Trainer runs by default would warm up for thirty.
+_LONGEST_WARM_UP = 300
 
 
 class Autoencoder(LightningModule, KnowsItsImages):
-    """Stride-2 convolutions down to at most 7 x 7, a linear code, and the mirror image back up.
+    """The convolutional autoencoder that gives the paper's MNIST experiment its features (Section 5.2).
 
-    Calling the module on a batch of images, uint8 or floats in [0, 1], gives their codes. A training batch is a tensor
-    of images and nothing else: the model never sees labels.
+    Stride-2 convolutions reduce an image to at most 7 x 7, a linear layer gives its code, and their mirror image
+    rebuilds it. Calling the module on images (n, channels, height, width), uint8 or floats in [0, 1], gives their
+    codes (n, code_size). With x a pixel and r its reconstruction, training minimises the mean of
+
+        -x log r - (1 - x) log(1 - r).
+
+    It works with any Lightning `Trainer`. A batch is a tensor of images, a tuple that starts with one, or a dictionary
+    with one under a key such as "image". Labels are ignored. The steps log "loss" in training, and the mean squared
+    error as "held_out_mse" in validation and "test_mse" in testing. `Trainer.predict` gives the codes.
 
     Parameters
     ----------
@@ -41,7 +53,7 @@ class Autoencoder(LightningModule, KnowsItsImages):
     """
 
     def __init__(
-        self, image_shape: Sequence[int] = (1, 28, 28), *, code_size: int = 28, learning_rate: float = 3e-3
+        self, image_shape: Sequence[int] = (1, 28, 28), *, code_size: int = 28, learning_rate: float = LEARNING_RATE
     ) -> None:
         super().__init__()
         check_count("code_size", code_size)
@@ -64,32 +76,75 @@ class Autoencoder(LightningModule, KnowsItsImages):
             self.decoder.extend([nn.LeakyReLU(0.1), nn.ConvTranspose2d(wide, narrow, 4, stride=2, padding=1)])
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
-        return self.encoder(unit_pixels(images))
+        """Return the codes (n, code_size) of images (n, channels, height, width)."""
+        try:
+            return self.encoder(self._pixels(images))
+        except RuntimeError:
+            # Sizes within a few pixels of `image_shape` pass through the layers, so only a failure is explained.
+            self._check_shape(images)
+            raise
 
     def reconstruct(self, images: torch.Tensor) -> torch.Tensor:
+        """Return the images as the decoder rebuilds them from their codes, as floats in [0, 1]."""
         return self._logits(images).sigmoid()
 
     def _logits(self, images: torch.Tensor) -> torch.Tensor:
         _, height, width = self.image_shape
         return self.decoder(self(images))[..., :height, :width]
 
-    def training_step(self, images: torch.Tensor, batch_index: int) -> torch.Tensor:
+    def _pixels(self, images: torch.Tensor) -> torch.Tensor:
+        """Return floats in the precision of the weights, to which a Trainer does not convert uint8."""
+        return unit_pixels(images).to(next(self.parameters()).dtype)
+
+    def _check_shape(self, images: torch.Tensor) -> None:
+        if list(images.shape[1:]) != self.image_shape:
+            raise ValueError(
+                f"This autoencoder takes batches of shape (n, {', '.join(map(str, self.image_shape))}); got "
+                f"{tuple(images.shape)}. Give it the images' (channels, height, width) as image_shape."
+            )
+
+    def training_step(self, images: Any, batch_index: int) -> torch.Tensor:
+        pixels = self._pixels(batch_images(images))
+        self._check_shape(pixels)
+        # The loss has no minimum for a target outside [0, 1].
+        targets = pixels.clamp(0, 1)
+        # Only one batch is looked at, since looking waits for the device.
+        if self.global_step == 0 and not torch.allclose(targets, pixels, atol=0.01):
+            warnings.warn(
+                "The autoencoder rebuilds pixels from 0 to 1, and these lie outside that range. Give it uint8 images, "
+                "or floats that have not been normalised.",
+                stacklevel=1,
+            )
         # Squared error behind a sigmoid can stall at an all-black image; cross-entropy cannot.
-        loss = nn.functional.binary_cross_entropy_with_logits(self._logits(images), unit_pixels(images))
-        self.log("loss", loss, prog_bar=True)
+        loss = nn.functional.binary_cross_entropy_with_logits(self._logits(pixels), targets)
+        self.log("loss", loss, prog_bar=True, batch_size=len(pixels))
         return loss
 
-    def validation_step(self, images: torch.Tensor, batch_index: int) -> None:
-        error = nn.functional.mse_loss(self.reconstruct(images), unit_pixels(images))
-        self.log("held_out_mse", error, prog_bar=True, batch_size=len(images), sync_dist=True)
+    def validation_step(self, images: Any, batch_index: int, dataloader_index: int = 0) -> None:
+        self._log_error("held_out_mse", batch_images(images))
+
+    def test_step(self, images: Any, batch_index: int, dataloader_index: int = 0) -> None:
+        self._log_error("test_mse", batch_images(images))
+
+    def predict_step(self, images: Any, batch_index: int, dataloader_index: int = 0) -> torch.Tensor:
+        return self(batch_images(images))
+
+    def _log_error(self, name: str, images: torch.Tensor) -> None:
+        self._check_shape(images)
+        error = nn.functional.mse_loss(self.reconstruct(images), self._pixels(images))
+        self.log(name, error, prog_bar=True, batch_size=len(images), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
-        steps = max(1, self.trainer.estimated_stepping_batches)
+        steps = self.trainer.estimated_stepping_batches
+        if steps < 1:
+            # A stream has no known length. Its rate warms up and then stays.
+            steps = math.inf
+        warm_up = min(_WARM_UP_SHARE * steps, _LONGEST_WARM_UP)
 
         # A function of the step alone, so that a resumed run may be given more epochs.
         def warm_up_then_cosine(step: int) -> float:
-            return min(1, (step + 1) / (_WARM_UP_SHARE * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
+            return min(1, (step + 1) / warm_up) * (1 + math.cos(math.pi * step / steps)) / 2
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up_then_cosine)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -102,3 +157,16 @@ class Autoencoder(LightningModule, KnowsItsImages):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "levels" in checkpoint:
             self.levels = Levels(*checkpoint["levels"])
+
+
+def batch_images(batch: Any) -> torch.Tensor:
+    """Return a loader's batch as images (n, channels, height, width), without its labels."""
+    images = image_in(batch)
+    if not isinstance(images, torch.Tensor):
+        raise ValueError(f"A batch must hold a tensor of images; got a {type(images).__name__}.")
+    if images.ndim not in (3, 4):
+        raise ValueError(f"A batch of images must be (n, channels, height, width); got {tuple(images.shape)}.")
+    if images.ndim == 3:
+        # Grey images may come without an axis of channels.
+        return images[:, None]
+    return images

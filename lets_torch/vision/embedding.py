@@ -1,13 +1,14 @@
 """Train or load an image encoder, and run it over many images."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningDataModule, Trainer
-from pytorch_lightning.callbacks import ModelCheckpoint, RichProgressBar
+from pytorch_lightning import Callback, LightningDataModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, RichProgressBar
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch.utils.data import DataLoader
 
@@ -19,17 +20,26 @@ from ..models.lightning import contained, on_device
 from ..options import check_count
 from ..preprocessing.views import with_views
 from ..seeds import child_seed, resolve_seed
-from .autoencoder import CHECKPOINT_FORMAT, Autoencoder
+from .autoencoder import CHECKPOINT_FORMAT, LEARNING_RATE, Autoencoder, batch_images
 from .execution import Execution
-from .image_model import ImageModel
 from .pretrained import Model, image_model
+from .reconstruction import warn_if_untrained
 from .weights import read_weights
 
 _LONGEST_SIDE = 64
+_FEWEST_EPOCHS = 10
+_FEWEST_STEPS = 600
+# So many training images show whether the model has learnt anything.
+_SAMPLE_IMAGES = 256
 
 
 def training_form(images: Images) -> Form:
     return images.square(_LONGEST_SIDE) if images.has_files else images.natural(_LONGEST_SIDE)
+
+
+def enough_epochs(batches: int) -> int:
+    """Return the epochs to train for, given the batches in one. A small set needs as many steps as a large one."""
+    return max(_FEWEST_EPOCHS, math.ceil(_FEWEST_STEPS / batches))
 
 
 class ImageDataModule(LightningDataModule):
@@ -67,8 +77,9 @@ def train_autoencoder(
     images: Any,
     *,
     code_size: int = 28,
-    epochs: int = 10,
+    epochs: int | None = 10,
     batch_size: int = 64,
+    learning_rate: float = LEARNING_RATE,
     seed: int | None = 0,
     device: Device = None,
     checkpoint: str | Path | None = None,
@@ -80,12 +91,18 @@ def train_autoencoder(
 
     Parameters
     ----------
-    images : array, tensor, folder, Dataset or DataLoader
+    images : array, tensor, folder, Dataset, DataLoader or LightningDataModule
         They are held in memory. A folder's, and any of mixed sizes, are stretched to a square of at most 64 pixels.
+        A DataModule goes to the `Trainer` as it is, with its own batches, transforms and validation images.
     code_size : int
         Features an image.
-    epochs, batch_size : int
-        Passes over the images, and images a step.
+    epochs : int or None
+        Passes over the images. None makes at least ten passes and 600 steps, which suits a small set too, or leaves
+        the length to `max_steps` or `max_time` if you give one.
+    batch_size : int
+        Images a step.
+    learning_rate : float
+        As in `Autoencoder`.
     seed : int or None
         Decides the first weights and the order of the images.
     device : str or torch.device, optional
@@ -97,53 +114,102 @@ def train_autoencoder(
     progress : bool
         Show a bar on stderr.
     **trainer_options
-        For Lightning's `Trainer`. Any of `accelerator`, `devices` and `strategy` replaces `device`.
+        Any keywords of Lightning's `Trainer`. `max_epochs` replaces `epochs`, and any of `accelerator`, `devices` and
+        `strategy` replaces `device`. Nothing is logged, shown or saved unless you ask for it.
 
     Returns
     -------
     Autoencoder
 
+    Warns
+    -----
+    UserWarning
+        If the model rebuilds its training images hardly better than their mean image does.
+
     Examples
     --------
-    >>> import numpy as np, lets_torch as lets
-    >>> images = np.random.default_rng(0).random((16, 12, 12))
-    >>> model = lets.train_autoencoder(images, code_size=4, epochs=1)
+    >>> import lets_torch as lets
+    >>> from sklearn.datasets import load_digits
+    >>> images = load_digits().images / 16
+    >>> model = lets.train_autoencoder(images, code_size=8, epochs=5)
     >>> lets.embed(images, model).shape
-    (16, 4)
+    (1797, 8)
     """
-    check_count("epochs", epochs)
-    data = images if isinstance(images, ImageDataModule) else ImageDataModule(images, batch_size=batch_size)
+    if epochs is not None:
+        check_count("epochs", epochs)
+    data = images if isinstance(images, LightningDataModule) else ImageDataModule(images, batch_size=batch_size)
     if not trainer_options.keys() & {"accelerator", "devices", "strategy"}:
         trainer_options = on_device(resolve_device(device, images)) | trainer_options
-    callbacks = list(trainer_options.pop("callbacks", []))
-    if progress:
+    with contained():
+        trainer = _trainer(epochs, checkpoint, progress, trainer_options)
+        torch.default_generator.manual_seed(child_seed(resolve_seed(seed), "autoencoder"))
+        sample = _training_sample(data, trainer)
+        if epochs is None and not trainer_options.keys() & {"max_epochs", "max_steps", "max_time"}:
+            trainer.fit_loop.max_epochs = enough_epochs(_batch_count(data))
+        model = Autoencoder(sample.shape[1:], code_size=code_size, learning_rate=learning_rate)
+        if isinstance(data, ImageDataModule):
+            model.levels = data.form.levels
+        if resume:
+            _check_resumable(model, checkpoint)
+        trainer.fit(model, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)
+    model.float().eval()
+    if trainer.is_global_zero:
+        warn_if_untrained(model, sample)
+    return model
+
+
+def _trainer(epochs: int | None, checkpoint: str | Path | None, progress: bool, options: dict[str, Any]) -> Trainer:
+    """Return a Trainer that is silent and writes nothing, unless the arguments or the caller's `options` say so."""
+    given = options.get("callbacks") or []
+    callbacks = [given] if isinstance(given, Callback) else list(given)
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if progress and not has_bar and options.get("enable_progress_bar", True):
         callbacks.append(RichProgressBar(console_kwargs={"stderr": True}))
     if checkpoint is not None:
         path = Path(checkpoint)
         if path.suffix != ".ckpt":
             raise ValueError(f"checkpoint must end in .ckpt; got {path}.")
         callbacks.append(ModelCheckpoint(path.parent, path.stem, enable_version_counter=False))
-    with contained():
-        torch.default_generator.manual_seed(child_seed(resolve_seed(seed), "autoencoder"))
-        model = Autoencoder(data.train.shape[1:], code_size=code_size)
-        model.levels = data.form.levels
-        if resume:
-            _check_resumable(model, checkpoint)
-        trainer = Trainer(
-            max_epochs=epochs,
-            logger=False,
-            callbacks=callbacks,
-            enable_checkpointing=checkpoint is not None,
-            enable_progress_bar=progress,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            **trainer_options,
-        )
-        # A caller's plugin or strategy may bring its own way of saving.
-        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
-            trainer.strategy.checkpoint_io = _WholeCheckpoints()
-        trainer.fit(model, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)
-    return model.float().eval()
+    defaults: dict[str, Any] = {
+        "max_epochs": epochs,
+        "logger": False,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_progress_bar": progress or has_bar,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    }
+    settings = defaults | options
+    settings["callbacks"] = callbacks
+    trainer = Trainer(**settings)
+    # A caller's plugin or strategy may bring its own way of saving.
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = _WholeCheckpoints()
+    return trainer
+
+
+def _training_sample(data: LightningDataModule, trainer: Trainer) -> torch.Tensor:
+    """Return some training images (n, channels, height, width), from which the model takes its shape."""
+    if isinstance(data, ImageDataModule):
+        return data.train[:: math.ceil(len(data.train) / _SAMPLE_IMAGES)]
+    # The hooks of a caller's DataModule may look at their Trainer.
+    data.trainer = trainer
+    data.prepare_data()
+    data.setup("fit")
+    batches = []
+    for batch in data.train_dataloader():
+        batches.append(batch_images(batch))
+        if sum(map(len, batches)) >= _SAMPLE_IMAGES:
+            break
+    if not batches:
+        raise ValueError("The DataModule's train_dataloader gives no images.")
+    return torch.cat(batches)
+
+
+def _batch_count(data: LightningDataModule) -> int:
+    try:
+        return len(data.train_dataloader())
+    except TypeError:
+        raise ValueError("The training loader has no length, so give the number of epochs.") from None
 
 
 def _check_resumable(model: Autoencoder, checkpoint: str | Path | None) -> None:
@@ -220,13 +286,3 @@ def embed(images: Any, model: Model, *, size: int | None = None, device: Device 
         raise ValueError(f"The autoencoder takes images of shape {model.image_shape}; got {list(source.shape)}.")
     codes = Execution(target).encode(opened, (loaded.form(opened),), loaded)
     return with_views(codes, (), loaded.describe(opened)) if loaded.preprocessing else codes
-
-
-def reconstruction_error(model: Autoencoder, images: Any) -> float:
-    """Mean squared error a pixel, on the scale from 0 to 1."""
-
-    def errors(network: Autoencoder, batch: torch.Tensor) -> torch.Tensor:
-        return (network.reconstruct(batch) - batch).square().mean((1, 2, 3))
-
-    opened, scorer = open_images(images), ImageModel(model, "its errors", pooled=errors)
-    return float(Execution(torch.device(model.device)).encode(opened, (scorer.form(opened),), scorer).mean())

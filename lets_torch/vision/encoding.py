@@ -17,8 +17,6 @@ from .image_features import OWN_ORIGIN, joined_views
 from .image_model import ImageModel
 from .pretrained import Model, optional_model
 
-_FEWEST_STEPS = 600
-
 
 def encode_images(
     sources: Sequence[Any], *, seed: int, device: Device, model: Model | None = None, size: int | None = None
@@ -43,14 +41,14 @@ def fit_autoencoder(
     announce: Callable[[str], None] | None = None,
     **options: Any,
 ) -> nn.Module:
-    from .embedding import ImageDataModule, train_autoencoder, training_form
+    from .embedding import ImageDataModule, enough_epochs, train_autoencoder, training_form
 
     form = training_form(images)
     if size is not None:
         form = replace(form, height=size, width=size)
     data = ImageDataModule(images, form=form)
     if epochs is None:
-        epochs = max(10, _FEWEST_STEPS // len(data.train_dataloader()))
+        epochs = enough_epochs(len(data.train_dataloader()))
     if announce:
         announce(f"Training the autoencoder for {epochs} epochs, at {form.height} x {form.width} pixels.")
     return train_autoencoder(data, epochs=epochs, progress=announce is not None, **options)

@@ -1,6 +1,8 @@
 """The autoencoder, its checkpoints and its script."""
 
+import inspect
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -8,14 +10,131 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from PIL import Image
+from pytorch_lightning import LightningDataModule, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
+from pytorch_lightning.loggers import CSVLogger
 from sklearn.datasets import load_digits
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import lets_torch as lets
-from lets_torch.vision.embedding import reconstruction_error
+from lets_torch.vision.reconstruction import reconstruction_errors
 
-pytestmark = pytest.mark.slow
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore:The autoencoder has learnt little"),
+]
 DIGITS = (load_digits().images[:600] * 255 / 16).astype(np.uint8)
 SCRIPT = Path(__file__).parents[2] / "train_autoencoder.py"
+
+
+def reconstruction_error(model, images):
+    return reconstruction_errors(model, torch.from_numpy(images[:, None])).model
+
+
+def labelled(images, batch_size=32):
+    return DataLoader(TensorDataset(torch.as_tensor(images), torch.arange(len(images))), batch_size)
+
+
+def trainer(**options):
+    return Trainer(**{"accelerator": "cpu", "logger": False, "enable_checkpointing": False, "max_epochs": 1} | options)
+
+
+class Digits(LightningDataModule):
+    def setup(self, stage):
+        self.images = torch.from_numpy(DIGITS[: 96 * self.trainer.world_size, None]) / 255
+
+    def train_dataloader(self):
+        return labelled(self.images[:64])
+
+    def val_dataloader(self):
+        return DataLoader([{"image": image, "label": 0} for image in self.images[64:]], 32)
+
+
+def test_a_callers_trainer_fits_validates_tests_predicts_and_saves(tmp_path):
+    model = lets.Autoencoder((1, 8, 8), code_size=5)
+    own = trainer(logger=CSVLogger(tmp_path), enable_checkpointing=True)
+    own.fit(model, labelled(DIGITS[:64]), labelled(DIGITS[64:100]))
+    expected = reconstruction_error(model, DIGITS[64:100])
+    assert own.callback_metrics["held_out_mse"] == pytest.approx(expected)
+    assert own.test(model, labelled(DIGITS[64:100])) == [{"test_mse": pytest.approx(expected)}]
+    codes = torch.cat(own.predict(model, labelled(DIGITS[:100])))
+    for load in (lets.load_autoencoder, lets.Autoencoder.load_from_checkpoint):
+        np.testing.assert_allclose(lets.embed(DIGITS[:100], load(next(tmp_path.rglob("*.ckpt")))), codes, atol=1e-5)
+
+
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed", "bf16-true"])
+def test_any_precision(precision):
+    untrained = lets.train_autoencoder(DIGITS[:64], max_epochs=0)
+    model = lets.train_autoencoder(DIGITS[:64], epochs=4, batch_size=16, precision=precision, device="cpu")
+    assert reconstruction_error(model, DIGITS) < 0.6 * reconstruction_error(untrained, DIGITS)
+
+
+def test_a_stream_of_unknown_length_keeps_a_learning_rate():
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return iter(torch.from_numpy(DIGITS[:9, None]))
+
+    own = trainer()
+    own.fit(lets.Autoencoder((1, 8, 8)), DataLoader(Stream()))
+    assert own.optimizers[0].param_groups[0]["lr"] == pytest.approx(3e-3 * 10 / 300)
+
+
+def test_batches_that_do_not_fit_name_their_cause():
+    with pytest.raises(ValueError, match=r"\(n, 1, 28, 28\); got \(32, 1, 8, 8\)"):
+        trainer().fit(lets.Autoencoder(), labelled(DIGITS))
+    with pytest.raises(ValueError, match=r"\(n, 1, 28, 28\); got \(2, 3, 28, 28\)"):
+        lets.Autoencoder()(torch.zeros(2, 3, 28, 28))
+    with pytest.raises(ValueError, match=r"got \(32, 64\)"):
+        trainer().fit(lets.Autoencoder(), labelled(DIGITS.reshape(-1, 64)))
+    with pytest.warns(UserWarning, match="not been normalised"):
+        trainer().fit(lets.Autoencoder((1, 8, 8)), labelled(DIGITS[:8] / 50 - 1))
+
+
+def test_trainer_keywords_and_a_callers_data_module_pass_through(tmp_path):
+    best = ModelCheckpoint(tmp_path, monitor="held_out_mse")
+    model = lets.train_autoencoder(
+        Digits(), learning_rate=0.01, max_epochs=3, logger=CSVLogger(tmp_path), callbacks=best, num_sanity_val_steps=1
+    )
+    assert model.trainer.global_step == 6
+    assert model.trainer.optimizers[0].defaults["lr"] == 0.01
+    assert "held_out_mse" in next(tmp_path.rglob("metrics.csv")).read_text()
+    assert lets.load_autoencoder(best.best_model_path).image_shape == [1, 8, 8]
+
+
+def test_every_keyword_of_the_trainer_is_taken(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    defaults = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
+    model = lets.train_autoencoder(DIGITS[:8], **defaults | {"max_steps": 12, "accelerator": "cpu"})
+    assert model.trainer.global_step == 12
+    assert list(tmp_path.glob("lightning_logs/*/checkpoints/*.ckpt"))
+
+
+def test_a_callers_bar_and_profiler_are_heard(capsys, caplog):
+    with caplog.at_level("INFO"):
+        lets.train_autoencoder(DIGITS[:8], epochs=1, callbacks=[TQDMProgressBar()], profiler="simple")
+    assert "Epoch 0" in capsys.readouterr().out
+    assert "Profiler Report" in caplog.text
+
+
+def test_a_model_that_learnt_only_the_mean_image_warns():
+    with pytest.warns(UserWarning, match=rf"mean image's is {(DIGITS[:200] / 255).var(0).mean():.3g}"):
+        lets.train_autoencoder(DIGITS[:200], epochs=3)
+
+
+def test_the_script_trains_long_enough_on_a_small_folder(tmp_path, monkeypatch, capsys):
+    (tmp_path / "digits").mkdir()
+    for number, pixels in enumerate(DIGITS[:40]):
+        Image.fromarray(pixels).save(tmp_path / "digits" / f"{number}.png")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["train_autoencoder.py", "--images", "digits", "--batch-size", "8"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(str(SCRIPT), run_name="__main__")
+    printed = capsys.readouterr()
+    mean_image = (DIGITS[:40] / 255).var(0).mean()
+    assert float(printed.out.split()[-1]) < mean_image / 2
+    assert f"The mean image's: {mean_image:.5f}" in printed.err
+    assert "Warning" not in printed.err
 
 
 def test_the_autoencoder_beats_the_mean_image():
