@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.3.0"
 
 if TYPE_CHECKING:
+    from .acquisition.bimodal import bimodal_query
     from .designs.adaptive import Adaptive
     from .designs.sequential import Sequential
     from .designs.three_stage import ThreeStage
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from .graphs.graph import Graph
     from .graphs.matching import perfect_matching
     from .graphs.spanning import spanning_tree
+    from .inference.permutations import permuted_labels
+    from .models.network import PosteriorNetwork
     from .planning.plan import plan
     from .planning.plan_result import Plan
     from .planning.power import PowerEstimate, estimate_power
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from .study.oracle import OracleError, label_efficient_test
     from .study.study import Study
     from .two_sample import two_sample_test
+    from .two_sample_graph import graph_test
     from .vision.autoencoder import Autoencoder
     from .vision.embedding import embed, load_autoencoder, train_autoencoder
     from .vision.image_features import image_features
@@ -31,18 +35,22 @@ __all__ = [
     "LabelEfficientResult",
     "OracleError",
     "Plan",
+    "PosteriorNetwork",
     "PowerEstimate",
     "Sequential",
     "Study",
     "ThreeStage",
     "TwoSampleResult",
+    "bimodal_query",
     "embed",
     "estimate_power",
+    "graph_test",
     "image_features",
     "label_efficient_test",
     "load_autoencoder",
     "optimal_query_distribution",
     "perfect_matching",
+    "permuted_labels",
     "plan",
     "spanning_tree",
     "train_autoencoder",
@@ -51,6 +59,7 @@ __all__ = [
 
 # Loaded on first use, so that importing the package costs neither torch nor Lightning.
 _MODULES = {
+    "acquisition.bimodal": ["bimodal_query"],
     "designs.adaptive": ["Adaptive"],
     "designs.sequential": ["Sequential"],
     "designs.three_stage": ["ThreeStage"],
@@ -61,7 +70,10 @@ _MODULES = {
     "graphs.graph": ["Graph"],
     "graphs.matching": ["perfect_matching"],
     "graphs.spanning": ["spanning_tree"],
+    "inference.permutations": ["permuted_labels"],
+    "models.network": ["PosteriorNetwork"],
     "two_sample": ["two_sample_test"],
+    "two_sample_graph": ["graph_test"],
     "vision.autoencoder": ["Autoencoder"],
     "vision.image_features": ["image_features"],
     "vision.embedding": ["embed", "load_autoencoder", "train_autoencoder"],

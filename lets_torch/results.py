@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .inference.effect import Effect
+from .inference.significance import HypothesisTestResult
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +93,7 @@ class Result:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TwoSampleResult(Result):
-    """What `two_sample_test` returns.
+    """What `two_sample_test` and `graph_test` return.
 
     Attributes
     ----------
@@ -123,6 +124,13 @@ class TwoSampleResult(Result):
 
     test: str
     sizes: tuple[int, int]
+
+
+def two_sample_result(test_result: HypothesisTestResult, labels: np.ndarray, **settings: Any) -> TwoSampleResult:
+    """Return what a test decided about the 0/1 `labels`, with the `settings` that it ran under."""
+    decided = {name: value for name, value in vars(test_result).items() if name != "trace"}
+    ones = int(labels.sum())
+    return TwoSampleResult(**decided, sizes=(len(labels) - ones, ones), **settings)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -25,7 +25,7 @@ from .preprocessing.features import Features
 from .preprocessing.metadata import Grouping, renumbered
 from .preprocessing.pipeline import read_features
 from .preprocessing.pool import Pool
-from .results import TwoSampleResult
+from .results import TwoSampleResult, two_sample_result
 from .seeds import resolve_seed
 from .vision.model_choice import LibraryEncoder
 
@@ -197,6 +197,5 @@ def compare_groups(
     test_result = kind(points, labels, seed, k, metric, permutations, ties, running).test(test, pvalue)
     if shortfall:
         test_result = replace(test_result, reason=shortfall)
-    decided = {name: value for name, value in vars(test_result).items() if name != "trace"}
-    notes, sizes = tuple(blocks.notes if blocks else ()), (int((labels == 0).sum()), int(labels.sum()))
-    return TwoSampleResult(**decided, alpha=alpha, seed=seed, test=test, sizes=sizes, notes=notes)
+    notes = tuple(blocks.notes if blocks else ())
+    return two_sample_result(test_result, labels, alpha=alpha, seed=seed, test=test, notes=notes)

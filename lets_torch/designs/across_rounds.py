@@ -6,12 +6,10 @@ import numpy as np
 import torch
 
 from ..graphs.forests import Running
-from ..inference.arrangements import Arrangements
-from ..inference.permutations import within_groups
+from ..inference.permutations import label_arrangements, within_groups
 from ..inference.pvalues import rank_counts
 from ..inference.significance import HypothesisTestResult
 from ..inference.structures import RowWeights
-from ..seeds import child_seed
 from .history import History, Slots
 
 
@@ -50,7 +48,7 @@ def contrast_test(
         )
     centred = weights - weights.mean()
     unit_weights = torch.from_numpy(centred / np.sqrt(centred @ centred * labels.var(ddof=1))).to(device)
-    arrangements = Arrangements(labels, 0, child_seed(seed, "labels"))
+    arrangements = label_arrangements(labels, seed)
     scores = within_groups(RowWeights(unit_weights), arrangements, permutations, Running())[:, 0, 1]
     statistic = contrast_score(weights, labels)
     pvalue = sum(rank_counts(scores, 1.0)) / len(scores)

@@ -39,8 +39,9 @@ class Adaptive(Design):
     ----------
     budget : int
         The number of labels to buy.
-    classifier : str or scikit-learn classifier, default "kernel"
-        The model that scores the rows: "kernel", "logistic", "svm", "network", or an estimator.
+    classifier : str, scikit-learn classifier or function, default "kernel"
+        The model that scores the rows: "kernel", "logistic", "svm", "network", an estimator, or a function that
+        builds a torch.nn.Module from the number of features.
     alpha : float, default 0.05
         The chance of a false alarm that you accept.
     standardize : bool, default True

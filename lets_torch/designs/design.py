@@ -11,6 +11,7 @@ import numpy as np
 
 from ..hyperparameters import DEFAULTS, Hyperparameters
 from ..inference.significance import HypothesisTestResult
+from ..models.builders import builds_layers
 from ..options import check_choice, check_count, check_fraction
 from ..preprocessing.metadata import RowMetadata
 from .history import History, Slots
@@ -131,10 +132,15 @@ def _check_classifier(classifier: Any) -> None:
     if isinstance(classifier, str):
         check_choice("classifier", classifier, CLASSIFIERS)
         return
+    if builds_layers(classifier):
+        return
     scores = any(hasattr(classifier, name) for name in ("decision_function", "predict_proba", "predict"))
     if isinstance(classifier, type) or not (hasattr(classifier, "fit") and scores):
         names = ", ".join(map(repr, CLASSIFIERS))
-        raise ValueError(f"classifier must be one of {names}, or a scikit-learn classifier object; got {classifier!r}.")
+        raise ValueError(
+            f"classifier must be one of {names}, or a scikit-learn classifier object, or a function that builds a "
+            f"torch.nn.Module from the number of features, such as `lambda d: nn.Linear(d, 1)`; got {classifier!r}."
+        )
     check_estimator_parameters(classifier)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..devices import Device
 from ..hyperparameters import DEFAULTS, Hyperparameters
+from ..models.classifiers import Classifier
 from ..preprocessing.covariate_basis import CovariateBasis, covariate_basis
 from ..preprocessing.features import Features
 from ..preprocessing.pool import Pool
@@ -47,7 +48,9 @@ def make_selector(
     pool = rows if metadata.subjects is None else rows.averaged(units.of_row, units.counted)
     hint = None if metadata.hint is None else units.means(metadata.hint)
     basis = None if metadata.covariates is None else _basis(pool, units.means(metadata.covariates), hint, hyper)
-    shared = pool.given(units.strata, basis, hint, features.views), units, classifier, kind, features.origins
+    pool = pool.given(units.strata, basis, hint, features.views)
+    Classifier(pool, classifier).check()
+    shared = pool, units, classifier, kind, features.origins
     if basis is None:
         return Selector(*shared, hyper)
     hyper = replace(hyper, column_weight=hyper.added_column_weight)

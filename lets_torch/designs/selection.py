@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ..acquisition.upper_confidence_bound import UpperConfidenceBound, greedy_batch, highest_places, top_rows
+from ..acquisition.upper_confidence_bound import UpperConfidenceBound, greedy_batch, top_rows
 from ..hyperparameters import DEFAULTS, Hyperparameters
-from ..models.classifiers import Classifier
+from ..models.classifiers import Classifier, centred_scores
 from ..models.gaussian_process import MOST_FITTED, Fit, GaussianProcesses
 from ..preprocessing.pool import Pool
 from ..preprocessing.ranks import midranks
@@ -109,11 +109,6 @@ class Selector:
         chosen, order = self._column_ends(slots, is_free), rows.argsort()
         return order[np.searchsorted(rows[order], chosen)]
 
-    def highest(self, values: np.ndarray, count: int, issued: np.ndarray) -> np.ndarray:
-        """Rows of any stratum, from the highest value down."""
-        candidates = np.flatnonzero(self._free(issued))
-        return self._rows(candidates[highest_places(values[candidates], count)])
-
     def uniform(self, count: int, issued: np.ndarray) -> np.ndarray:
         return self._rows(np.flatnonzero(self._free(issued))[:count])
 
@@ -143,7 +138,7 @@ class Selector:
             responses = self._responses(labels, 0) if self.kind == "numeric" else (labels == target).astype(np.int64)
             options = {"everywhere": True} if isinstance(self.model, GaussianProcesses) else {}
             fit = self._fit_model(positions, responses, **options)
-        return (fit.scores if fit else np.zeros(self.pool.size))[self.pool.positions[self.units.of_row]]
+        return (centred_scores(fit) if fit else np.zeros(self.pool.size))[self.pool.positions[self.units.of_row]]
 
     def shortlist(self, history: History, count: int) -> list[tuple[int, int]]:
         """The columns most correlated with the labels so far, one at most from each category.

@@ -1,4 +1,12 @@
-"""Algorithm 1 of the paper."""
+"""Algorithm 1 of the paper (Section 3).
+
+    stage one      label random rows, and fit a classifier to them
+    stage two      label the rows at both ends of its score                `bimodal_query`
+    stage three    test the labels on the tree of all labelled rows        `spanning_tree`, `PermutationTest`
+
+A study may wait for days between the stages, so each is a method, and they follow in this order. The pieces are
+imported where they are used, since a study's bookkeeping must not load torch.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -8,6 +16,7 @@ import numpy as np
 from ..inference.checks import check_test_options
 from ..inference.pvalues import too_few_permutations
 from ..inference.significance import HypothesisTestResult
+from ..inference.statistics import TESTS
 from ..options import check_choice, check_count
 from ..preprocessing.metadata import RowMetadata
 from .design import Design, LazySelector
@@ -16,6 +25,7 @@ from .layout import Layout
 
 if TYPE_CHECKING:
     from ..inference.comparison import Comparison
+    from ..inference.permutation_test import PermutationTest
     from .selection import Selector
 
 QUERIES = ("bimodal", "passive", "uncertainty", "certainty")
@@ -33,8 +43,9 @@ class ThreeStage(Design):
     ----------
     budget : int
         The number of labels to buy.
-    classifier : str or scikit-learn classifier, default "logistic"
-        The model that scores the rows: "kernel", "logistic", "svm", "network", or an estimator.
+    classifier : str, scikit-learn classifier or function, default "logistic"
+        The model that scores the rows: "kernel", "logistic", "svm", "network", an estimator, or a function that
+        builds a torch.nn.Module from the number of features.
     alpha : float, default 0.05
         The chance of a false alarm that you accept.
     standardize : bool, default True
@@ -107,31 +118,58 @@ class ThreeStage(Design):
         if history.batch_count > 1:
             return NO_SLOTS
         rest = self.budget - self.first_stage
-        return new_batch(1, -alternating(rest) if self.query == "bimodal" else np.zeros(rest))
+        if self.query != "bimodal":
+            return new_batch(1, np.zeros(rest))
+        # The low end comes first, so that it gets the odd row, as in the paper.
+        return new_batch(1, -alternating(rest))
 
     def choose(
         self, selector: "Selector", history: History, slots: Slots, issued: np.ndarray, skipped: np.ndarray | None
     ) -> np.ndarray:
-        can_score = self.query != "passive" and slots.batches[0] == 1 and history.training_labels.any()
-        fit = selector.fit(history) if can_score else None
+        """Stages one and two: return a row for each slot."""
+        from ..models.classifiers import centred_scores
+
+        # These come in random order.
+        unlabelled = selector.uniform(selector.pool.size, issued)
+        random_rows = unlabelled[: len(slots)]
+
+        # Stage one labels random rows, and fits the classifier to them. That takes labels of both classes.
+        if history.batch_count == 0 or self.query == "passive" or not history.training_labels.any():
+            return random_rows
+        fit = selector.fit(history)
         if fit is None:
-            return selector.uniform(len(slots), issued)
+            return random_rows
+
+        # Stage two spends the rest of the budget by the classifier's score.
+        positions = selector.positions(unlabelled)
         if self.query == "bimodal":
-            return selector.query(history, slots, issued, beta=0)
-        certainty = abs(fit.scores)
-        return selector.highest(certainty if self.query == "certainty" else -certainty, len(slots), issued)
+            return unlabelled[_ends(fit.scores[positions], slots)]
+        certainty = abs(centred_scores(fit)[positions])
+        ranking = np.argsort(-certainty if self.query == "certainty" else certainty, kind="stable")
+        return unlabelled[ranking[: len(slots)]]
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
+        """Stage three: lay a graph over the labelled rows, and test their labels on it."""
         return self.graph_test(self.comparison(history, selector()), history, layout)
 
-    def comparison(self, history: History, selector: "Selector") -> "Comparison":
+    def comparison(self, history: History, selector: "Selector") -> "PermutationTest | Comparison":
+        """Return the labels on their graph, which designs that differ only in the statistic or p-value can share."""
+        from ..graphs.spanning import spanning_tree
         from ..inference.comparison import Comparison
+        from ..inference.permutation_test import PermutationTest
 
         points = selector.pool.points(selector.units.of_row[history.rows])
-        return Comparison(points, history.labels, selector.pool.seed, self.k, permutations=self.permutations)
+        seed = selector.pool.seed
+        if TESTS[self.test].structure != "tree":
+            return Comparison(points, history.labels, seed, permutations=self.permutations)
+        # Skips may have left too few rows for k trees.
+        tree = spanning_tree(points, k=min(self.k, len(points) // 2), seed=seed)
+        return PermutationTest.on_graph(tree, history.labels, seed, self.permutations)
 
-    def graph_test(self, comparison: "Comparison", history: History, layout: Layout) -> HypothesisTestResult:
-        """The verdict from a comparison, which designs that differ only in `test` and `pvalue` can share."""
+    def graph_test(
+        self, comparison: "PermutationTest | Comparison", history: History, layout: Layout
+    ) -> HypothesisTestResult:
+        """Return the verdict. Where the labels of stage one chose rows, the exact p-value leaves them in place."""
         from ..inference.stages import two_stage_test
 
         is_blind = self.query == "passive" or self.budget == layout.sizes[0] or history.batch_count == 1
@@ -143,3 +181,16 @@ class ThreeStage(Design):
         if not is_blind and len({*history.labels[:held], *history.earlier_labels}) == 1:
             return replace(test_result, reason="Stage one held a single class, so stage two was picked at random.")
         return test_result
+
+
+def _ends(scores: np.ndarray, slots: Slots) -> np.ndarray:
+    """Return a place in `scores` for each slot, from the end that the sign of its weight names."""
+    from ..acquisition.bimodal import bimodal_query
+
+    # Slots that were skipped may all belong to one end, so each end offers enough for all.
+    falling = bimodal_query(scores, min(2 * len(slots), len(scores))).numpy()
+    is_high = slots.weights > 0
+    places = np.empty(len(slots), np.int64)
+    places[is_high] = falling[: is_high.sum()]
+    places[~is_high] = falling[::-1][: (~is_high).sum()]
+    return places

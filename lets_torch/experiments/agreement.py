@@ -21,7 +21,7 @@ from ..devices import CPU, float64_device, ieee_products, products_are_ieee
 from ..graphs.matching import perfect_matching
 from ..graphs.spanning import spanning_tree
 from ..models.gaussian_process import GaussianProcesses
-from ..models.network import fit_network
+from ..models.network_training import fit_network
 from ..preprocessing.pool import Pool
 from ..seeds import stream
 from ..study.oracle import label_efficient_test
@@ -117,7 +117,7 @@ def _autoencoder(given: Inputs) -> np.ndarray:
 
 def _network(given: Inputs) -> np.ndarray:
     rows = torch.from_numpy(given.x).float().to(given.device)
-    return fit_network(rows, given.labels, 0).probability(rows).cpu().numpy()
+    return fit_network(rows, given.labels, 0).predict_proba(rows).cpu().numpy()
 
 
 class Check(NamedTuple):

@@ -13,6 +13,9 @@ class Graph:
         Pairs of rows, the smaller first.
     lengths : tensor (m,)
         Their lengths.
+    size : int, optional
+        The number of rows, by which `graph_test` checks its labels. For a graph of your own, it is needed only if the
+        last row has no edge.
 
     Examples
     --------
@@ -23,6 +26,7 @@ class Graph:
 
     edges: torch.Tensor
     lengths: torch.Tensor
+    size: int | None = None
 
     def __repr__(self) -> str:
         batch = f"{len(self.edges)} graphs of " if self.edges.ndim == 3 else ""

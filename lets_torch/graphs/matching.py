@@ -60,4 +60,4 @@ def perfect_matching(x: Any, *, metric: str = "euclidean", seed: int | None = No
     edges = np.sort(space.rows.cpu().numpy()[np.stack([first, mates[first]], 1)], axis=1)
     order = edges[:, 0].argsort()
     paired_lengths = torch.from_numpy(lengths[first, mates[first]][order])
-    return Graph(torch.from_numpy(edges[order]).to(target), move(paired_lengths, target))
+    return Graph(torch.from_numpy(edges[order]).to(target), move(paired_lengths, target), n)

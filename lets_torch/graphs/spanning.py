@@ -78,7 +78,8 @@ def spanning_tree(
     space = shuffled_space(points, metric, seed)
     edges, lengths = _in_row_order(space, *seeded_forests(space, k, Running(backend, max_memory, progress)))
     edges, lengths = move(edges, target), move(lengths, target)
-    return Graph(edges, lengths) if batched else Graph(edges[0], lengths[0])
+    size = points.shape[1]
+    return Graph(edges, lengths, size) if batched else Graph(edges[0], lengths[0], size)
 
 
 def _in_row_order(space: Space, keys: torch.Tensor, costs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

@@ -1,7 +1,7 @@
-"""Labelled rows under test. Graphs and permutations are made once and shared by all the tests that use them."""
+"""From labelled points to the structure that a statistic needs, and so to its `PermutationTest`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
@@ -10,28 +10,27 @@ import torch
 from ..graphs.forests import Running
 from ..graphs.lengths import length_dtype, sample_lengths
 from ..graphs.space import Space
-from ..seeds import child_seed, stream
+from ..seeds import stream
 from . import fused
 from .all_pairs import AllPairs, median_kernel
-from .arrangements import Arrangements, BlockArrangements
 from .links import Links, averaged_links, matching_links, tree_links
-from .permutations import within_groups
-from .pvalues import rank_counts
-from .significance import SMALLEST_PVALUE, HypothesisTestResult
-from .statistics import TESTS, Moments, Sums
-from .structures import AveragedEdges, Edges
+from .permutation_test import PermutationTest, Structure, ranked
+from .significance import HypothesisTestResult
+from .statistics import TESTS
+from .structures import AveragedEdges, Edges, matched_edges
 
 Graph = Edges | AveragedEdges
 # What a statistic is built on, and of how many trees.
 Basis = tuple[str, int]
 Layer = tuple[np.ndarray, torch.Tensor, str]
-# Widens the tolerance for ties to four millionths.
-_FLOAT32_ROUNDING = 4e4
 
 
 @dataclass
 class Comparison:
-    """`points` is (n, d) on a device with float64, and `labels` holds zeros and ones."""
+    """`points` is (n, d) on a device with float64, and `labels` holds zeros and ones.
+
+    Each graph is built once, and shared by all the statistics that use it.
+    """
 
     points: torch.Tensor
     labels: np.ndarray
@@ -42,85 +41,31 @@ class Comparison:
     ties: str = "random"
     running: Running = field(default_factory=Running)
     _links: dict[Basis, Links] = field(default_factory=dict)
-    _structures: dict[Basis, tuple[Graph | AllPairs, np.ndarray]] = field(default_factory=dict)
-    _within: dict[tuple[Basis, int, int], np.ndarray] = field(default_factory=dict)
+    _tests: dict[Basis, PermutationTest] = field(default_factory=dict)
 
     def test(self, name: str, pvalue: str, *, held: int = 0) -> HypothesisTestResult:
         """Run a test. Permutations leave the first `held` labels in place."""
-        statistic, basis = TESTS[name], (TESTS[name].structure, self.k)
         if name == "fused":
             return self._fused(held)
-        by_law = pvalue == "asymptotic" or (pvalue == "exact" and statistic.law_is_exact and not held)
-        count = 0 if by_law else self.permutations
-        (sums,) = self._sums(basis, held, count)
-        values = statistic.values(sums)
-        test_result = self._described(name, values, self._within_groups(basis, held, count)[0, 0])
-        if by_law:
-            law = "exact law" if statistic.law_is_exact else "asymptotic law"
-            test_result = replace(test_result, method=f"{test_result.method}, {law}")
-            if not _can_vary(name, sums):
-                return replace(test_result, reason="The statistic is the same for every arrangement of these labels.")
-            return replace(test_result, pvalue=max(statistic.law_pvalue(test_result.statistic, sums), SMALLEST_PVALUE))
-        if held:
-            values = statistic.values(replace(sums, moments=Moments.of(sums.within)))
-        return self._ranked(test_result, name, values, self._typical_value(basis))
+        return self._test_on(TESTS[name].structure, self.k).test(name, pvalue, held=held)
 
     def _fused(self, held: int) -> HypothesisTestResult:
-        kernels = self._sums(("kernels", 0), held, self.permutations)
+        kernels = self._test_on("kernels", 0).sums(held, self.permutations)
         # The largest first, since the others are its first trees.
-        graphs = [self._sums(("tree", trees), held, self.permutations)[0] for trees in reversed(fused.TREES)]
+        graphs = [self._test_on("tree", trees).sums(held, self.permutations)[0] for trees in reversed(fused.TREES)]
         values = fused.fused_values(kernels, graphs[::-1])
-        return self._ranked(
-            HypothesisTestResult(float(values[0]), 1.0, f"{TESTS['fused'].title} test"), "fused", values, 1.0
-        )
+        described = HypothesisTestResult(float(values[0]), 1.0, f"{TESTS['fused'].title} test")
+        return ranked(described, values, TESTS["fused"].direction, typical_value=1.0)
 
-    def _sums(self, basis: Basis, held: int, count: int) -> list[Sums]:
-        """For each kind of weight."""
-        within, (structure, rows) = self._within_groups(basis, held, count), self._structure(basis)
-        n0, n1 = np.bincount(self.labels[rows], minlength=2).tolist()
-        return [
-            Sums(each, total, n0, n1, structure.moments(n0, n1) if isinstance(structure, Graph) else Moments.of(each))
-            for each, total in zip(within.swapaxes(0, 1), structure.totals, strict=True)
-        ]
-
-    def _described(self, name: str, values: np.ndarray, within: np.ndarray) -> HypothesisTestResult:
-        """The observed statistic and counts, with no p-value yet."""
-        test_result = HypothesisTestResult(float(values[0]), 1.0, f"{TESTS[name].title} test")
-        structure, _ = self._structure((TESTS[name].structure, self.k))
-        if isinstance(structure, AllPairs):
-            return test_result
-        number = int if isinstance(structure, Edges) else float
-        method = test_result.method if isinstance(structure, Edges) else f"{test_result.method} averaged over ties"
-        across, inner = number(structure.totals[0] - within.sum()), (number(within[0]), number(within[1]))
-        return replace(test_result, method=method, cross_edges=across, within_edges=inner)
-
-    def _typical_value(self, basis: Basis) -> float:
-        """The size against which a difference between two values of the statistic counts as rounding."""
-        structure, rows = self._structure(basis)
-        weight = structure.totals[0] / len(rows) ** 2
-        if isinstance(structure, AllPairs) and structure.precision == torch.float32:
-            # Energy is MMD's difference of means times n0 n1 / n.
-            return 2 * weight * _FLOAT32_ROUNDING / (1 if basis[0] == "distances" else len(rows) * self.labels.var())
-        return weight if basis[0] == "distances" else 1.0
-
-    def _ranked(
-        self, test_result: HypothesisTestResult, name: str, values: np.ndarray, typical_value: float
-    ) -> HypothesisTestResult:
-        return replace(
-            test_result,
-            pvalue=sum(rank_counts(TESTS[name].direction * values, typical_value)) / len(values),
-            method=f"{test_result.method}, {self.permutations:,} permutations",
-            observed=float(values[0]),
-            null_distribution=values[1:],
-        )
-
-    def _structure(self, basis: Basis) -> tuple[Graph | AllPairs, np.ndarray]:
-        """The weighted pairs, and the rows that take part in them."""
-        if basis not in self._structures:
-            kind, trees = basis
+    def _test_on(self, kind: str, trees: int) -> PermutationTest:
+        if (kind, trees) not in self._tests:
             is_graph = kind in ("tree", "matching")
-            self._structures[basis] = self._graph(kind, trees) if is_graph else self._all_pairs(kind)
-        return self._structures[basis]
+            structure, rows = self._graph(kind, trees) if is_graph else self._all_pairs(kind)
+            self._tests[kind, trees] = self._permutation_test(structure, rows)
+        return self._tests[kind, trees]
+
+    def _permutation_test(self, structure: Structure, rows: np.ndarray) -> PermutationTest:
+        return PermutationTest(structure, rows, self.labels, self.seed, self.permutations, self.running)
 
     def _all_pairs(self, kind: str) -> tuple[AllPairs, np.ndarray]:
         rows, blocks, width_blocks = self._rows_and_blocks()
@@ -148,8 +93,7 @@ class Comparison:
         links = self._linked(kind, trees)
         if kind == "tree":
             return self._weighted(links.edges(trees), links.nodes), np.arange(len(self.labels))
-        rows, edges = np.unique(links.edges(1), return_inverse=True)
-        return Edges(edges.reshape(-1, 2), len(rows), self.points.device), rows
+        return matched_edges(links.edges(1), self.points.device)
 
     def _weighted(self, edges: np.ndarray, nodes: np.ndarray) -> Graph:
         if self.ties == "average":
@@ -180,21 +124,5 @@ class Comparison:
         link = averaged_links if self.ties == "average" else tree_links
         return link(points, metric, self.seed, trees, self.running)
 
-    def _within_groups(self, basis: Basis, held: int, count: int) -> np.ndarray:
-        if (basis, held, count) not in self._within:
-            structure, rows = self._structure(basis)
-            arrangements = self._arrangements(rows, held)
-            self._within[basis, held, count] = within_groups(structure, arrangements, count, self.running)
-        return self._within[basis, held, count]
-
-    def _arrangements(self, rows: np.ndarray, held: int) -> Arrangements | BlockArrangements:
-        return Arrangements(self.labels[rows], int((rows < held).sum()), child_seed(self.seed, "labels"))
-
     def _on_device(self, values: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(values).to(self.points.device)
-
-
-def _can_vary(name: str, sums: Sums) -> bool:
-    """Probe the statistic a step from the mean, in each direction in which the counts vary."""
-    steps = np.concatenate([sums.moments.covariance, -sums.moments.covariance])
-    return bool(TESTS[name].values(replace(sums, within=sums.moments.mean + steps)).any())

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, gammaln
 
 from .comparison import Comparison
+from .permutation_test import PermutationTest
 from .significance import SMALLEST_PVALUE, HypothesisTestResult
 
 
@@ -19,7 +20,7 @@ def balance_pvalue(labels: np.ndarray, held: int) -> float:
     return max(float(ways[as_rare].sum() / ways.sum()), SMALLEST_PVALUE)
 
 
-def two_stage_test(comparison: Comparison, test: str, held: int) -> HypothesisTestResult:
+def two_stage_test(comparison: PermutationTest | Comparison, test: str, held: int) -> HypothesisTestResult:
     """Fisher's combination of the stages' balance and the test with stage one held. The second is valid given all
     that the first uses, so the two may be treated as independent."""
     balance, permuted = balance_pvalue(comparison.labels, held), comparison.test(test, "exact", held=held)

@@ -77,12 +77,24 @@ class Statistic:
 
 
 class FriedmanRafsky(Statistic):
-    """Edges of the tree that join the groups (Friedman and Rafsky, 1979)."""
+    """The z-score of the number R of edges that join the groups (Friedman and Rafsky, 1979; the paper's Section 4.1).
+
+        W = (R - E R) / sqrt(Var R)
+
+    The moments are over all rearrangements of n0 zeros and n1 ones on n rows. If the graph has m edges, of which C
+    pairs share a row, then
+
+        E R = 2 m n0 n1 / (n (n - 1))
+        Var R = E R - (E R)^2 + C E R / m + 4 (m (m - 1) - 2 C) n0 (n0 - 1) n1 (n1 - 1) / (n (n - 1) (n - 2) (n - 3)).
+
+    Groups that differ keep to themselves, so a low W speaks against the null hypothesis.
+    """
 
     title, direction = "Friedman-Rafsky", -1
 
     def values(self, sums: Sums) -> np.ndarray:
-        return sums.standardised(-1, -1)
+        # R is m less the edges inside each group, whose moments all the statistics here share.
+        return sums.standardised(weight0=-1, weight1=-1)
 
 
 class ChenFriedman(Statistic):

@@ -15,8 +15,9 @@ from ..arrays import add_by_group, chunks
 from ..graphs.space import Space
 from ..seeds import child_seed
 from .arrangements import BlockArrangements
-from .comparison import Basis, Comparison, Graph, Layer
+from .comparison import Comparison, Graph, Layer
 from .exchangeability import ExchangeabilityBlocks, codes_of, ranks_within
+from .permutation_test import PermutationTest, Structure
 from .permutations import within_groups
 from .significance import HypothesisTestResult
 from .statistics import Moments, Sums
@@ -25,6 +26,44 @@ from .structures import RowWeights
 _LARGE_BLOCK = 30
 """With this many units, a block holds enough near neighbours for a graph of its own."""
 _MOST_TREES = 8
+
+
+@dataclass(kw_only=True)
+class BlockPermutationTest(PermutationTest):
+    """Labels trade places only as `blocks` allows, so the moments come from the permutations and no formula."""
+
+    blocks: ExchangeabilityBlocks
+
+    def sums(self, held: int, count: int) -> list[Sums]:
+        n0, n1 = self._sizes()
+        found = []
+        for within, total in zip(self._within_groups(held, count).swapaxes(0, 1), self.structure.totals, strict=True):
+            if isinstance(self.structure, Graph) and self.blocks.sizes_vary and len(self.rows):
+                within = within - total * self._chances(n0, n1)
+            # Chance in the sample must not break the tie between an arrangement and its mirror image.
+            sample = np.concatenate([within, within[:, ::-1]]) if self.blocks.is_mirrored else within
+            found.append(Sums(within, total, n0, n1, Moments.of(sample)))
+        return found
+
+    def _arrangements(self, held: int) -> BlockArrangements:
+        blocks = self.blocks
+        return BlockArrangements(blocks.labels, blocks.units, blocks.classes, child_seed(self.seed, "labels"))
+
+    def _sizes(self) -> np.ndarray:
+        """How many of the rows each group has: (2,), or (2, B) if that differs between the arrangements."""
+        if not len(self.rows):
+            return np.ones(2)
+        if not self.blocks.sizes_vary:
+            return np.bincount(self.blocks.labels[self.rows], minlength=2)
+        takes_part = np.bincount(self.rows, minlength=len(self.blocks.rows)).astype(np.float64)
+        counted = RowWeights(torch.from_numpy(takes_part).to(self.structure.device))
+        return within_groups(counted, self._arrangements(0), self.permutations, self.running)[:, 0].T
+
+    def _chances(self, n0: np.ndarray, n1: np.ndarray) -> np.ndarray:
+        """For each arrangement, about how likely two of the rows from different units are to lie in each group."""
+        shares = np.stack([n0, n1], 1) / len(self.rows)
+        same_unit = np.square(np.bincount(self.blocks.units[self.rows]) / len(self.rows)).sum()
+        return shares * (shares - same_unit) / (1 - same_unit)
 
 
 @dataclass(kw_only=True)
@@ -40,37 +79,10 @@ class StratifiedComparison(Comparison):
         test_result = super().test(name, "permutation")
         return replace(test_result, method=f"{test_result.method} {self.blocks.moves}")
 
-    def _sums(self, basis: Basis, held: int, count: int) -> list[Sums]:
-        counted, (structure, rows) = self._within_groups(basis, held, count), self._structure(basis)
-        n0, n1 = self._sizes(rows)
-        found = []
-        for within, total in zip(counted.swapaxes(0, 1), structure.totals, strict=True):
-            if isinstance(structure, Graph) and self.blocks.sizes_vary and len(rows):
-                within = within - total * self._chances(rows, n0, n1)
-            # Chance in the sample must not break the tie between an arrangement and its mirror image.
-            sample = np.concatenate([within, within[:, ::-1]]) if self.blocks.is_mirrored else within
-            found.append(Sums(within, total, n0, n1, Moments.of(sample)))
-        return found
-
-    def _arrangements(self, rows: np.ndarray, held: int) -> BlockArrangements:
-        blocks = self.blocks
-        return BlockArrangements(blocks.labels, blocks.units, blocks.classes, child_seed(self.seed, "labels"))
-
-    def _sizes(self, rows: np.ndarray) -> np.ndarray:
-        """How many of `rows` each group has: (2,), or (2, B) if that differs between the arrangements."""
-        if not len(rows):
-            return np.ones(2)
-        if not self.blocks.sizes_vary:
-            return np.bincount(self.blocks.labels[rows], minlength=2)
-        takes_part = np.bincount(rows, minlength=len(self.blocks.rows)).astype(np.float64)
-        counted = RowWeights(self._on_device(takes_part))
-        return within_groups(counted, self._arrangements(rows, 0), self.permutations, self.running)[:, 0].T
-
-    def _chances(self, rows: np.ndarray, n0: np.ndarray, n1: np.ndarray) -> np.ndarray:
-        """For each arrangement, about how likely two of `rows` from different units are to lie in each group."""
-        shares = np.stack([n0, n1], 1) / len(rows)
-        same_unit = np.square(np.bincount(self.blocks.units[rows]) / len(rows)).sum()
-        return shares * (shares - same_unit) / (1 - same_unit)
+    def _permutation_test(self, structure: Structure, rows: np.ndarray) -> PermutationTest:
+        return BlockPermutationTest(
+            structure, rows, self.labels, self.seed, self.permutations, self.running, blocks=self.blocks
+        )
 
     def _precision(self, space: Space) -> torch.dtype:
         """float32 would lose the lengths within strata that lie far apart, and the ties between a few subjects."""

@@ -44,6 +44,12 @@ class Edges:
         return _moments(len(self.edges), len(self.edges), int(degrees @ degrees), n0, n1)
 
 
+def matched_edges(edges: np.ndarray, device: torch.device) -> tuple[Edges, np.ndarray]:
+    """Return a matching as a graph on the rows that it pairs, and those rows."""
+    rows, renumbered = np.unique(edges, return_inverse=True)
+    return Edges(renumbered.reshape(-1, 2), len(rows), device), rows
+
+
 @kernel
 def _count_edges(octets: np.ndarray, edges: np.ndarray, counts: np.ndarray) -> None:
     """Lays arrangements side by side, so that one edge is counted for many of them in a few vector instructions."""

@@ -2,8 +2,10 @@
 
 import re
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,25 +14,132 @@ from ..arrays import chunks
 from ..devices import without_autocast
 from ..preprocessing.pool import Pool
 from ..seeds import child_seed
+from .builders import builds_layers
 from .gaussian_process import Fit
+
+if TYPE_CHECKING:
+    from .network import PosteriorNetwork
 
 _DEVICE_WORDS = re.compile(r"memory|alloc|\b(cuda|cublas|cudnn|cusolver|hip|mps|xpu|nccl|device)", re.IGNORECASE)
 
+Preprocessing = Callable[[Any], torch.Tensor]
+"""From rows as a user gives them to the standardised rows (n, d) that classifiers are fitted to."""
+
+
+class FittedNetwork:
+    """A `PosteriorNetwork`, with the default layers or the caller's. It is calibrated only if that is needed.
+
+    Calibration takes five more fits, and the two ends of the score are the same without it.
+    """
+
+    def __init__(self, classifier: Any, rows: torch.Tensor, labels: np.ndarray, seed: int) -> None:
+        from .network_training import fit_network
+
+        build = classifier if builds_layers(classifier) else None
+        self._training = rows, labels, seed, build
+        self._network = fit_network(*self._training)
+
+    def scores(self, rows: torch.Tensor) -> np.ndarray:
+        with torch.no_grad():
+            return self._network(rows).cpu().double().numpy()
+
+    @cached_property
+    def _calibrated(self) -> "PosteriorNetwork":
+        from .network_training import calibrate_out_of_fold
+
+        calibrate_out_of_fold(self._network, *self._training)
+        return self._network
+
+    @property
+    def even_odds(self) -> float:
+        """The score at which both labels are equally likely."""
+        slope = float(self._calibrated.slope)
+        return -float(self._calibrated.intercept) / slope if slope else 0.0
+
+    def model(self, preprocessing: Preprocessing) -> "PosteriorNetwork":
+        """Return the calibrated network, which from now on takes the rows that `preprocessing` takes."""
+        network = self._calibrated
+        network.preprocessing = preprocessing
+        return network
+
+
+class FittedEstimator:
+    """A scikit-learn classifier, named or the caller's. Its scores are zero at even odds."""
+
+    even_odds = 0.0
+
+    def __init__(self, classifier: Any, rows: torch.Tensor, labels: np.ndarray, seed: int) -> None:
+        from sklearn.exceptions import ConvergenceWarning
+
+        self._estimator = _named(classifier) if isinstance(classifier, str) else _seeded_copy(classifier, seed)
+        with warnings.catch_warnings():
+            # A loose fit costs at most a little power.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            self._estimator.fit(_as_array(rows), labels)
+
+    def scores(self, rows: torch.Tensor) -> np.ndarray:
+        return _raw_scores(self._estimator, _as_array(rows))
+
+    def model(self, preprocessing: Preprocessing) -> Any:
+        """Return a pipeline that takes the rows that `preprocessing` takes, with the estimator as its last step."""
+        from sklearn.pipeline import Pipeline
+        from sklearn.preprocessing import FunctionTransformer
+
+        steps = [
+            ("standardise", FunctionTransformer(preprocessing)),
+            ("to_array", FunctionTransformer(_as_array)),
+            ("classifier", self._estimator),
+        ]
+        return Pipeline(steps)
+
+
+Fitted = FittedNetwork | FittedEstimator
+
+
+def fit_classifier(classifier: Any, rows: torch.Tensor, labels: np.ndarray, seed: int) -> Fitted:
+    """Fit any `classifier` but "kernel" to standardised rows (n, d) and 0/1 labels of both classes."""
+    is_network = builds_layers(classifier) or (isinstance(classifier, str) and classifier == "network")
+    kind = FittedNetwork if is_network else FittedEstimator
+    return kind(classifier, rows, labels, child_seed(seed, "classifier", len(labels)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClassifierFit(Fit):
+    fitted: Fitted
+
+
+def centred_scores(fit: Fit) -> np.ndarray:
+    """Return the scores by position, shifted to be zero where both labels are equally likely."""
+    if isinstance(fit, ClassifierFit):
+        return fit.scores - fit.fitted.even_odds
+    return fit.scores
+
 
 class Classifier:
-    """A named classifier other than "kernel", or a scikit-learn object. Each hint is one more column to it."""
+    """Any `classifier` but "kernel", on a pool. Each hint is one more column to it."""
 
     def __init__(self, pool: Pool, classifier: Any) -> None:
-        self.pool, self.classifier = pool, classifier
+        self.pool = pool
+        self.classifier = classifier
+
+    def check(self) -> None:
+        """Refuse a function whose layers cannot score the pool's rows."""
+        if builds_layers(self.classifier):
+            from .network_training import check_builder
+
+            check_builder(self.classifier, self._rows(slice(0, 2)))
 
     def fit(self, positions: np.ndarray, responses: np.ndarray) -> Fit | None:
-        """Raw scores by position: higher for label 1, and zero at even odds. Measurements are cut at their median."""
+        """Return raw scores by position, higher for label 1. Measurements are cut at their median."""
         labels = (responses > 0).astype(np.int64)
         if labels.all() or not labels.any():
             return None
         try:
             with without_autocast(self.pool.device):
-                return Fit(np.nan_to_num(self._fitted_scores(positions, labels)))
+                fitted = fit_classifier(self.classifier, self._rows(positions), labels, self.pool.seed)
+                parts = chunks(self.pool.size, max(self.pool.width, 256))
+                scores = np.concatenate([fitted.scores(self._rows(part)) for part in parts])
+            return ClassifierFit(np.nan_to_num(scores), fitted=fitted)
         except Exception as error:
             if _is_the_machines_fault(error):
                 raise
@@ -46,24 +155,9 @@ class Classifier:
         rows = self.pool.take(self.pool.order[positions])
         return rows if self.pool.hint is None else torch.cat([rows, self._hint[positions]], 1)
 
-    def _fitted_scores(self, positions: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        from sklearn.exceptions import ConvergenceWarning
 
-        training, seed = self._rows(positions), child_seed(self.pool.seed, "classifier", len(positions))
-        parts = map(self._rows, chunks(self.pool.size, max(self.pool.width, 256)))
-        if self.classifier == "network":
-            from .network import fit_network
-
-            network = fit_network(training, labels, seed)
-            even = -network.intercept / network.slope if network.slope else 0.0
-            return torch.cat([network.score(part) for part in parts]).cpu().double().numpy() - even
-        is_named = isinstance(self.classifier, str)
-        estimator = _named(self.classifier) if is_named else _seeded_copy(self.classifier, seed)
-        with warnings.catch_warnings():
-            # A loose fit costs at most a little power.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            estimator.fit(training.cpu().double().numpy(), labels)
-        return np.concatenate([_raw_scores(estimator, part.cpu().double().numpy()) for part in parts])
+def _as_array(rows: torch.Tensor) -> np.ndarray:
+    return rows.cpu().double().numpy()
 
 
 def _is_the_machines_fault(error: Exception) -> bool:

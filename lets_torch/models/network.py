@@ -1,87 +1,227 @@
-"""The posterior network: one hidden layer, with Platt scaling fitted on out-of-fold scores."""
+"""The posterior network: the paper's model of the label, as an ordinary LightningModule."""
 
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule, Trainer
-from sklearn.linear_model import LogisticRegression
+from pytorch_lightning import LightningModule
 from torch import nn
 
-from ..devices import without_autocast
-from ..seeds import stream
-from .lightning import contained, on_device
+from ..arrays import numeric, to_tensor
+from ..devices import CPU
+from ..options import check_count, listing
+from .platt import platt_scaling
 
-_FOLDS = 5
 _HIDDEN = 32
-_STEPS = 60
+_LEARNING_RATE = 0.03
 
 
 class PosteriorNetwork(LightningModule):
-    """`members` networks that train side by side in batched products: one for each fold, and the last on all rows."""
+    """A model f(s) of the posterior P(Z = 1 | s) for a row s: stage one of Algorithm 1 (Section 3 of the paper).
 
-    def __init__(self, width: int, members: int, rng: np.random.Generator) -> None:
+    Calling it on rows (n, in_features) gives their raw logits g(s), of shape (n,), on the rows' device. Platt scaling
+    then makes them probabilities,
+
+        f(s) = sigmoid(a g(s) + b),
+
+    where a = 1 and b = 0 until `calibrate` is called, and again once training resumes. Checkpoints hold a and b.
+
+    It works with any Lightning `Trainer`, on batches of rows and their labels (n,), which are 0 or 1. Adam minimises
+    the mean cross-entropy plus |W|^2 / N, for the weights W and the N rows of an epoch. The steps log "loss" in
+    training, and "held_out_loss" and "held_out_accuracy" in validation, or "test_loss" and "test_accuracy" in testing.
+    `Trainer.predict` gives probabilities.
+
+    Parameters
+    ----------
+    in_features : int
+        The columns of a row. They should be on a scale of about one.
+    layers : torch.nn.Module, optional
+        Your own network, which gives logits (n,) or (n, 1). By default there is one hidden layer of 32 units.
+        Pass it to `load_from_checkpoint` too, since a checkpoint holds its weights and not its code.
+    learning_rate : float, optional
+        By default 0.03, and less with more than 32 columns.
+
+    Examples
+    --------
+    >>> import torch, lets_torch as lets
+    >>> from pytorch_lightning import Trainer
+    >>> rows = torch.linspace(-2, 2, 200)[:, None]
+    >>> labels = (rows[:, 0] > 0).long()
+    >>> network = lets.PosteriorNetwork(1)
+    >>> loader = torch.utils.data.DataLoader(list(zip(rows[::2], labels[::2])), batch_size=100)
+    >>> Trainer(max_epochs=30, barebones=True).fit(network, loader)
+    >>> _ = network.calibrate(rows[1::2], labels[1::2])
+    >>> network.predict_proba(torch.tensor([[-2.0], [2.0]])).round()
+    tensor([0., 1.])
+    """
+
+    slope: torch.Tensor
+    intercept: torch.Tensor
+
+    def __init__(
+        self, in_features: int, *, layers: nn.Module | None = None, learning_rate: float | None = None
+    ) -> None:
         super().__init__()
+        check_count("in_features", in_features)
+        if learning_rate is None:
+            # Adam moves every weight by about its rate, and a unit adds up `in_features` such moves.
+            learning_rate = _LEARNING_RATE * min(1.0, (_HIDDEN / in_features) ** 0.5)
+        self.in_features = int(in_features)
+        self.learning_rate = float(learning_rate)
+        self.save_hyperparameters({"in_features": self.in_features, "learning_rate": self.learning_rate})
+        self.layers = _default_layers(self.in_features) if layers is None else layers
+        if not isinstance(self.layers, nn.Module) or not list(self.layers.parameters()):
+            raise ValueError(f"The layers must be a torch.nn.Module with parameters to train; got {layers!r}.")
+        self.register_buffer("slope", torch.ones(()))
+        self.register_buffer("intercept", torch.zeros(()))
+        # The model of a result standardises rows as its test did.
+        self.preprocessing: Callable[[Any], torch.Tensor] | None = None
+        self._batches_an_epoch: float = 1
+        self._classes_seen: set[float] = set()
 
-        def start(inputs: int, outputs: int) -> nn.Parameter:
-            # Members start alike, so that the folds' scores are on the scale of the last one's.
-            weights = torch.from_numpy(rng.normal(0, inputs**-0.5, (inputs, outputs))).float()
-            return nn.Parameter(weights.repeat(members, 1, 1))
+    def forward(self, rows: Any) -> torch.Tensor:
+        """Return the raw logits (n,) of rows (n, in_features)."""
+        device = rows.device if isinstance(rows, torch.Tensor) else self.slope.device
+        if self.preprocessing is not None:
+            rows = self.preprocessing(rows)
+        if not isinstance(rows, torch.Tensor):
+            rows = to_tensor(numeric(rows, "rows"), CPU)
+        if rows.ndim != 2 or rows.shape[1] != self.in_features:
+            raise ValueError(f"The network takes rows of shape (n, {self.in_features}); got {tuple(rows.shape)}.")
+        # A Trainer leaves the network on the CPU, wherever the rows are.
+        logits = self.layers(rows.to(next(self.layers.parameters())))
+        if not isinstance(logits, torch.Tensor) or logits.shape not in ((len(rows),), (len(rows), 1)):
+            found = tuple(logits.shape) if isinstance(logits, torch.Tensor) else f"a {type(logits).__name__}"
+            raise ValueError(f"The layers must give logits (n,) or (n, 1); for {len(rows)} rows they gave {found}.")
+        return logits.flatten().to(device)
 
-        self.hidden, self.output = start(width, _HIDDEN), start(_HIDDEN, 1)
-        self.hidden_bias = start(1, _HIDDEN)
-        self.output_bias = nn.Parameter(torch.zeros_like(self.output[:, :1]))
-        self.slope, self.intercept = 1.0, 0.0
+    def calibrate(self, rows: Any, labels: Any) -> "PosteriorNetwork":
+        """Fit Platt's a and b to rows (n, in_features) and labels (n,), and return the network.
 
-    def forward(self, rows: torch.Tensor, members: slice = slice(None)) -> torch.Tensor:
-        """Raw scores (members, n)."""
-        hidden = (rows @ self.hidden[members] + self.hidden_bias[members]).relu()
-        return (hidden @ self.output[members] + self.output_bias[members])[..., 0]
+        Use rows that it was not trained on: its logits are too confident on those, and a and b would make that worse.
+        """
+        with self._inference():
+            logits = self(rows)
+        targets = _targets(labels, logits)
+        if len(_classes(targets)) < 2:
+            raise ValueError("Calibration needs labels of both classes, and these hold only one.")
+        self.calibrate_logits(logits, targets)
+        return self
 
-    def score(self, rows: torch.Tensor) -> torch.Tensor:
-        return self(rows, slice(-1, None))[0]
+    def calibrate_logits(self, logits: torch.Tensor, labels: torch.Tensor) -> None:
+        """Fit a and b to logits (n,) that were obtained elsewhere, as by cross-validation, and their labels (n,)."""
+        if not logits.isfinite().all():
+            raise ValueError("Some logits are not finite. Check the rows for NaN, and that training did not diverge.")
+        slope, intercept = platt_scaling(logits.cpu().double().numpy(), labels.cpu().double().numpy())
+        self._set_scaling(slope, intercept)
 
-    def probability(self, rows: torch.Tensor) -> torch.Tensor:
-        return (self.slope * self.score(rows) + self.intercept).sigmoid()
+    def predict_proba(self, rows: Any) -> torch.Tensor:
+        """Return the probabilities (n,) of label 1 for rows (n, in_features), on the rows' device."""
+        with self._inference():
+            logits = self(rows)
+            return (self.slope.to(logits.device) * logits + self.intercept.to(logits.device)).sigmoid()
 
-    def training_step(self, batch: tuple[torch.Tensor, ...], batch_index: int) -> torch.Tensor:
-        rows, labels, shares = batch
-        losses = nn.functional.binary_cross_entropy_with_logits(self(rows), labels.expand_as(shares), reduction="none")
-        # A fixed prior: its pull fades as labels accumulate.
-        return (losses * shares).sum() + (self.hidden.square().sum() + self.output.square().sum()) / len(rows)
+    def _set_scaling(self, slope: float, intercept: float) -> None:
+        # New tensors, since those that a Trainer has moved in inference mode cannot be written to.
+        self.slope = torch.full_like(self.slope, slope)
+        self.intercept = torch.full_like(self.intercept, intercept)
+
+    @contextmanager
+    def _inference(self) -> Iterator[None]:
+        """Switch off gradients and dropout, and leave each layer in the mode that it had."""
+        modes = {module: module.training for module in self.modules()}
+        self.eval()
+        try:
+            with torch.no_grad():
+                yield
+        finally:
+            for module, is_training in modes.items():
+                module.training = is_training
+
+    def on_train_start(self) -> None:
+        self._set_scaling(1, 0)
+        self._batches_an_epoch = self.trainer.num_training_batches * self.trainer.world_size
+        self._classes_seen = set()
+
+    def training_step(self, batch: Any, batch_index: int) -> torch.Tensor:
+        rows, labels = _rows_and_labels(batch)
+        logits = self(rows)
+        targets = _targets(labels, logits)
+        # Later epochs repeat the labels, and looking at them waits for the device.
+        if self.current_epoch == 0:
+            self._classes_seen |= _classes(targets)
+        loss = nn.functional.binary_cross_entropy_with_logits(logits, targets)
+        self._log("loss", loss, len(rows))
+        # A fixed Gaussian prior on the weights: its pull fades as labels accumulate.
+        squares = sum(weights.square().sum() for weights in self.layers.parameters() if weights.ndim > 1)
+        return loss + squares / (len(rows) * self._batches_an_epoch)
+
+    def on_train_end(self) -> None:
+        if len(self._classes_seen) == 1:
+            warnings.warn("The training labels hold only one class, so the network has learnt nothing.", stacklevel=1)
+
+    def validation_step(self, batch: Any, batch_index: int, dataloader_index: int = 0) -> None:
+        self._log_fit("held_out", batch)
+
+    def test_step(self, batch: Any, batch_index: int, dataloader_index: int = 0) -> None:
+        self._log_fit("test", batch)
+
+    def predict_step(self, batch: Any, batch_index: int, dataloader_index: int = 0) -> torch.Tensor:
+        rows = batch[0] if isinstance(batch, tuple | list) else batch
+        return self.predict_proba(rows)
+
+    def _log_fit(self, stage: str, batch: Any) -> None:
+        """Log the cross-entropy and the accuracy of the probabilities that `predict_proba` would give."""
+        rows, labels = _rows_and_labels(batch)
+        logits = self.slope * self(rows) + self.intercept
+        targets = _targets(labels, logits)
+        _classes(targets)
+        loss = nn.functional.binary_cross_entropy_with_logits(logits, targets)
+        accuracy = ((logits > 0) == targets).float().mean()
+        self._log(f"{stage}_loss", loss, len(rows))
+        self._log(f"{stage}_accuracy", accuracy, len(rows))
+
+    def _log(self, name: str, value: torch.Tensor, count: int) -> None:
+        if not self.trainer.barebones:
+            self.log(name, value, prog_bar=True, batch_size=count, sync_dist=not self.training)
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.Adam(self.parameters(), lr=0.03 * min(1.0, (32 / self.hidden.shape[1]) ** 0.5))
+        return torch.optim.Adam(self.parameters(), lr=self.learning_rate)
 
 
-def fit_network(rows: torch.Tensor, labels: np.ndarray, seed: int) -> PosteriorNetwork:
-    """Train on the device of `rows`. `labels` holds zeros and ones, at least one of each."""
-    rng = stream(seed, "network")
-    folds = np.empty(len(labels), np.int64)
-    folds[np.lexsort((rng.random(len(labels)), labels))] = np.arange(len(labels)) % _FOLDS
-    trains = folds != np.arange(_FOLDS + 1)[:, None]
-    with contained(), without_autocast(rows.device):
-        targets, shares = (
-            torch.from_numpy(values).float().to(rows.device) for values in (labels, trains / trains.sum(1)[:, None])
-        )
-        network = PosteriorNetwork(rows.shape[1], _FOLDS + 1, rng)
-        trainer = Trainer(max_epochs=1, barebones=True, **on_device(rows.device))
-        trainer.fit(network, (batch for batch in [(rows.clone(), targets, shares)] * _STEPS))
-        network.requires_grad_(False).to(rows.device)
-        out_of_fold = network(rows).cpu().numpy()[folds, np.arange(len(labels))]
-    network.slope, network.intercept = platt_scaling(out_of_fold, labels)
-    return network
+def _default_layers(in_features: int) -> nn.Module:
+    hidden = nn.Linear(in_features, _HIDDEN)
+    output = nn.Linear(_HIDDEN, 1)
+    nn.init.normal_(hidden.weight, std=in_features**-0.5)
+    # Wide biases spread the units' kinks over the data, so that a few steps can learn a difference in scale.
+    nn.init.normal_(hidden.bias)
+    nn.init.normal_(output.weight, std=_HIDDEN**-0.5)
+    nn.init.zeros_(output.bias)
+    return nn.Sequential(hidden, nn.ReLU(), output)
 
 
-def platt_scaling(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
-    """Slope and intercept of the logit. Platt's softened targets keep them finite when the classes separate."""
-    ones = int(labels.sum())
-    targets = np.where(labels, (ones + 1) / (ones + 2), 1 / (len(labels) - ones + 2))
-    # scikit-learn 1.10 replaces C by its inverse, alpha.
-    penalty = {"alpha": 1e-6} if "alpha" in LogisticRegression().get_params() else {"C": 1e6}
-    model = LogisticRegression(**penalty).fit(
-        np.tile(scores.astype(float), 2)[:, None],
-        np.repeat([1, 0], len(labels)),
-        np.concatenate([targets, 1 - targets]),
-    )
-    return float(model.coef_[0, 0]), float(model.intercept_[0])
+def _rows_and_labels(batch: Any) -> tuple[Any, Any]:
+    if not isinstance(batch, tuple | list) or len(batch) != 2:
+        raise ValueError("A batch must be a pair of rows and labels, as a loader of TensorDataset(rows, labels) gives.")
+    return batch[0], batch[1]
+
+
+def _targets(labels: Any, logits: torch.Tensor) -> torch.Tensor:
+    """Return the labels (n,) in the dtype and on the device of their logits."""
+    values = numeric(labels, "labels")
+    if tuple(values.shape) not in ((len(logits),), (len(logits), 1)):
+        raise ValueError(f"{len(logits)} rows need labels of shape ({len(logits)},); got {tuple(values.shape)}.")
+    if isinstance(values, np.ndarray):
+        values = to_tensor(values, CPU)
+    return values.flatten().to(logits)
+
+
+def _classes(targets: torch.Tensor) -> set[float]:
+    """Return which of 0 and 1 occur, and refuse any other label."""
+    classes = set(targets.unique().tolist())
+    if not classes <= {0, 1}:
+        raise ValueError(f"Labels must be 0 or 1; got {listing(sorted(classes))}.")
+    return classes

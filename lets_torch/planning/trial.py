@@ -12,6 +12,8 @@ from ..designs.selection import Selector
 from ..designs.three_stage import ThreeStage
 from ..devices import Device
 from ..inference.comparison import Comparison
+from ..inference.permutation_test import PermutationTest
+from ..inference.statistics import TESTS
 from ..preprocessing.labels import as_list
 from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import read_features
@@ -42,7 +44,7 @@ class Trial:
         self._pools: dict[bool, Pool] = {}
         self._selectors: dict[tuple, Selector] = {}
         self._ledgers: dict[tuple, Ledger] = {}
-        self._comparisons: dict[tuple, Comparison] = {}
+        self._comparisons: dict[tuple, PermutationTest | Comparison] = {}
 
     def answer(self, rows: np.ndarray, batch: int) -> list[Any]:
         if callable(self._labels):
@@ -84,7 +86,7 @@ class Trial:
         is_whole = len(history) == ledger.layout.sizes[0] and not callable(self._labels)
         has_own_law = design.test == "cross-match" and design.pvalue != "permutation"
         labelled = None if is_whole and has_own_law else (history.rows.tobytes(), history.labels.tobytes())
-        graph = design.standardize, design.k, design.permutations, labelled
+        graph = TESTS[design.test].structure == "tree", design.standardize, design.k, design.permutations, labelled
         if graph not in self._comparisons:
             self._comparisons[graph] = design.comparison(history, selector)
         return design.graph_test(self._comparisons[graph], history, ledger.layout).pvalue, len(history)

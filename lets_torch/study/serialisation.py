@@ -13,6 +13,7 @@ from ..designs.schedule import BettingSchedule, RoundSchedule
 from ..designs.sequential import Sequential
 from ..designs.three_stage import ThreeStage
 from ..inference.significance import ColumnTestResult, HypothesisTestResult
+from ..models.builders import builds_layers
 from .estimators import build_estimator, estimator_name, is_estimator, parameters_at_default
 
 DESIGNS: dict[str, type[Design]] = {design.name: design for design in (ThreeStage, Adaptive, Sequential)}
@@ -26,6 +27,11 @@ def software_versions() -> dict[str, str]:
 
 def encode_design(design: Design) -> dict[str, Any]:
     """Every option is written out, so that a later change of defaults leaves the study alone."""
+    if builds_layers(design.classifier):
+        raise ValueError(
+            "A stored study keeps no pickles, so it cannot keep a function as its classifier. Use "
+            "classifier='network', or give the function to label_efficient_test."
+        )
     return {"name": design.name, "options": {item.name: _encode(getattr(design, item.name)) for item in fields(design)}}
 
 

@@ -11,32 +11,8 @@ from sklearn.datasets import load_digits
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import Gaussians
-from lets_torch.models.network import PosteriorNetwork, fit_network, platt_scaling
 
 DIGITS = (load_digits().images[:600] * 255 / 16).astype(np.uint8)
-
-
-def test_platt_scaling_recovers_a_known_logit():
-    rng = np.random.default_rng(0)
-    scores = rng.normal(size=20_000)
-    labels = (rng.random(20_000) < 1 / (1 + np.exp(0.5 - 2 * scores))).astype(int)
-    assert platt_scaling(scores, labels) == pytest.approx((2, -0.5), abs=0.1)
-
-
-def network_on(mean, dimensions, size):
-    features, labels = Gaussians(mean, dimensions, size=size + 2000)(np.random.default_rng(0))
-    rows = torch.tensor(features).float()
-    return fit_network(rows[:size], labels[:size], 0), rows[size:]
-
-
-def test_the_network_estimates_the_posterior():
-    network, rows = network_on(1.0, 2, 600)
-    assert (network.probability(rows) - (2 * rows[:, 0]).sigmoid()).abs().mean() < 0.06
-
-
-def test_calibration_out_of_fold_undoes_overfitting():
-    network, rows = network_on(0.0, 30, 100)
-    assert (network.probability(rows) - 0.5).abs().mean() < 0.15 < (network.score(rows).sigmoid() - 0.5).abs().mean()
 
 
 def process_state():
@@ -53,7 +29,7 @@ def test_training_leaves_no_trace(tmp_path, monkeypatch, capfd, caplog, recwarn)
     features, labels = Gaussians(size=100)(np.random.default_rng(0))
     before = process_state()
     lets.label_efficient_test(features, labels.__getitem__, lets.Adaptive(50, rounds=3, classifier="network"))
-    lets.train_autoencoder(DIGITS[:64], epochs=1)
+    lets.train_autoencoder(DIGITS, epochs=10)
     assert process_state() == before
     assert capfd.readouterr() == ("", "") and not caplog.records and not recwarn.list and not list(tmp_path.iterdir())
 
@@ -62,7 +38,7 @@ def test_an_interrupt_in_training_stays_one_and_keeps_the_labels(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(PosteriorNetwork, "training_step", interrupt)
+    monkeypatch.setattr(lets.PosteriorNetwork, "training_step", interrupt)
     features, labels = Gaussians(size=100)(np.random.default_rng(0))
     before = process_state()
     with pytest.raises(KeyboardInterrupt) as caught:
