@@ -1,7 +1,9 @@
 """What a test returns."""
 
+import pickle
 from collections.abc import Callable
 from dataclasses import InitVar, dataclass, field, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -32,12 +34,22 @@ class Deferred(Generic[Value]):
             self._value, self._work = self._work(), None
         return self._value
 
+    def _stored(self) -> dict[str, Any]:
+        return {"_work": None, "_value": self.get()}
+
     def __getstate__(self) -> dict[str, Any]:
         try:
-            return {"_work": None, "_value": self.get()}
+            return self._stored()
         except Exception as error:
             # The rest of a result was paid for, and must be saved whatever became of the pool.
             return {"_work": None, "_failure": f"This could not be worked out when the result was saved. {error}"}
+
+
+class DeferredModel(Deferred[Any]):
+    """A pickle holds the model as bytes until it is used, so that the result opens where the model's classes do not."""
+
+    def _stored(self) -> dict[str, Any]:
+        return {"_work": partial(pickle.loads, pickle.dumps(self.get()))}
 
 
 class RuledOut(NamedTuple):
@@ -155,12 +167,16 @@ class LabelEfficientResult(Result):
         For each row of the input, the score of a model fitted to all labels. High means the last of `classes`, or a
         larger measurement. A row that was left out has NaN, and the rows of a subject share one score. Use scores to
         choose cases, and never to test these labels again. None until the study is done.
+    model : PosteriorNetwork, scikit-learn Pipeline or None
+        The design's classifier, fitted to all labels and to the features alone. It takes rows as they were given, as
+        an array, tensor or data frame. Its label 1 is the last of `classes`, or a measurement above the median of
+        `labels`. None for the "kernel" classifier, if all labels agree, and until the study is done.
     upper_bound : float or None
         With 95% confidence, no one column multiplies the odds by more than this per standard deviation, if the label
         follows a logistic model in one column. Infinite if the labels set no limit for some column, such as a rare
         category. None for images and embeddings, and until the study is done.
     upper_bound_note : str
-        The bound as a sentence with its assumption and its exceptions, or why there is none. These three are worked
+        The bound as a sentence with its assumption and its exceptions, or why there is none. These four are worked
         out at their first use, or when the result is pickled, and need the features or the study's folder until then.
     labels_used, queried, labels
         How many labels were bought, their rows in the order asked, and the labels as given.
@@ -205,11 +221,15 @@ class LabelEfficientResult(Result):
     # These are attributes but no fields, so that `dataclasses.asdict` gives plain data, and does no work.
     _scores: InitVar[Deferred[np.ndarray] | None] = None
     _ruled_out: InitVar[Deferred[RuledOut] | None] = None
+    _model: InitVar[DeferredModel | None] = None
 
-    def __post_init__(self, _scores: Deferred[np.ndarray] | None, _ruled_out: Deferred[RuledOut] | None) -> None:
+    def __post_init__(
+        self, _scores: Deferred[np.ndarray] | None, _ruled_out: Deferred[RuledOut] | None, _model: DeferredModel | None
+    ) -> None:
         super().__post_init__()
         object.__setattr__(self, "_scores", _scores)
         object.__setattr__(self, "_ruled_out", _ruled_out)
+        object.__setattr__(self, "_model", _model)
 
     def _worked_out(self, name: str, until_done: Any = None) -> Any:
         deferred = vars(self).get(name)
@@ -218,6 +238,10 @@ class LabelEfficientResult(Result):
     @property
     def scores(self) -> np.ndarray | None:
         return self._worked_out("_scores")
+
+    @property
+    def model(self) -> Any:
+        return self._worked_out("_model")
 
     @property
     def upper_bound(self) -> float | None:

@@ -131,13 +131,17 @@ class Selector:
             self._fits[key] = self._fit_model(self.positions(rows), responses) if used else None
         return self._fits[key]
 
+    def final_responses(self, history: History, target: int) -> np.ndarray:
+        """Return what a last fit to every label predicts: the measurement's normal score, or the class `target`."""
+        labels = history.training_labels
+        return self._responses(labels, 0) if self.kind == "numeric" else (labels == target).astype(np.int64)
+
     def final_scores(self, history: History, target: int) -> np.ndarray:
         """By row, from a fit to every label: high for the class `target`. Zeros if there is nothing to learn from."""
         labels, positions, fit = history.training_labels, self.positions(history.training_rows), None
         if (labels != labels[:1]).any():
-            responses = self._responses(labels, 0) if self.kind == "numeric" else (labels == target).astype(np.int64)
             options = {"everywhere": True} if isinstance(self.model, GaussianProcesses) else {}
-            fit = self._fit_model(positions, responses, **options)
+            fit = self._fit_model(positions, self.final_responses(history, target), **options)
         return (centred_scores(fit) if fit else np.zeros(self.pool.size))[self.pool.positions[self.units.of_row]]
 
     def shortlist(self, history: History, count: int) -> list[tuple[int, int]]:

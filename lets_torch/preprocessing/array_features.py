@@ -44,7 +44,7 @@ def array_draft(parts: Sequence[Features], titles: Sequence[str], options: ReadO
         raise ValueError(f"{titles[0]} has {values.ndim} axes; a code for missing values applies to rows and columns.")
     draft.is_finite = values.ndim > 2 or (is_finite(values) and not options.missing_code)
     if not draft.is_finite:
-        features.values = _with_gaps(values, options.missing_code)
+        features.values = with_gaps(values, options.missing_code)
     return draft
 
 
@@ -66,7 +66,7 @@ def _check_scales(arrays: Sequence[Rows], titles: Sequence[str]) -> None:
         raise ValueError(f"{kinds}, so their scale alone would set them apart. Divide {steps}.")
 
 
-def _with_gaps(values: Rows, codes: Sequence[str]) -> np.ndarray:
+def with_gaps(values: Rows, codes: Sequence[str]) -> np.ndarray:
     """A float matrix of our own, with NaN for each code."""
     if isinstance(values, torch.Tensor):
         values = to_tensor(values, torch.device("cpu")).numpy()

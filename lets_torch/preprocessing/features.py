@@ -42,6 +42,8 @@ class Features:
     image_paths: list[str] | None = None
     # The columns of text that the features are an embedding of.
     texts: dict[str, list[str]] = field(default_factory=dict)
+    # What stood for a gap in the source, and so may in the rows that a result's model is given.
+    missing_code: tuple[str, ...] = ()
 
     def row_name(self, row: int) -> str:
         """For messages: a row as its owner would find it."""

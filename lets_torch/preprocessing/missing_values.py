@@ -76,7 +76,7 @@ def settle_missing_values(draft: Draft, options: ReadOptions) -> Features:
     metadata = [_imputed(replace(column, values=column.values[keep]), notes) for column in draft.metadata]
     if not keep.all():
         features = kept_rows(features, np.flatnonzero(keep))
-    return replace(features, metadata=joined_metadata(metadata))
+    return replace(features, metadata=joined_metadata(metadata), missing_code=tuple(options.missing_code))
 
 
 def _gaps(draft: Draft, keep: np.ndarray) -> np.ndarray:

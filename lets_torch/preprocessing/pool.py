@@ -8,7 +8,7 @@ from zlib import crc32
 import numpy as np
 import torch
 
-from ..arrays import add_by_group, as_rows, chunks, numeric, to_tensor
+from ..arrays import Rows, add_by_group, as_rows, chunks, numeric, to_tensor
 from ..devices import Device, float64_device, resolve_device
 from ..notes import Note
 from ..seeds import child_seed, stream
@@ -133,6 +133,14 @@ class Pool:
         if self._residualiser:
             values = self._residualiser.remove(values, rows).mul_(self._stretch)
         return values.float().to(self.device)
+
+    def with_rows(self, rows: Rows) -> "Pool":
+        """Return a pool of other rows (n, d), which are bounded, centred and scaled by this pool's statistics."""
+        pool = copy(self)
+        pool.rows = rows
+        pool.size = len(rows)
+        pool.order = pool.positions = np.arange(len(rows))
+        return pool
 
     def _standard(self, rows: slice | np.ndarray) -> torch.Tensor:
         return (self._read(rows) - self.centre).div_(self.scale)

@@ -13,7 +13,7 @@ from ..inference.significance import HypothesisTestResult
 from ..io.tables.cells import split_bound
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, label_array, ordered_classes
-from ..results import Deferred, LabelEfficientResult
+from ..results import Deferred, DeferredModel, LabelEfficientResult
 from .ids import source_positions
 from .ledger import Ledger
 from .queries import Query, classes_in_order
@@ -101,21 +101,32 @@ def _columns(pvalues: dict[int, float], names: Sequence[str] | None, alpha: floa
     return frame.assign(confirmed=frame["pvalue"] <= alpha)
 
 
+def _last_class(ledger: Ledger) -> int:
+    """Return the code of the last class that was seen, for which scores are high. Measurements have none."""
+    codes = classes_in_order(ledger.labelled, ledger.earlier)
+    seen = [label for label in _classes(ledger) if label in codes]
+    return codes.index(seen[-1]) if seen else 0
+
+
+def _model(ledger: Ledger, pool: LazyPool) -> Any:
+    from .final_model import final_model
+
+    return final_model(pool.features(), ledger.design, pool.selector(), ledger.history(), _last_class(ledger))
+
+
 def _scores(ledger: Ledger, pool: LazyPool) -> np.ndarray:
-    features, codes, target = pool.features(), classes_in_order(ledger.labelled, ledger.earlier), 0
-    if ledger.design.label_kind != "numeric":
-        seen = [label for label in _classes(ledger) if label in codes]
-        target = codes.index(seen[-1]) if seen else 0
+    features = pool.features()
     positions = source_positions(features)
     # Older studies did not store how many rows the table had.
     scores = np.full(features.source.size if features.source else positions[-1] + 1, np.nan, np.float32)
-    scores[positions] = pool.selector().final_scores(ledger.history(), target)
+    scores[positions] = pool.selector().final_scores(ledger.history(), _last_class(ledger))
     return scores
 
 
 def _deferred(ledger: Ledger, pool: LazyPool) -> dict[str, Any]:
     return {
         "_scores": Deferred(lambda: _scores(ledger, pool)),
+        "_model": DeferredModel(lambda: _model(ledger, pool)),
         "_ruled_out": Deferred(lambda: ruled_out(ledger.history(), ledger.design.label_kind, pool.features)),
     }
 

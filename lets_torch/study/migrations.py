@@ -20,7 +20,8 @@ def upgraded(settings: dict[str, Any]) -> dict[str, Any]:
         settings = _with_schedule(settings)
     if "made by" not in settings:
         settings = _with_facts_from_notes(settings)
-    return settings
+    # Before version 0.3.0, a study did not keep the codes that stood for gaps in its table.
+    return {"missing code": []} | settings
 
 
 def _with_facts_from_notes(settings: dict[str, Any]) -> dict[str, Any]:

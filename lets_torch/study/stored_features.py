@@ -25,6 +25,7 @@ def load_features(folder: Path, settings: dict[str, Any]) -> Features:
         views=tuple(settings.get("views", ())),
         made_by=settings["made by"],
         is_imputed=settings["is imputed"],
+        missing_code=tuple(settings["missing code"]),
         thumbnails=arrays["thumbnails"],
         kept=arrays["kept"],
         source=SourceRows(settings["source rows"]) if settings.get("source rows") else None,

@@ -76,6 +76,7 @@ def create(
         "names": features.names,
         "origins": features.origins,
         "views": features.views,
+        "missing code": features.missing_code,
         "made by": features.made_by,
         "is imputed": features.is_imputed,
         "notes": list(map(str, start.notes)),
