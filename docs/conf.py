@@ -23,7 +23,7 @@ autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource",
 # Smart quotes would turn the two hyphens of a flag into a dash.
 default_role, smartquotes = "literal", False
 # The methods of the other classes are internal.
-WITH_METHODS = {"Study", "Plan", "LabelEfficientResult", "TwoSampleResult"}
+WITH_METHODS = {"Study", "PosteriorNetwork", "Plan", "LabelEfficientResult", "TwoSampleResult"}
 
 
 def contents(readme):

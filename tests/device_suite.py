@@ -103,6 +103,30 @@ def test_whole_designs(design):
         assert replace(there, null_distribution=None) == replace(here, null_distribution=None)
 
 
+def test_the_pieces_leave_tensors_on_the_device():
+    rows = torch.tensor(X).float().to(DEVICE)
+    labels = torch.tensor(Z).to(DEVICE)
+    # A Trainer leaves a network on the CPU.
+    for network in (lets.PosteriorNetwork(6), lets.PosteriorNetwork(6).to(DEVICE)):
+        scores = network.calibrate(rows, labels).predict_proba(rows)
+        assert scores.device == rows.device
+    chosen = lets.bimodal_query(scores, 40, exclude=torch.arange(9).to(DEVICE))
+    permuted = lets.permuted_labels(labels, 99, seed=0)
+    assert chosen.device == permuted.device == rows.device
+    assert torch.equal(chosen.cpu(), lets.bimodal_query(scores.cpu(), 40, exclude=range(9)))
+    assert torch.equal(permuted.cpu(), lets.permuted_labels(Z, 99, seed=0))
+    there, here = (lets.spanning_tree(X.reshape(2, 100, 6), seed=0, device=at) for at in (DEVICE, "cpu"))
+    assert lets.graph_test(there, labels.view(2, 100), seed=0) == lets.graph_test(here, Z.reshape(2, 100), seed=0)
+
+
+def test_a_results_network_is_on_the_device():
+    rows = torch.tensor(X).to(DEVICE)
+    model = lets.label_efficient_test(rows, Z.take, lets.ThreeStage(60, classifier="network")).model
+    probabilities = model.predict_proba(rows)
+    assert probabilities.device == model.slope.device == rows.device
+    assert ((probabilities.cpu().numpy() > 0.5) == Z).mean() > 0.7
+
+
 def test_autoencoder():
     images = np.random.default_rng(0).random((32, 12, 12))
     there, here = (

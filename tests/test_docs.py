@@ -9,6 +9,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
+import torch
 
 import lets_torch as lets
 from tests.hub import on_the_hub
@@ -38,6 +39,13 @@ def test_the_readme(command):
 
 def test_the_reference(command):
     assert follow("docs/reference.md", command)["result"].reject
+
+
+def test_the_papers_pieces(command):
+    with torch.random.fork_rng([]):
+        names = follow("docs/paper.md", command)
+    assert names["result"].reject
+    assert names["groups"][names["second"]].view(2, 25).sum(1).diff() < -15
 
 
 def test_planning(command):

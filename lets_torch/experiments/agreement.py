@@ -2,6 +2,7 @@
 
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -112,7 +113,11 @@ def _model_features(given: Inputs) -> np.ndarray:
 
 
 def _autoencoder(given: Inputs) -> np.ndarray:
-    return embed(given.x, train_autoencoder(given.x, epochs=1, device=given.device), device=given.device)
+    with warnings.catch_warnings():
+        # One epoch is enough to compare devices, however little it learns.
+        warnings.filterwarnings("ignore", "The autoencoder has learnt little")
+        model = train_autoencoder(given.x, epochs=1, device=given.device)
+    return embed(given.x, model, device=given.device)
 
 
 def _network(given: Inputs) -> np.ndarray:
