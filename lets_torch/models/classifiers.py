@@ -82,15 +82,16 @@ class FittedEstimator:
 
     def model(self, preprocessing: Preprocessing) -> Any:
         """Return a pipeline that takes the rows that `preprocessing` takes, with the estimator as its last step."""
-        from sklearn.pipeline import Pipeline
         from sklearn.preprocessing import FunctionTransformer
+
+        from .pipeline import FittedPipeline
 
         steps = [
             ("standardise", FunctionTransformer(preprocessing)),
             ("to_array", FunctionTransformer(_as_array)),
             ("classifier", self._estimator),
         ]
-        return Pipeline(steps)
+        return FittedPipeline(steps)
 
 
 Fitted = FittedNetwork | FittedEstimator

@@ -81,6 +81,7 @@ class PosteriorNetwork(LightningModule):
         self.preprocessing: Callable[[Any], torch.Tensor] | None = None
         self._batches_an_epoch: float = 1
         self._classes_seen: set[float] = set()
+        self._logs_loss = False
 
     def forward(self, rows: Any) -> torch.Tensor:
         """Return the raw logits (n,) of rows (n, in_features)."""
@@ -145,6 +146,8 @@ class PosteriorNetwork(LightningModule):
         self._set_scaling(1, 0)
         self._batches_an_epoch = self.trainer.num_training_batches * self.trainer.world_size
         self._classes_seen = set()
+        # A barebones Trainer warns of any logging.
+        self._logs_loss = not self.trainer.barebones
 
     def training_step(self, batch: Any, batch_index: int) -> torch.Tensor:
         rows, labels = _rows_and_labels(batch)
@@ -154,7 +157,8 @@ class PosteriorNetwork(LightningModule):
         if self.current_epoch == 0:
             self._classes_seen |= _classes(targets)
         loss = nn.functional.binary_cross_entropy_with_logits(logits, targets)
-        self._log("loss", loss, len(rows))
+        if self._logs_loss:
+            self.log("loss", loss, prog_bar=True, batch_size=len(rows))
         # A fixed Gaussian prior on the weights: its pull fades as labels accumulate.
         squares = sum(weights.square().sum() for weights in self.layers.parameters() if weights.ndim > 1)
         return loss + squares / (len(rows) * self._batches_an_epoch)
@@ -163,13 +167,13 @@ class PosteriorNetwork(LightningModule):
         if len(self._classes_seen) == 1:
             warnings.warn("The training labels hold only one class, so the network has learnt nothing.", stacklevel=1)
 
-    def validation_step(self, batch: Any, batch_index: int, dataloader_index: int = 0) -> None:
+    def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._log_fit("held_out", batch)
 
-    def test_step(self, batch: Any, batch_index: int, dataloader_index: int = 0) -> None:
+    def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._log_fit("test", batch)
 
-    def predict_step(self, batch: Any, batch_index: int, dataloader_index: int = 0) -> torch.Tensor:
+    def predict_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> torch.Tensor:
         rows = batch[0] if isinstance(batch, tuple | list) else batch
         return self.predict_proba(rows)
 
@@ -181,12 +185,8 @@ class PosteriorNetwork(LightningModule):
         _classes(targets)
         loss = nn.functional.binary_cross_entropy_with_logits(logits, targets)
         accuracy = ((logits > 0) == targets).float().mean()
-        self._log(f"{stage}_loss", loss, len(rows))
-        self._log(f"{stage}_accuracy", accuracy, len(rows))
-
-    def _log(self, name: str, value: torch.Tensor, count: int) -> None:
-        if not self.trainer.barebones:
-            self.log(name, value, prog_bar=True, batch_size=count, sync_dist=not self.training)
+        metrics = {f"{stage}_loss": loss, f"{stage}_accuracy": accuracy}
+        self.log_dict(metrics, prog_bar=True, batch_size=len(rows), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         return torch.optim.Adam(self.parameters(), lr=self.learning_rate)

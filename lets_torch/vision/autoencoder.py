@@ -62,10 +62,11 @@ class Autoencoder(LightningModule, KnowsItsImages):
         self.save_hyperparameters(
             {"image_shape": self.image_shape, "code_size": int(code_size), "learning_rate": float(learning_rate)}
         )
-        colours, height, width = self.image_shape
-        halvings = max(1, math.ceil(math.log2(max(height, width) / _LARGEST_CODE_MAP)))
-        channels = [colours] + [min(32 * 2**level, 128) for level in range(halvings)]
-        code_map = (channels[-1], math.ceil(height / 2**halvings), math.ceil(width / 2**halvings))
+        if len(self.image_shape) != 3:
+            raise ValueError(f"image_shape must be (channels, height, width); got {tuple(self.image_shape)}.")
+        colours, map_height, map_width = self._map_shape(self.image_shape)
+        channels = [colours] + [min(32 * 2**level, 128) for level in range(_halvings(self.image_shape))]
+        code_map = (channels[-1], map_height, map_width)
 
         self.encoder = nn.Sequential()
         for narrow, wide in pairwise(channels):
@@ -77,12 +78,9 @@ class Autoencoder(LightningModule, KnowsItsImages):
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         """Return the codes (n, code_size) of images (n, channels, height, width)."""
-        try:
-            return self.encoder(self._pixels(images))
-        except RuntimeError:
-            # Sizes within a few pixels of `image_shape` pass through the layers, so only a failure is explained.
-            self._check_shape(images)
-            raise
+        if not torch.jit.is_scripting():
+            self._check_encodable(images)
+        return self.encoder(self._pixels(images))
 
     def reconstruct(self, images: torch.Tensor) -> torch.Tensor:
         """Return the images as the decoder rebuilds them from their codes, as floats in [0, 1]."""
@@ -94,7 +92,16 @@ class Autoencoder(LightningModule, KnowsItsImages):
 
     def _pixels(self, images: torch.Tensor) -> torch.Tensor:
         """Return floats in the precision of the weights, to which a Trainer does not convert uint8."""
-        return unit_pixels(images).to(next(self.parameters()).dtype)
+        return unit_pixels(images).to(self.encoder[0].weight.dtype)
+
+    def _map_shape(self, image_shape: Sequence[int]) -> list[int]:
+        """Return the channels, and the sides after all halvings. Images that agree in these fit the same encoder."""
+        factor = 2 ** _halvings(self.image_shape)
+        return [*image_shape[:1], *(math.ceil(side / factor) for side in image_shape[1:])]
+
+    def _check_encodable(self, images: torch.Tensor) -> None:
+        if self._map_shape(images.shape[1:]) != self._map_shape(self.image_shape):
+            self._check_shape(images)
 
     def _check_shape(self, images: torch.Tensor) -> None:
         if list(images.shape[1:]) != self.image_shape:
@@ -120,13 +127,13 @@ class Autoencoder(LightningModule, KnowsItsImages):
         self.log("loss", loss, prog_bar=True, batch_size=len(pixels))
         return loss
 
-    def validation_step(self, images: Any, batch_index: int, dataloader_index: int = 0) -> None:
+    def validation_step(self, images: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._log_error("held_out_mse", batch_images(images))
 
-    def test_step(self, images: Any, batch_index: int, dataloader_index: int = 0) -> None:
+    def test_step(self, images: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._log_error("test_mse", batch_images(images))
 
-    def predict_step(self, images: Any, batch_index: int, dataloader_index: int = 0) -> torch.Tensor:
+    def predict_step(self, images: Any, batch_index: int, dataloader_idx: int = 0) -> torch.Tensor:
         return self(batch_images(images))
 
     def _log_error(self, name: str, images: torch.Tensor) -> None:
@@ -157,6 +164,10 @@ class Autoencoder(LightningModule, KnowsItsImages):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "levels" in checkpoint:
             self.levels = Levels(*checkpoint["levels"])
+
+
+def _halvings(image_shape: Sequence[int]) -> int:
+    return max(1, math.ceil(math.log2(max(image_shape[1:]) / _LARGEST_CODE_MAP)))
 
 
 def batch_images(batch: Any) -> torch.Tensor:

@@ -101,6 +101,19 @@ def test_it_needs_no_metadata_for_new_rows():
     assert (result.model.predict(X) == (NORMAL[:, 0] > np.median(result.labels))).mean() > 0.85
 
 
+class MeanDifference:
+    def fit(self, rows, labels):
+        self.direction = rows[labels == 1].mean(0) - rows[labels == 0].mean(0)
+
+    def predict(self, rows):
+        return (rows @ self.direction > 0).astype(int)
+
+
+def test_an_estimator_needs_no_base_class():
+    result = run(X, lets.ThreeStage(80, classifier=MeanDifference(), permutations=99))
+    assert np.array_equal(result.model.predict(X), result.scores > 0)
+
+
 def test_there_is_none_for_the_kernel_or_from_one_class():
     assert run(X, lets.Adaptive(20, rounds=1)).model is None
     assert run(X, labels=0 * Z).model is None

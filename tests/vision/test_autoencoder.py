@@ -58,6 +58,7 @@ def test_a_callers_trainer_fits_validates_tests_predicts_and_saves(tmp_path):
     expected = reconstruction_error(model, DIGITS[64:100])
     assert own.callback_metrics["held_out_mse"] == pytest.approx(expected)
     assert own.test(model, labelled(DIGITS[64:100])) == [{"test_mse": pytest.approx(expected)}]
+    assert len(own.test(model, [labelled(DIGITS[:9]), labelled(DIGITS[9:20])])) == 2
     codes = torch.cat(own.predict(model, labelled(DIGITS[:100])))
     for load in (lets.load_autoencoder, lets.Autoencoder.load_from_checkpoint):
         np.testing.assert_allclose(lets.embed(DIGITS[:100], load(next(tmp_path.rglob("*.ckpt")))), codes, atol=1e-5)
@@ -68,6 +69,13 @@ def test_any_precision(precision):
     untrained = lets.train_autoencoder(DIGITS[:64], max_epochs=0)
     model = lets.train_autoencoder(DIGITS[:64], epochs=4, batch_size=16, precision=precision, device="cpu")
     assert reconstruction_error(model, DIGITS) < 0.6 * reconstruction_error(untrained, DIGITS)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.* is deprecated")
+def test_it_compiles_to_torchscript_and_takes_nearby_sizes():
+    model = lets.Autoencoder((1, 8, 8))
+    images = torch.from_numpy(DIGITS[:4, None, :7, :7])
+    assert torch.equal(model.to_torchscript()(images), model(images))
 
 
 def test_a_stream_of_unknown_length_keeps_a_learning_rate():
