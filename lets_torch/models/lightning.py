@@ -127,18 +127,6 @@ def _signals_honoured() -> Iterator[None]:
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the generators that draw weights, shuffles and dropout masks, and restore them afterwards."""
-    cards = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(cards):
-        torch.default_generator.manual_seed(seed)
-        for card in cards:
-            with torch.cuda.device(card):
-                torch.cuda.manual_seed(seed)
-        yield
-
-
-@contextmanager
 def contained() -> Iterator[None]:
     with _signals_honoured(), _quiet(), _state_restored(), torch.inference_mode(False), torch.enable_grad():
         yield

@@ -92,7 +92,7 @@ class Autoencoder(LightningModule, KnowsItsImages):
 
     def _pixels(self, images: torch.Tensor) -> torch.Tensor:
         """Return floats in the precision of the weights, to which a Trainer does not convert uint8."""
-        return unit_pixels(images).to(self.encoder[0].weight.dtype)
+        return unit_pixels(images).to(self.encoder[0].weight.dtype)  # type: ignore[arg-type]
 
     def _map_shape(self, image_shape: Sequence[int]) -> list[int]:
         """Return the channels, and the sides after all halvings. Images that agree in these fit the same encoder."""
