@@ -23,7 +23,12 @@ autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource",
 # Smart quotes would turn the two hyphens of a flag into a dash.
 default_role, smartquotes = "literal", False
 # The methods of the other classes are internal.
-WITH_METHODS = {"Study", "PosteriorNetwork", "Plan", "LabelEfficientResult", "TwoSampleResult"}
+WITH_METHODS = {"Study", "Plan", "LabelEfficientResult", "TwoSampleResult"}
+# The other methods of these are Lightning's hooks.
+CHOSEN_METHODS = {
+    "Autoencoder": "forward, reconstruct",
+    "PosteriorNetwork": "forward, calibrate, calibrate_logits, predict_proba",
+}
 
 
 def contents(readme):
@@ -42,7 +47,10 @@ def api():
     entries = []
     for name in lets_torch.__all__:
         kind = "class" if name[0].isupper() else "function"
-        entries.append(f".. auto{kind}:: lets_torch.{name}\n" + "   :members:\n" * (name in WITH_METHODS))
+        entry = f".. auto{kind}:: lets_torch.{name}\n"
+        if name in WITH_METHODS or name in CHOSEN_METHODS:
+            entry += f"   :members: {CHOSEN_METHODS.get(name, '')}\n"
+        entries.append(entry)
     return "# Functions and classes\n\n```{eval-rst}\n" + "\n".join(entries) + "```\n"
 
 
