@@ -52,6 +52,18 @@ def test_the_pieces_give_what_three_stage_gives():
     assert "Fisher" in built.method
 
 
+@pytest.mark.parametrize("size", [41, 300])
+def test_skipped_rows_are_replaced_from_their_own_end(size, tmp_path):
+    points = X[:size, 0]
+    study = lets.Study.create(tmp_path / "study", points, lets.ThreeStage(36, initial=20))
+    first = study.ask()
+    study.tell(first, points[first] > 0)
+    second = study.ask()
+    study.skip(second[np.argsort(points[second])[-5:]])
+    left = np.setdiff1d(np.arange(size), [*first, *second])
+    assert set(study.ask()) - set(second) == set(left[np.argsort(points[left])[-5:]])
+
+
 @given(st.lists(st.integers(-5, 5), max_size=30), st.data())
 def test_the_bimodal_query_takes_both_ends_of_what_is_left(scores, data):
     is_excluded = np.array(data.draw(st.lists(st.booleans(), min_size=len(scores), max_size=len(scores))), bool)

@@ -30,9 +30,9 @@ class PosteriorNetwork(LightningModule):
     where a = 1 and b = 0 until `calibrate` is called, and again once training resumes. Checkpoints hold a and b.
 
     It works with any Lightning `Trainer`, on batches of rows and their labels (n,), which are 0 or 1. Adam minimises
-    the mean cross-entropy plus the sum of squared weights over the rows in an epoch. The steps log "loss" in
-    training, and "held_out_loss" and "held_out_accuracy" in validation, or "test_loss" and "test_accuracy" in testing.
-    `Trainer.predict` gives probabilities.
+    the mean cross-entropy plus the sum of the squared weights divided by the number of rows in an epoch. The steps log
+    "loss" in training, "held_out_loss" and "held_out_accuracy" in validation, and "test_loss" and "test_accuracy" in
+    testing. `Trainer.predict` gives probabilities.
 
     Parameters
     ----------
