@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import Enum
 
 _WARNING_PREFIX = "Warning: "
+# While a module trains, the frames of Lightning and torch stand between it and the user's line.
+_LIBRARIES = (__package__, "pytorch_lightning", "torch")
 
 
 class Severity(Enum):
@@ -51,7 +53,7 @@ def warn(text: str) -> None:
     """Raise a Python warning that points at the user's own line, however deep in the package it arose."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame = frame.f_back
         level += 1
     warnings.warn(text, DiagnosticWarning, stacklevel=level)

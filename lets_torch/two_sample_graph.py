@@ -1,6 +1,5 @@
 """The two-sample test on a graph that the caller has built."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from .inference.permutations import group_codes
 from .inference.pvalues import too_few_permutations
 from .inference.stages import two_stage_test
 from .inference.statistics import TESTS
+from .notes import warn
 from .options import check_choice, check_count, check_fraction
 from .results import TwoSampleResult, two_sample_result
 from .seeds import resolve_seed
@@ -86,7 +86,7 @@ def graph_test(
     _check_edges(graph)
     seed = resolve_seed(seed)
     if caution := too_few_permutations(permutations, alpha):
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
 
     if graph.edges.ndim == 2:
         return _test_one(graph, labels, test, permutations, seed, initial, alpha)

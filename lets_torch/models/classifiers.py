@@ -12,6 +12,7 @@ import torch
 
 from ..arrays import chunks
 from ..devices import without_autocast
+from ..notes import warn
 from ..preprocessing.pool import Pool
 from ..seeds import child_seed
 from .builders import builds_layers
@@ -145,7 +146,7 @@ class Classifier:
             if _is_the_machines_fault(error):
                 raise
             # Cross-validation, say, fails on a single minority label. Any choice of rows keeps the test valid.
-            warnings.warn(f"The classifier failed, so this batch was picked at random: {error}", stacklevel=1)
+            warn(f"The classifier failed, so this batch was picked at random: {error}")
             return None
 
     @cached_property

@@ -1,6 +1,5 @@
 """The posterior network: the paper's model of the label, as an ordinary LightningModule."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +11,7 @@ from torch import nn
 
 from ..arrays import numeric, to_tensor
 from ..devices import CPU
+from ..notes import warn
 from ..options import check_count, listing
 from .platt import platt_scaling
 
@@ -165,7 +165,7 @@ class PosteriorNetwork(LightningModule):
 
     def on_train_end(self) -> None:
         if len(self._classes_seen) == 1:
-            warnings.warn("The training labels hold only one class, so the network has learnt nothing.", stacklevel=1)
+            warn("The training labels hold only one class, so the network has learnt nothing.")
 
     def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         self._log_fit("held_out", batch)

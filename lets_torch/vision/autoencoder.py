@@ -1,7 +1,6 @@
 """The convolutional autoencoder that turns images into short feature vectors."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -12,6 +11,7 @@ from torch import nn
 
 from ..io.images.levels import Levels
 from ..io.images.loaders import image_in
+from ..notes import warn
 from ..options import check_count
 from .image_model import KnowsItsImages, unit_pixels
 
@@ -117,10 +117,9 @@ class Autoencoder(LightningModule, KnowsItsImages):
         targets = pixels.clamp(0, 1)
         # Only one batch is looked at, since looking waits for the device.
         if self.global_step == 0 and not torch.allclose(targets, pixels, atol=0.01):
-            warnings.warn(
+            warn(
                 "The autoencoder rebuilds pixels from 0 to 1, and these lie outside that range. Give it uint8 images, "
-                "or floats that have not been normalised.",
-                stacklevel=1,
+                "or floats that have not been normalised."
             )
         # Squared error behind a sigmoid can stall at an all-black image; cross-entropy cannot.
         loss = nn.functional.binary_cross_entropy_with_logits(self._logits(pixels), targets)

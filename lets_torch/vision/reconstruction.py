@@ -1,12 +1,12 @@
 """How well an autoencoder rebuilds images, beside the mean image, which needs no code at all."""
 
-import warnings
 from typing import NamedTuple
 
 import torch
 
 from ..arrays import chunks
 from ..devices import without_autocast
+from ..notes import warn
 from .autoencoder import Autoencoder
 from .image_model import unit_pixels
 
@@ -41,8 +41,7 @@ def warn_if_untrained(model: Autoencoder, images: torch.Tensor) -> None:
     # Nothing can be learnt from images that are all alike. The comparison is written so that NaN warns.
     if errors.mean_image < 1e-9 or errors.model <= _CLOSE_TO_THE_MEAN * errors.mean_image:
         return
-    warnings.warn(
+    warn(
         f"The autoencoder has learnt little more than the mean image: its squared error is {errors.model:.3g} a pixel, "
-        f"and the mean image's is {errors.mean_image:.3g}. Train for more epochs, or use other image features.",
-        stacklevel=3,
+        f"and the mean image's is {errors.mean_image:.3g}. Train for more epochs, or use other image features."
     )

@@ -1,6 +1,8 @@
 """The classifier that a result holds."""
 
+import json
 import pickle
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -42,6 +44,7 @@ def test_the_network_is_calibrated_and_survives_a_pickle():
     assert abs(probabilities.numpy() - POSTERIOR).mean() < 0.1
     assert np.array_equal(probabilities > 0.5, result.scores > 0)
     assert torch.equal(pickle.loads(pickle.dumps(result)).model.predict_proba(X), probabilities)
+    assert "model" not in json.dumps(asdict(result), default=lambda array: array.tolist())
     assert len(pickle.dumps(result.model)) < X.nbytes + 8 * len(X)
 
 

@@ -96,7 +96,8 @@ def test_batches_that_do_not_fit_name_their_cause():
     with pytest.raises(ValueError, match=r"got \(32, 64\)"):
         trainer().fit(lets.Autoencoder(), labelled(DIGITS.reshape(-1, 64)))
     with pytest.warns(UserWarning, match="not been normalised"):
-        trainer().fit(lets.Autoencoder((1, 8, 8)), labelled(DIGITS[:8] / 50 - 1))
+        normalised = TensorDataset(torch.from_numpy(DIGITS[:8] / 50 - 1))
+        lets.train_autoencoder(LightningDataModule.from_datasets(normalised), epochs=1)
 
 
 def test_trainer_keywords_and_a_callers_data_module_pass_through(tmp_path):
