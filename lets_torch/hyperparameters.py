@@ -3,7 +3,7 @@
 `python benchmarks/ablation.py` changes each in turn, and docs/model.md holds the table that it prints.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,9 @@ class Hyperparameters:
     """The labels that `Sequential` buys before it bets."""
     patience: int = 56
     """Beyond this many labels, every second pair of a `Sequential` study explores while its bets are losing."""
+
+    def with_covariates(self) -> "Hyperparameters":
+        return replace(self, column_weight=self.added_column_weight)
 
 
 DEFAULTS = Hyperparameters()

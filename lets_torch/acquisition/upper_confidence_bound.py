@@ -1,97 +1,121 @@
 """The acquisition function, and the greedy batch that maximises it."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-# Only this many rows compete in a greedy batch, which bounds its cost.
-_SHORTLISTED = 512
+# About this many rows compete in a greedy batch, whose cost grows with their square.
+_SHORTLISTED = 256
 
 
-@dataclass(frozen=True)
-class UpperConfidenceBound:
+class UpperConfidenceBound(NamedTuple):
     """What one slot asks for: the free row x of its `stratum` with the highest
 
         end * mean(x) + beta * standard deviation(x)
 
     of the posterior for its `target`. `end` is 1 for the high end of the score and -1 for the low. A slot that
-    explores has `end` 0: it gets the least known row or, with `beta` 0 too, a random one, since ties go by position.
+    explores has `end` 0: it gets the least known row or, with `beta` 0 too, a random one.
     """
 
-    end: float
+    end: int
     beta: float
     stratum: int
     target: int = 0
 
 
 Offers = Callable[[UpperConfidenceBound], tuple[np.ndarray, np.ndarray]]
-"""The free positions of a slot's stratum, rising, and end * mean at each."""
+"""Gives the free positions of a slot's stratum, in a random order that decides ties, and end * mean at each."""
+
+
+class Shortlist(NamedTuple):
+    """The positions (c,) that may win one of J slots, end * mean (J, c) at each, and the slots' betas (J,).
+
+    The mean is minus infinity where a candidate is not on offer to that slot.
+    """
+
+    candidates: np.ndarray
+    means: np.ndarray
+    betas: np.ndarray
 
 
 def top_rows(slots: Sequence[UpperConfidenceBound], offers: Offers, is_free: np.ndarray) -> np.ndarray:
-    """Positions for slots with `beta` 0. Equal slots take them from the top down, and strike them from `is_free`."""
+    """Return positions for slots with `beta` 0, and strike them from `is_free`. Equal slots go from the top down."""
+    places_of: dict[UpperConfidenceBound, list[int]] = {}
+    for place, slot in enumerate(slots):
+        places_of.setdefault(slot, []).append(place)
     chosen = np.empty(len(slots), np.int64)
-    for slot, places in _equal_slots(slots).items():
+    for slot, places in places_of.items():
         positions, means = offers(slot)
         chosen[places] = positions[highest_places(means, len(places))]
         is_free[chosen[places]] = False
     return chosen
 
 
-def greedy_batch(
-    slots: Sequence[UpperConfidenceBound],
-    offers: Offers,
-    prior_spreads: np.ndarray,
-    covariance_of: Callable[[np.ndarray], torch.Tensor],
-) -> np.ndarray:
-    """A position for each slot in turn. Each pick lowers the variance near it as if its label were in already.
-
-    This is GP-BUCB (Desautels, Krause and Burdick, 2014). The host waits for the device only at the end.
-    """
-    kinds = list(_equal_slots(slots))
-    candidates, table = _shortlist(slots, kinds, offers, prior_spreads)
-    covariance = covariance_of(candidates)
-    variances, means, chosen = covariance.diagonal(), torch.from_numpy(table).to(covariance.device), []
-    means_of = dict(zip(kinds, means, strict=True))
-    for slot in slots:
-        # Rounding may leave a variance just below zero.
-        best = means_of[slot].add(variances.abs().sqrt_(), alpha=slot.beta).argmax(0, keepdim=True)
-        chosen.append(best)
-        means.index_fill_(1, best, -torch.inf)
-        gain = covariance.index_select(1, best).div_(variances.index_select(0, best).add_(1))
-        covariance.addcmul_(gain, covariance.index_select(0, best), value=-1)
-    return candidates[torch.cat(chosen).cpu().numpy()]
-
-
-def _shortlist(
-    slots: Sequence[UpperConfidenceBound], kinds: list[UpperConfidenceBound], offers: Offers, prior_spreads: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions that may win, and end * mean at each for each kind of slot: minus infinity in other strata."""
-    slot_counts, shortlists = np.bincount([slot.stratum for slot in slots]), []
+def shortlist(slots: Sequence[UpperConfidenceBound], offers: Offers, prior_spreads: np.ndarray) -> Shortlist:
+    """Return, for each kind of slot, the rows with the highest bound under the prior and as many random ones."""
+    kinds = list(dict.fromkeys(slots))
+    slots_in_stratum = Counter(slot.stratum for slot in slots)
+    listed_positions = []
+    listed_means = []
     for kind in kinds:
         positions, means = offers(kind)
-        length = min(len(positions), max(_SHORTLISTED // len(kinds) // 2, slot_counts[kind.stratum]))
-        # Once the unusual rows are known, a typical one is the least known. The first positions are a random sample.
-        places = np.union1d(highest_places(means + kind.beta * prior_spreads[positions], length), np.arange(length))
-        shortlists.append((positions[places], means[places]))
-    candidates = np.unique(np.concatenate([positions for positions, _ in shortlists]))
+        length = max(_SHORTLISTED // len(kinds) // 2, slots_in_stratum[kind.stratum])
+        length = min(length, len(positions))
+        best = highest_places(means + kind.beta * prior_spreads[positions], length)
+        # Once the unusual rows are known, a typical one is the least known.
+        places = np.concatenate([np.arange(length), best[best >= length]])
+        listed_positions.append(positions[places])
+        listed_means.append(means[places])
+
+    # Candidates keep the order in which they were offered, since that decides ties.
+    listed = np.concatenate(listed_positions)
+    _, firsts, repeats = np.unique(listed, return_index=True, return_inverse=True)
+    candidates = listed[np.sort(firsts)]
+    column_of_listed = firsts.argsort().argsort()[repeats]
+    kind_of_listed = np.repeat(np.arange(len(kinds)), [len(positions) for positions in listed_positions])
     table = np.full((len(kinds), len(candidates)), -np.inf, np.float32)
-    for line, (positions, means) in zip(table, shortlists, strict=True):
-        line[np.searchsorted(candidates, positions)] = means
-    return candidates, table
+    table[kind_of_listed, column_of_listed] = np.concatenate(listed_means)
+    betas = np.array([slot.beta for slot in slots], np.float32)
+    return Shortlist(candidates, table[[kinds.index(slot) for slot in slots]], betas)
 
 
-def _equal_slots(slots: Sequence[UpperConfidenceBound]) -> dict[UpperConfidenceBound, list[int]]:
-    places: dict[UpperConfidenceBound, list[int]] = {}
-    for place, slot in enumerate(slots):
-        places.setdefault(slot, []).append(place)
-    return places
+def greedy_batches(shortlists: Sequence[Shortlist], covariance_of: Callable[[np.ndarray], torch.Tensor]) -> np.ndarray:
+    """Return a position (S, J) for each slot of S studies. Each pick lowers the variance near it, as its label will.
+
+    This is GP-BUCB (Desautels, Krause and Burdick, 2014). `covariance_of` gives the posterior covariance (S, c, c) of
+    candidates (S, c). The host waits for the device only at the end.
+    """
+    studies = len(shortlists)
+    width = max(len(each.candidates) for each in shortlists)
+    # Shorter lists are padded with position 0, which their slots are never offered.
+    candidates = np.zeros((studies, width), np.int64)
+    padded_means = np.full((len(shortlists[0].betas), studies, width), -np.inf, np.float32)
+    for study, each in enumerate(shortlists):
+        candidates[study, : len(each.candidates)] = each.candidates
+        padded_means[:, study, : len(each.candidates)] = each.means
+
+    covariance = covariance_of(candidates)
+    variances = covariance.diagonal(dim1=1, dim2=2)
+    means = torch.from_numpy(padded_means).to(covariance.device)
+    betas = torch.from_numpy(np.stack([each.betas for each in shortlists], 1)[:, :, None]).to(covariance.device)
+    picks = []
+    for slot_means, slot_betas in zip(means, betas, strict=True):
+        # Rounding may leave a variance just below zero.
+        bounds = torch.addcmul(slot_means, slot_betas, variances.abs().sqrt_())
+        best = bounds.argmax(1, keepdim=True)
+        picks.append(best)
+        means.scatter_(2, best.expand(len(means), -1, -1), -torch.inf)
+        with_best = covariance.gather(1, best[:, :, None].expand(-1, 1, width))
+        gains = with_best / variances.gather(1, best).add_(1)[:, :, None]
+        covariance.addcmul_(gains.mT, with_best, value=-1)
+    return np.take_along_axis(candidates, torch.cat(picks, 1).cpu().numpy(), 1)
 
 
 def highest_places(values: np.ndarray, count: int) -> np.ndarray:
-    """The places of the `count` highest values, from the top down. Ties go by place, which is random."""
+    """Return the places of the `count` highest values, from the top down. Ties go by place, which is random."""
     if not count:
         return np.zeros(0, np.int64)
     near = np.flatnonzero(values >= np.partition(values, -count)[-count])

@@ -10,7 +10,7 @@ from ..inference.permutations import label_arrangements, within_groups
 from ..inference.pvalues import rank_counts
 from ..inference.significance import HypothesisTestResult
 from ..inference.structures import RowWeights
-from .history import History, Slots
+from .slots import History, Slots
 
 
 def contrast_across_rounds(

@@ -1,10 +1,11 @@
 """A fixed budget, spent in a few rounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from math import comb
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,12 +15,9 @@ from ..inference.pvalues import too_few_permutations
 from ..inference.significance import ColumnTestResult, HypothesisTestResult
 from ..notes import warn
 from ..options import check_count
-from .confirmation import aimed_at, column_pvalues, confirming_batch, shortlist_length
+from .confirmation import aimed_at_columns, column_pvalues, confirming_batch
 from .design import Design, LazySelector
-from .history import NO_SLOTS, History, Slots, alternating
-from .layout import Layout, batch_strata
-from .schedule import RoundSchedule
-from .scoring import label_scores
+from .slots import NO_SLOTS, History, Layout, Request, RoundSchedule, Slots, alternating, batch_strata
 
 if TYPE_CHECKING:
     from .selection import Selector
@@ -138,26 +136,31 @@ class Adaptive(Design):
 
     def aim(self, selector: "Selector", history: History, slots: Slots) -> Slots:
         is_confirming = slots.strata[0] >= selector.units.stratum_count
-        return aimed_at(slots, selector.shortlist(history, shortlist_length(slots))) if is_confirming else slots
+        return aimed_at_columns(selector, history, slots) if is_confirming else slots
 
-    def choose(
-        self, selector: "Selector", history: History, slots: Slots, issued: np.ndarray, skipped: np.ndarray | None
-    ) -> np.ndarray:
-        # What is learnt late has little time left to pay.
-        share_left = max(0.0, 1 - (len(issued) + len(slots)) / self.budget)
-        return selector.query(history, slots, issued, skipped, beta=selector.hyper.beta * share_left)
+    def choose(self, selectors: Sequence["Selector"], requests: Sequence[Request]) -> list[np.ndarray]:
+        from .selection import choose_rows
+
+        betas = []
+        for selector, request in zip(selectors, requests, strict=True):
+            # What is learnt late has little time left to pay.
+            share_left = max(0.0, 1 - (len(request.issued) + len(request.slots)) / self.budget)
+            betas.append(selector.prepared.hyper.beta * share_left)
+        return choose_rows(selectors, requests, betas)
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
-        pool = selector().pool
         if not self.resists_drift(layout):
             from .across_rounds import contrast_across_rounds
 
+            pool = selector().pool
             return contrast_across_rounds(history, self.plan(layout), self.permutations, pool.seed, pool.exact_device)
-        test_result = self._contrast(history, layout, pool.exact_device).test_result
+        test_result = self._contrast(history, layout).test_result
+        if not history.columns.any():
+            return test_result
         columns = column_pvalues(history, selector(), self.permutations, layout)
-        return ColumnTestResult(**vars(test_result), column_pvalues=columns) if columns else test_result
+        return ColumnTestResult(**vars(test_result), column_pvalues=columns)
 
-    def _contrast(self, history: History, layout: Layout, device: Any = None) -> "_Look":
+    def _contrast(self, history: History, layout: Layout) -> "_Look":
         plan = self.plan(layout)
         history = history.where(history.columns == 0)
         finished = [batch for batch in plan[: history.batch_count] if batch.weights.any()]
@@ -169,7 +172,7 @@ class Adaptive(Design):
             block = "matched pair" if layout.is_matched else "round and stratum"
             agreed = f"Within each {block} the labels agreed, which left nothing to contrast."
             return _Look(HypothesisTestResult(0.0, 1.0, method, agreed), False)
-        sums = permuted_sums(rounds, self.permutations, layout.seed, device)
+        sums = permuted_sums(rounds, self.permutations, layout.seed)
         scores = running_scores(sums, variances)
         pvalue, stops = staged_pvalue(scores, self._levels(layout)[: len(rounds)])
         untested = history.batch_count - len(rounds)
@@ -193,7 +196,7 @@ class Adaptive(Design):
             return Round(number, told.weights, told.strata, told.targets, np.zeros((0, 1)))
         is_whole = np.bincount(told.strata)[told.strata] == np.bincount(planned.strata)[told.strata]
         tested = told.where(is_whole)
-        scores = label_scores(history, number, self.outcome)[is_whole]
+        scores = history.label_scores(number, self.outcome)[is_whole]
         return Round(number, tested.weights, layout.blocks(tested), tested.targets, scores)
 
     def _levels(self, layout: Layout) -> np.ndarray:

@@ -3,7 +3,7 @@
 Planning needs NumPy alone, so that a study's bookkeeping loads no model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,9 +14,7 @@ from ..inference.significance import HypothesisTestResult
 from ..models.builders import builds_layers
 from ..options import check_choice, check_count, check_fraction
 from ..preprocessing.metadata import RowMetadata
-from .history import History, Slots
-from .layout import Layout, share_out
-from .schedule import Schedule
+from .slots import History, Layout, Request, Schedule, Slots, share_out
 
 if TYPE_CHECKING:
     from .selection import Selector
@@ -61,6 +59,11 @@ class Design:
     def stops_early(self) -> bool:
         return self.looks > 1
 
+    @property
+    def labelling(self) -> str:
+        """Designs for which this is equal label the same rows of a pool."""
+        return repr(self)
+
     def check_metadata(self, metadata: RowMetadata) -> None:
         """Refuse what the design's proof does not cover."""
 
@@ -93,10 +96,8 @@ class Design:
         """A new batch's slots, with whatever else about them takes a model to settle."""
         return slots
 
-    def choose(
-        self, selector: "Selector", history: History, slots: Slots, issued: np.ndarray, skipped: np.ndarray | None
-    ) -> np.ndarray:
-        """A row for each slot. It also replaces the rows `skipped`, blind to the labels of their batch."""
+    def choose(self, selectors: Sequence["Selector"], requests: Sequence[Request]) -> list[np.ndarray]:
+        """Return, for each study, a row for each slot. A skipped row is replaced blind to the labels of its batch."""
         raise NotImplementedError
 
     def verdict(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:

@@ -1,174 +1,382 @@
-"""Ways to pick rows that have not been asked for yet."""
+"""Choosing the rows that fill a batch's slots, for one study or for many at once.
 
-from dataclasses import dataclass, field
+A `Selector` does one study's bookkeeping on the host. `choose_rows` gathers the fits and the greedy batches of all
+studies, so that each is one batched operation on the device.
+"""
+
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from scipy.special import ndtri
 
-from ..acquisition.upper_confidence_bound import UpperConfidenceBound, greedy_batch, top_rows
-from ..hyperparameters import DEFAULTS, Hyperparameters
+from ..acquisition.upper_confidence_bound import Shortlist, UpperConfidenceBound, greedy_batches, shortlist, top_rows
+from ..arrays import chunks
+from ..devices import workspace_bytes
 from ..models.classifiers import Classifier, centred_scores
 from ..models.gaussian_process import MOST_FITTED, Fit, GaussianProcesses
-from ..preprocessing.pool import Pool
+from ..models.kernels import PoolKernels
 from ..preprocessing.ranks import midranks
-from .history import History, Slots
+from ..seeds import stream
+from .matched_selection import CovariateMatching
+from .prepared_pool import PreparedPool
+from .slots import History, Request, Slots
 from .units import Units
 
-# These only bound the cost.
-_FITS_A_DOUBLING, _LONGEST_GREEDY_BATCH = 16, 256
+# A study that buys a few labels at a time refits this often while their number doubles.
+_FITS_PER_DOUBLING = 16
+# A greedy batch costs the cube of its length.
+_LONGEST_GREEDY_BATCH = 256
+# Beyond this many labels, exploring rows are random, so that no part of the pool can be passed over for good.
+_RANDOM_AFTER = 32
+
+_Work = TypeVar("_Work")
+
+
+class Training(NamedTuple):
+    """What a model is fitted to: `responses` (n,) at `positions` (n,). They are zeros and ones, or normal scores."""
+
+    positions: np.ndarray
+    responses: np.ndarray
+
+    @property
+    def key(self) -> bytes:
+        return self.positions.tobytes() + self.responses.tobytes()
 
 
 @dataclass(eq=False)
-class Selector:
-    """One pool and one classifier. Each pick depends on the seed, the history and the rows `issued`, and no more.
+class Choice:
+    """One study's `positions` for a batch. Those that `is_greedy` marks wait for a greedy batch on the `shortlist`.
 
-    The pool has a row for each unit. Inside, units go by their positions in its shuffle.
+    That batch takes the rows at the positions `known` as labelled, and gives the processes these `weights`.
     """
 
-    pool: Pool
-    units: Units
-    classifier: Any
-    kind: str
-    origins: list[str] | None = None
-    hyper: Hyperparameters = DEFAULTS
-    _fits: dict[bytes, Fit | None] = field(default_factory=dict, init=False)
+    selector: "Selector"
+    positions: np.ndarray
+    is_greedy: np.ndarray
+    shortlist: Shortlist
+    known: np.ndarray
+    weights: np.ndarray
 
-    @cached_property
-    def model(self) -> GaussianProcesses | Classifier:
-        is_kernel = self.classifier == "kernel"
-        return GaussianProcesses(self.pool, self.hyper) if is_kernel else Classifier(self.pool, self.classifier)
 
-    @cached_property
-    def _sources(self) -> np.ndarray:
-        return self.units.sources[self.pool.order]
+class Selector:
+    """One study's view of a prepared pool. Each pick depends on the seed, the history and the rows issued, and no more.
+
+    Inside, units go by their positions in the pool's shuffle. `kind` is the design's kind of label. Simulated studies
+    that share a pool each have their own `seed`, and their own `units`, in which other rows may be labelled already.
+    Gaussian processes run on `device`.
+    """
+
+    def __init__(
+        self,
+        prepared: PreparedPool,
+        classifier: Any,
+        kind: str,
+        *,
+        seed: int | None = None,
+        units: Units | None = None,
+        device: torch.device | None = None,
+    ) -> None:
+        self.prepared = prepared
+        self.pool = prepared.pool
+        self.classifier = classifier
+        self.kind = kind
+        self.seed = self.pool.seed if seed is None else seed
+        self.units = units or prepared.units
+        self.device = device or self.pool.device
+        self.uses_processes = isinstance(classifier, str) and classifier == "kernel"
+        self._model = Classifier(self.pool, classifier, self.seed)
+        self._model.check()
+        self._fits: dict[bytes, Fit | None] = {}
 
     @cached_property
     def _members(self) -> list[np.ndarray]:
-        """The positions in each stratum of the layout, rising."""
-        order = self._sources.argsort(kind="stable")
-        return np.split(order, np.searchsorted(self._sources[order], np.arange(2 * self.units.stratum_count)))[1:]
+        """The positions in each stratum of the layout, in the study's random order."""
+        shuffled = stream(self.seed, "offers").permutation(self.pool.size)
+        sources = self.units.sources[self.pool.order[shuffled]]
+        by_source = sources.argsort(kind="stable")
+        starts = np.searchsorted(sources[by_source], np.arange(2 * self.units.stratum_count))
+        # The first part holds the units that were labelled earlier.
+        return np.split(shuffled[by_source], starts)[1:]
+
+    @cached_property
+    def _matching(self) -> CovariateMatching | None:
+        basis = self.prepared.basis
+        if basis is None:
+            return None
+        return CovariateMatching(basis, self.prepared.smoother, self._members, self.prepared.hyper)
 
     def positions(self, rows: np.ndarray) -> np.ndarray:
         return self.pool.positions[self.units.of_row[rows]]
 
-    def _rows(self, positions: np.ndarray) -> np.ndarray:
+    def rows(self, positions: np.ndarray) -> np.ndarray:
         return self.units.rows[self.pool.order[positions]]
 
     def _free(self, issued: np.ndarray) -> np.ndarray:
-        is_free = self._sources >= 0
+        """Return a mask of the positions that have not been asked for."""
+        is_free = np.ones(self.pool.size, bool)
         is_free[self.positions(issued)] = False
         return is_free
 
-    def query(
-        self, history: History, slots: Slots, issued: np.ndarray, skipped: np.ndarray | None = None, *, beta: float
-    ) -> np.ndarray:
-        """A row for each slot: from an end of the score or of a column, or else one to learn from."""
-        is_free = self._free(issued)
-        if slots.columns.any():
-            return self._column_ends(slots, is_free)
-        known = self.positions(np.concatenate([history.earlier_rows, issued]))
-        fits = {target: fit for target in sorted(set(slots.targets.tolist())) if (fit := self.fit(history, target))}
-        bounds = self._bounds(slots, set(fits), len(known), beta)
-        offers = partial(self._offers, {target: fit.scores for target, fit in fits.items()}, is_free)
-        chosen, is_greedy = np.empty(len(slots), np.int64), np.array([bound.beta > 0 for bound in bounds])
-        chosen[~is_greedy] = top_rows([bound for bound in bounds if not bound.beta], offers, is_free)
-        if isinstance(self.model, GaussianProcesses) and is_greedy.any():
-            known = np.concatenate([known, chosen[~is_greedy]])[:MOST_FITTED]
-            covariance_of = partial(self.model.covariance, known, fit=next(iter(fits.values()), None))
-            greedy = [bound for bound in bounds if bound.beta]
-            chosen[is_greedy] = greedy_batch(greedy, offers, self.model.prior_spreads, covariance_of)
-        return self._rows(chosen)
+    def unlabelled(self, issued: np.ndarray) -> np.ndarray:
+        """Return the rows that can still be asked for, in the study's random order within each stratum."""
+        members = np.concatenate(self._members)
+        return self.rows(members[self._free(issued)[members]])
 
-    def _bounds(self, slots: Slots, scored: set[int], known: int, beta: float) -> list[UpperConfidenceBound]:
-        """What each slot asks for. Only the targets in `scored` have ends, and only Gaussian processes a variance."""
-        ends = np.sign(slots.weights) * np.isin(slots.targets, list(scored))
-        is_early = known + np.arange(len(slots)) < self.hyper.random_after
+    def responses(self, labels: np.ndarray, target: int) -> np.ndarray:
+        """Return what a model predicts: the normal scores of measurements, or else 1 for the class that is sought."""
+        if self.kind == "numeric":
+            return ndtri(midranks(labels, labels))
+        if self.kind == "groups":
+            return (labels == target).astype(np.int64)
+        return labels
+
+    def training(self, history: History, target: int = 0) -> Training:
+        """Return the labels to fit. The last few percent wait if they came in a small batch, since a fit is costly."""
+        count = len(history.training_rows)
+        step = 2 ** max(0, (count // _FITS_PER_DOUBLING).bit_length() - 1)
+        latest_batch = int((history.batches == history.batch_count - 1).sum())
+        if 0 < latest_batch < step:
+            count -= count % step
+        labels = history.training_labels[:count]
+        return Training(self.positions(history.training_rows[:count]), self.responses(labels, target))
+
+    def final_training(self, history: History, target: int) -> Training:
+        """Return every label, with high responses for a large measurement or for the class `target`."""
+        labels = history.training_labels
+        responses = self.responses(labels, 0) if self.kind == "numeric" else (labels == target).astype(np.int64)
+        return Training(self.positions(history.training_rows), responses)
+
+    def standardised(self, training: Training) -> np.ndarray:
+        """Return the responses as a Gaussian process takes them: about zero on average, with a variance of one."""
+        if self._matching:
+            return self._matching.standardised_residuals(*training)
+        if training.responses.dtype.kind == "f":
+            return training.responses
+        # The spread of zeros and ones comes from Laplace's rule of succession.
+        share = (training.responses.sum() + 1) / (len(training.responses) + 2)
+        return (training.responses - 0.5) / np.sqrt(share * (1 - share))
+
+    def has_fit(self, training: Training) -> bool:
+        return training.key in self._fits
+
+    def keep_fit(self, training: Training, fit: Fit | None) -> None:
+        """Fits to as many labels, which are those of the other targets, stay. Older ones go."""
+        self._fits = {key: old for key, old in self._fits.items() if len(key) == len(training.key)}
+        self._fits[training.key] = fit
+
+    def _new_fit(self, training: Training, *, everywhere: bool = False) -> Fit | None:
+        if not len(training.positions):
+            return None
+        if self.uses_processes:
+            return _fit_processes([(self, training)], everywhere=everywhere)[0]
+        responses = training.responses if self._matching is None else self.standardised(training)
+        return self._model.fit(training.positions, responses)
+
+    def fit(self, history: History, target: int = 0) -> Fit | None:
+        """Return the model's scores by position, or None if there is nothing to learn from."""
+        training = self.training(history, target)
+        if not self.has_fit(training):
+            self.keep_fit(training, self._new_fit(training))
+        return self._fits[training.key]
+
+    def final_scores(self, history: History, target: int) -> np.ndarray:
+        """Return a score for each row, from a fit to every label. They are zero if there is nothing to learn from."""
+        labels = history.training_labels
+        labels_vary = (labels != labels[:1]).any()
+        fit = self._new_fit(self.final_training(history, target), everywhere=True) if labels_vary else None
+        scores = np.zeros(self.pool.size) if fit is None else centred_scores(fit)
+        return scores[self.pool.positions[self.units.of_row]]
+
+    def propose(self, request: Request, beta: float) -> np.ndarray | Choice:
+        """Return a position for each slot or, if some slots need a greedy batch, a `Choice` that awaits it."""
+        slots = request.slots
+        is_free = self._free(request.issued)
+        positions = np.full(len(slots), -1)
+        if self._matching:
+            is_paired = self._matching.paired_slots(request)
+            positions[is_paired] = self._matched_positions(self._matching, request, is_paired, is_free)
+        elif slots.columns.any():
+            return self._column_ends(slots, is_free)
+
+        open_places = np.flatnonzero(positions < 0)
+        if not len(open_places):
+            return positions
+        history = request.history
+        known = np.concatenate([self.positions(history.earlier_rows), self.positions(request.issued)])
+        fits = {target: self.fit(history, target) for target in np.unique(slots.targets[open_places]).tolist()}
+        scores = {target: fit.scores for target, fit in fits.items() if fit}
+        bounds = self._bounds(slots.where(open_places), scores.keys(), len(known) + (positions >= 0).sum(), beta)
+        offers = partial(self._offers, scores, is_free)
+        is_greedy = np.zeros(len(slots), bool)
+        is_greedy[open_places] = [bound.beta > 0 for bound in bounds]
+        plain_places = open_places[~is_greedy[open_places]]
+        positions[plain_places] = top_rows([bound for bound in bounds if not bound.beta], offers, is_free)
+        if not is_greedy.any():
+            return positions
+
+        kernels = self.prepared.kernels
+        listed = shortlist([bound for bound in bounds if bound.beta], offers, kernels.prior_spreads)
+        known = np.concatenate([known, positions[~is_greedy]])[:MOST_FITTED]
+        first_fit = next(iter(fits.values()))
+        weights = kernels.prior_weights if first_fit is None else np.asarray(first_fit.weights)
+        return Choice(self, positions, is_greedy, listed, known, weights)
+
+    def _bounds(self, slots: Slots, scored: Collection[int], known: int, beta: float) -> list[UpperConfidenceBound]:
+        """Return what each slot asks for. Only the targets that are `scored` have ends, and `known` rows have a label."""
         is_affordable = len(slots) <= _LONGEST_GREEDY_BATCH and known <= MOST_FITTED
-        betas = np.where(ends != 0, beta * is_affordable, is_early) * isinstance(self.model, GaussianProcesses)
-        return list(map(UpperConfidenceBound, ends, betas, slots.strata, slots.targets))
+        ends = np.sign(slots.weights).astype(int).tolist()
+        bounds = []
+        for place, (stratum, target) in enumerate(zip(slots.strata.tolist(), slots.targets.tolist(), strict=True)):
+            end = ends[place] if target in scored else 0
+            if not self.uses_processes:
+                # Other classifiers have no variance.
+                slot_beta = 0.0
+            elif end:
+                slot_beta = beta if is_affordable else 0.0
+            else:
+                slot_beta = 1.0 if known + place < _RANDOM_AFTER else 0.0
+            bounds.append(UpperConfidenceBound(end, slot_beta, stratum, target))
+        return bounds
 
     def _offers(
         self, scores: dict[int, np.ndarray], is_free: np.ndarray, slot: UpperConfidenceBound
     ) -> tuple[np.ndarray, np.ndarray]:
         members = self._members[slot.stratum]
-        values = int(slot.end) * scores[slot.target][members] if slot.end else np.zeros(len(members), np.float32)
-        return members[is_free[members]], values[is_free[members]]
+        free = members[is_free[members]]
+        if not slot.end:
+            return free, np.zeros(len(free), np.float32)
+        return free, slot.end * scores[slot.target][free]
+
+    def _matched_positions(
+        self, matching: CovariateMatching, request: Request, is_paired: np.ndarray, is_free: np.ndarray
+    ) -> np.ndarray:
+        """Return positions for the slots that `is_paired` marks, and strike them from `is_free`."""
+        history = request.history
+        slots = request.slots.where(is_paired)
+        labelled = self.positions(history.training_rows)
+        positions = np.empty(len(slots), np.int64)
+        aims = list(zip(slots.targets.tolist(), abs(slots.columns).tolist(), strict=True))
+        for target, column in dict.fromkeys(aims):
+            risks = matching.risks(labelled, self.responses(history.training_labels, target))
+            fit = Fit(self.pool.column(column - 1)) if column else self.fit(history, target)
+            # A batch that confirms a column is tested by itself, so earlier rounds need no balancing.
+            past = history.where((history.weights != 0) & (history.targets == target) & (column == 0))
+            matcher = matching.matcher(risks, fit, is_free, slots, past, self.positions(past.rows))
+            is_own = np.array([aim == (target, column) for aim in aims])
+            if request.skipped is None:
+                positions[is_own] = matcher.pairs(slots.where(is_own))
+            else:
+                skipped = self.positions(request.skipped[is_paired][is_own])
+                positions[is_own] = matcher.replacements(slots.where(is_own), skipped)
+        return positions
 
     def _column_ends(self, slots: Slots, is_free: np.ndarray) -> np.ndarray:
-        numbers = abs(slots.columns)
-        values = {number: self.pool.column(number - 1) for number in set(numbers.tolist())}
-        bounds = list(map(UpperConfidenceBound, np.sign(slots.columns), np.zeros(len(slots)), slots.strata, numbers))
-        return self._rows(top_rows(bounds, partial(self._offers, values, is_free), is_free))
+        numbers = abs(slots.columns).tolist()
+        values = {number: self.pool.column(number - 1) for number in set(numbers)}
+        ends = np.sign(slots.columns).tolist()
+        bounds = list(map(UpperConfidenceBound, ends, [0.0] * len(slots), slots.strata.tolist(), numbers))
+        return top_rows(bounds, partial(self._offers, values, is_free), is_free)
 
     def ends_among(self, rows: np.ndarray, slots: Slots) -> np.ndarray:
-        """The places in `rows` of those that one column's slots would get, if no other column had taken any."""
-        is_free = np.zeros(self.pool.size, bool)
-        is_free[self.positions(rows)] = True
-        chosen, order = self._column_ends(slots, is_free), rows.argsort()
+        """Return the places in `rows` of those that one column's slots would get, if no other column had taken any."""
+        is_free = ~self._free(rows)
+        chosen = self.rows(self._column_ends(slots, is_free))
+        order = rows.argsort()
         return order[np.searchsorted(rows[order], chosen)]
 
-    def uniform(self, count: int, issued: np.ndarray) -> np.ndarray:
-        return self._rows(np.flatnonzero(self._free(issued))[:count])
 
-    def _responses(self, labels: np.ndarray, target: int) -> np.ndarray:
-        """What a model is fitted to: zeros and ones, or the normal scores of measurements."""
-        if self.kind == "numeric":
-            return ndtri(midranks(labels, labels))
-        return (labels == target).astype(np.int64) if self.kind == "groups" else labels
+def choose_rows(selectors: Sequence[Selector], requests: Sequence[Request], betas: Sequence[float]) -> list[np.ndarray]:
+    """Return, for each study, a row for each slot: from an end of the score or of a column, or else one to learn from.
 
-    def _fit_model(self, positions: np.ndarray, responses: np.ndarray, **options: bool) -> Fit | None:
-        return self.model.fit(positions, responses, **options)
-
-    def fit(self, history: History, target: int = 0) -> Fit | None:
-        """None if there is nothing to learn from."""
-        used = _labels_to_fit(history)
-        rows, responses = history.training_rows[:used], self._responses(history.training_labels[:used], target)
-        key = rows.tobytes() + responses.tobytes()
-        if key not in self._fits:
-            self._fits = {old: fit for old, fit in self._fits.items() if len(old) == len(key)}
-            self._fits[key] = self._fit_model(self.positions(rows), responses) if used else None
-        return self._fits[key]
-
-    def final_responses(self, history: History, target: int) -> np.ndarray:
-        """Return what a last fit to every label predicts: the measurement's normal score, or the class `target`."""
-        labels = history.training_labels
-        return self._responses(labels, 0) if self.kind == "numeric" else (labels == target).astype(np.int64)
-
-    def final_scores(self, history: History, target: int) -> np.ndarray:
-        """By row, from a fit to every label: high for the class `target`. Zeros if there is nothing to learn from."""
-        labels, positions, fit = history.training_labels, self.positions(history.training_rows), None
-        if (labels != labels[:1]).any():
-            options = {"everywhere": True} if isinstance(self.model, GaussianProcesses) else {}
-            fit = self._fit_model(positions, self.final_responses(history, target), **options)
-        return (centred_scores(fit) if fit else np.zeros(self.pool.size))[self.pool.positions[self.units.of_row]]
-
-    def shortlist(self, history: History, count: int) -> list[tuple[int, int]]:
-        """The columns most correlated with the labels so far, one at most from each category.
-
-        Each comes as a target and a signed column number from 1, negative if low values went with the target.
-        """
-        width = self.pool.own_width
-        values = self.pool.take(self.units.of_row[history.training_rows]).cpu().double().numpy()[:, :width]
-        values -= values.mean(0)
-        labels = history.training_labels
-        targets = np.unique(labels).tolist() if self.kind == "groups" else [0]
-        responses = np.array([self._responses(labels, target) for target in targets], float)
-        responses -= responses.mean(1, keepdims=True)
-        norms = np.outer(np.linalg.norm(responses, axis=1), np.linalg.norm(values, axis=0))
-        correlations = responses @ values / np.maximum(norms, 1e-9)
-        findings: dict[Any, tuple[int, int]] = {}
-        for column in np.argsort(-abs(correlations).max(0), kind="stable").tolist():
-            best = int(abs(correlations[:, column]).argmax())
-            sign = -1 if correlations[best, column] < 0 else 1
-            findings.setdefault(self.origins[column] if self.origins else column, (targets[best], sign * (column + 1)))
-        return list(findings.values())[:count]
+    `betas` holds each study's weight of the standard deviation in the upper confidence bound.
+    """
+    fit_together(selectors, requests)
+    choices = list(map(Selector.propose, selectors, requests, betas))
+    waiting = [choice for choice in choices if isinstance(choice, Choice)]
+    for batch in _batches(waiting, _greedy_shape):
+        _finish(batch)
+    positions = [choice.positions if isinstance(choice, Choice) else choice for choice in choices]
+    return [selector.rows(each) for selector, each in zip(selectors, positions, strict=True)]
 
 
-def _labels_to_fit(history: History) -> int:
-    """All but the last few percent, if they came in small batches: a refit for those would cost more than it gives."""
-    count = len(history.training_rows)
-    step = 2 ** max(0, (count // _FITS_A_DOUBLING).bit_length() - 1)
-    latest_batch = int((history.batches == history.batch_count - 1).sum())
-    return count - count % step if 0 < latest_batch < step else count
+def fit_together(selectors: Sequence[Selector], requests: Sequence[Request]) -> None:
+    """Fit the Gaussian processes that these requests will need, as batches, and leave each fit with its selector."""
+    due = []
+    for selector, request in zip(selectors, requests, strict=True):
+        if not selector.uses_processes or request.slots.columns.any():
+            continue
+        for target in set(request.slots.targets.tolist()):
+            training = selector.training(request.history, target)
+            if len(training.positions) and not selector.has_fit(training):
+                due.append((selector, training))
+    for batch in _batches(due, _fit_shape):
+        for (selector, training), fit in zip(batch, _fit_processes(batch), strict=True):
+            selector.keep_fit(training, fit)
+
+
+def _processes(selectors: Sequence[Selector]) -> GaussianProcesses:
+    return GaussianProcesses([selector.prepared.kernels for selector in selectors], selectors[0].device)
+
+
+def _fit_processes(batch: Sequence[tuple[Selector, Training]], *, everywhere: bool = False) -> list[Fit]:
+    positions = np.stack([training.positions for _, training in batch])
+    targets = np.stack([selector.standardised(training) for selector, training in batch])
+    return _processes([selector for selector, _ in batch]).fit(positions, targets, everywhere=everywhere)
+
+
+def _finish(batch: Sequence[Choice]) -> None:
+    """Fill the greedy slots of these choices."""
+    processes = _processes([choice.selector for choice in batch])
+    known = np.stack([choice.known for choice in batch])
+    weights = np.stack([choice.weights for choice in batch])
+    covariance_of = partial(processes.covariance, known, weights=weights)
+    picks = greedy_batches([choice.shortlist for choice in batch], covariance_of)
+    for choice, positions in zip(batch, picks, strict=True):
+        choice.positions[choice.is_greedy] = positions
+
+
+class _Shape(NamedTuple):
+    """Studies with an equal `key` can be one batch, in which each takes about this many bytes on the device."""
+
+    key: Hashable
+    device: torch.device
+    bytes_each: int
+
+
+def _fit_shape(due: tuple[Selector, Training]) -> _Shape:
+    selector, training = due
+    kernels = selector.prepared.kernels
+    count = min(len(training.positions), MOST_FITTED)
+    # Three float64 matrices of each process are alive at a time.
+    needed = 3 * 8 * len(kernels.priors) * count * (count + kernels.features.shape[1])
+    return _Shape((kernels.shape, len(training.positions)), selector.device, needed + _pool_bytes(kernels))
+
+
+def _greedy_shape(choice: Choice) -> _Shape:
+    kernels = choice.selector.prepared.kernels
+    count = len(choice.known) + len(choice.shortlist.candidates)
+    # A float32 matrix for each Gaussian kernel, and three more.
+    needed = 4 * (len(kernels.gaussians) + 3) * count**2
+    key = kernels.shape, len(choice.known), len(choice.shortlist.betas)
+    return _Shape(key, choice.selector.device, needed + _pool_bytes(kernels))
+
+
+def _pool_bytes(kernels: PoolKernels) -> int:
+    """Return what a study's own pool adds to a batch."""
+    return kernels.features.nbytes + kernels.linear.nbytes
+
+
+def _batches(work: Sequence[_Work], shape_of: Callable[[_Work], _Shape]) -> Iterator[Sequence[_Work]]:
+    """Yield the `work` in batches of one shape, each of which fits the device's workspace."""
+    groups: dict[Hashable, list[tuple[_Work, _Shape]]] = {}
+    for each in work:
+        shape = shape_of(each)
+        groups.setdefault((shape.key, shape.device), []).append((each, shape))
+    for group in groups.values():
+        largest = max(shape.bytes_each for _, shape in group)
+        for part in chunks(len(group), largest, workspace_bytes(None, group[0][1].device)):
+            yield [each for each, _ in group[part]]

@@ -1,5 +1,6 @@
 """Stop as soon as the evidence suffices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,10 +13,7 @@ from ..notes import warn
 from ..options import check_count
 from ..preprocessing.ranks import midranks
 from .design import Design, LazySelector
-from .history import NO_SLOTS, History, Slots, alternating, new_batch
-from .layout import Layout, share_out
-from .schedule import BettingSchedule
-from .scoring import sought_values
+from .slots import NO_SLOTS, BettingSchedule, History, Layout, Request, Slots, alternating, new_batch, share_out
 
 if TYPE_CHECKING:
     from .selection import Selector
@@ -107,11 +105,12 @@ class Sequential(Design):
         weights = alternating(len(strata)) * is_bet
         return new_batch(history.batch_count, weights, strata, self._targets(history, len(strata)))
 
-    def choose(
-        self, selector: "Selector", history: History, slots: Slots, issued: np.ndarray, skipped: np.ndarray | None
-    ) -> np.ndarray:
+    def choose(self, selectors: Sequence["Selector"], requests: Sequence[Request]) -> list[np.ndarray]:
+        from .selection import choose_rows
+
         # Beta must not depend on the budget, so that a larger budget only carries the same study further.
-        return selector.query(history, slots, issued, skipped, beta=selector.hyper.sequential_beta)
+        betas = [selector.prepared.hyper.sequential_beta for selector in selectors]
+        return choose_rows(selectors, requests, betas)
 
     def _pvalues(self, history: History, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """The log e-value and the p-value after 0, 1, 2, ... labels."""
@@ -123,7 +122,7 @@ class Sequential(Design):
 
     def _gains(self, history: History, seconds: np.ndarray) -> np.ndarray:
         """For each bet, a number from -1 to 1 that changes sign if the pair's two labels change places."""
-        values = sought_values(history, self.outcome)
+        values = history.sought_values(self.outcome)
         if self.outcome != "numeric":
             return values[seconds - 1] - values[seconds]
         ranks = [midranks(values[second - 1 : second + 1], values[: second + 1]) for second in seconds]

@@ -8,6 +8,7 @@ A study may wait for days between the stages, so each is a method, and they foll
 imported where they are used, since a study's bookkeeping must not load torch.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -20,8 +21,7 @@ from ..inference.statistics import TESTS
 from ..options import check_choice, check_count
 from ..preprocessing.metadata import RowMetadata
 from .design import Design, LazySelector
-from .history import NO_SLOTS, History, Slots, alternating, new_batch
-from .layout import Layout
+from .slots import NO_SLOTS, History, Layout, Request, Slots, alternating, new_batch
 
 if TYPE_CHECKING:
     from ..inference.comparison import Comparison
@@ -102,6 +102,10 @@ class ThreeStage(Design):
     def first_stage(self) -> int:
         return self.initial or max(min(self.budget // 2, 100), self.budget // 5)
 
+    @property
+    def labelling(self) -> str:
+        return repr((self.name, self.budget, self.first_stage, self.query, self.classifier, self.standardize))
+
     def check_metadata(self, metadata: RowMetadata) -> None:
         for name in ("strata", "covariates"):
             if getattr(metadata, name) is not None:
@@ -123,14 +127,21 @@ class ThreeStage(Design):
         # The low end comes first, so that it gets the odd row, as in the paper.
         return new_batch(1, -alternating(rest))
 
-    def choose(
-        self, selector: "Selector", history: History, slots: Slots, issued: np.ndarray, skipped: np.ndarray | None
-    ) -> np.ndarray:
+    def choose(self, selectors: Sequence["Selector"], requests: Sequence[Request]) -> list[np.ndarray]:
+        from .selection import fit_together
+
+        if self.query != "passive":
+            fit_together(selectors, requests)
+        return list(map(self._query, selectors, requests))
+
+    def _query(self, selector: "Selector", request: Request) -> np.ndarray:
         """Stages one and two: return a row for each slot."""
         from ..models.classifiers import centred_scores
 
+        history = request.history
+        slots = request.slots
         # These come in random order.
-        unlabelled = selector.uniform(selector.pool.size, issued)
+        unlabelled = selector.unlabelled(request.issued)
         random_rows = unlabelled[: len(slots)]
 
         # Stage one labels random rows, and fits the classifier to them. That takes labels of both classes.
@@ -150,21 +161,42 @@ class ThreeStage(Design):
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
         """Stage three: lay a graph over the labelled rows, and test their labels on it."""
-        return self.graph_test(self.comparison(history, selector()), history, layout)
+        (comparison,) = self.comparisons([history], [selector()])
+        return self.graph_test(comparison, history, layout)
 
-    def comparison(self, history: History, selector: "Selector") -> "PermutationTest | Comparison":
-        """Return the labels on their graph, which designs that differ only in the statistic or p-value can share."""
+    def comparisons(
+        self, histories: Sequence[History], selectors: Sequence["Selector"]
+    ) -> list["PermutationTest | Comparison"]:
+        """Return each study's labels on their graph, which designs that differ only in the test can share.
+
+        The studies have equally many labels, so their trees are built as one batch.
+        """
+        import torch
+
+        from ..graphs.graph import Graph
         from ..graphs.spanning import spanning_tree
         from ..inference.comparison import Comparison
         from ..inference.permutation_test import PermutationTest
 
-        points = selector.pool.points(selector.units.of_row[history.rows])
-        seed = selector.pool.seed
+        points = []
+        for history, selector in zip(histories, selectors, strict=True):
+            points.append(selector.pool.points(selector.units.of_row[history.rows]))
+        studies = list(zip(points, histories, selectors, strict=True))
         if TESTS[self.test].structure != "tree":
-            return Comparison(points, history.labels, seed, permutations=self.permutations)
+            return [
+                Comparison(rows, history.labels, selector.seed, permutations=self.permutations)
+                for rows, history, selector in studies
+            ]
+        # Outliers give some pools further columns, and zeros in their place change no distance.
+        width = max(rows.shape[1] for rows in points)
+        padded = torch.stack([torch.nn.functional.pad(rows, (0, width - rows.shape[1])) for rows in points])
         # Skips may have left too few rows for k trees.
-        tree = spanning_tree(points, k=min(self.k, len(points) // 2), seed=seed)
-        return PermutationTest.on_graph(tree, history.labels, seed, self.permutations)
+        trees = spanning_tree(padded, k=min(self.k, padded.shape[1] // 2), seed=selectors[0].seed)
+        tests: list[PermutationTest | Comparison] = []
+        for number, (_, history, selector) in enumerate(studies):
+            tree = Graph(trees.edges[number], trees.lengths[number], trees.size)
+            tests.append(PermutationTest.on_graph(tree, history.labels, selector.seed, self.permutations))
+        return tests
 
     def graph_test(
         self, comparison: "PermutationTest | Comparison", history: History, layout: Layout

@@ -9,7 +9,7 @@ from ..notes import Note
 from ..preprocessing.covariate_basis import ROWS_A_REGRESSOR
 from ..preprocessing.metadata import RowMetadata
 from ..seeds import stream
-from .layout import Layout
+from .slots import Layout
 
 _SMALLEST_BAND = 32
 _SPARSE = 4

@@ -22,6 +22,7 @@ from ..devices import CPU, float64_device, ieee_products, products_are_ieee
 from ..graphs.matching import perfect_matching
 from ..graphs.spanning import spanning_tree
 from ..models.gaussian_process import GaussianProcesses
+from ..models.kernels import PoolKernels
 from ..models.network_training import fit_network
 from ..preprocessing.pool import Pool
 from ..seeds import stream
@@ -93,7 +94,9 @@ def _null_distribution(given: Inputs, *, in_strata: bool = False, **options: Any
 
 def _scores(given: Inputs) -> np.ndarray:
     pool = Pool(given.x, 0, device=given.device)
-    return GaussianProcesses(pool).fit(np.arange(100), given.labels[pool.order[:100]]).scores
+    positions = np.arange(100)[None]
+    targets = 2.0 * given.labels[pool.order[positions]] - 1
+    return GaussianProcesses([PoolKernels(pool)], pool.device).fit(positions, targets)[0].scores
 
 
 def _verdict(given: Inputs, design: Design, *, adjusted: bool = False) -> np.ndarray:

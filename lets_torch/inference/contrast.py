@@ -1,19 +1,15 @@
 """A permutation test of weighted labels, round by round: a group-sequential test with alpha spending.
 
-The sums are small and a study needs them to know whether it has finished, so NumPy suffices and torch is optional.
+The sums are small and a study needs them to know whether it has finished, so they need NumPy alone.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..seeds import stream
 from .pvalues import counts_at_least
-
-if TYPE_CHECKING:
-    import torch
 
 _VALUES_AT_ONCE = 2**22
 
@@ -52,39 +48,26 @@ class Round:
         weights, scores = (block_sums(each[:, :, None] * each[:, None]) for each in (aimed, centred))
         return float((weights * scores).sum((1, 2)) @ (1 / (sizes - 1)))
 
-    def shuffled_sums(self, permutations: int, seed: int, device: "torch.device | None") -> list[Any]:
-        """In blocks, as arrays or else as tensors on the `device`. They do not depend on any other round."""
-        rng, size = stream(seed, "round", self.number), len(self.weights)
+    def shuffled_sums(self, permutations: int, seed: int) -> np.ndarray:
+        """Return the sum under each of so many random permutations. They do not depend on any other round."""
+        rng = stream(seed, "round", self.number)
+        size = len(self.weights)
         order = self.strata.argsort(kind="stable")
         blocks = np.unique(self.strata[order], return_inverse=True)[1]
-        scores, targets, weights = (_moved(each[order], device) for each in (self.scores, self.targets, self.weights))
-        sums, step = [], max(1, _VALUES_AT_ONCE // max(1, size))
+        scores = self.scores[order]
+        sums = []
+        step = max(1, _VALUES_AT_ONCE // max(1, size))
         for start in range(0, permutations, step):
-            # Each line of keys sorts the labels into the slots.
-            keys = _moved(rng.random((min(step, permutations - start), size)) + 2 * blocks, device)
-            sums.append(scores[keys.argsort(1), targets] @ weights)
-        return sums
+            # Each line of keys sorts the labels into the slots, and keeps the blocks apart.
+            keys = rng.random((min(step, permutations - start), size)) + 2 * blocks
+            sums.append(scores[keys.argsort(1), self.targets[order]] @ self.weights[order])
+        return np.concatenate(sums)
 
 
-def _moved(array: np.ndarray, device: "torch.device | None") -> Any:
-    if device is None:
-        return array
-    import torch
-
-    return torch.from_numpy(array).to(device)
-
-
-def permuted_sums(
-    rounds: Sequence[Round], permutations: int, seed: int, device: "torch.device | None" = None
-) -> np.ndarray:
-    """(1 + permutations, rounds): the observed sums, then the permuted ones. The host waits for a device once."""
-    device = None if device is None or device.type == "cpu" else device
-    blocks = [block for each in rounds for block in each.shuffled_sums(permutations, seed, device)]
-    if device is not None:
-        import torch
-
-        blocks = [torch.cat(blocks).cpu().numpy()]
-    return np.vstack([[each.observed for each in rounds], np.concatenate(blocks).reshape(len(rounds), -1).T])
+def permuted_sums(rounds: Sequence[Round], permutations: int, seed: int) -> np.ndarray:
+    """Return the sums (1 + permutations, rounds): the observed ones, and then the permuted ones."""
+    permuted = np.column_stack([each.shuffled_sums(permutations, seed) for each in rounds])
+    return np.vstack([[each.observed for each in rounds], permuted])
 
 
 def running_scores(sums: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -100,8 +83,11 @@ def staged_pvalue(statistics: np.ndarray, levels: np.ndarray) -> tuple[float, bo
     that are left stop, until that share of all has stopped. Those that stopped sooner count as more extreme. All lines
     are treated alike, so the first one's rank is exact.
     """
-    running, stopped = np.ones(len(statistics), bool), 0
+    running = np.ones(len(statistics), bool)
+    stopped = 0
     for look, level in enumerate(levels):
+        if level == 0 and look < len(levels) - 1:
+            continue
         ranks = stopped + counts_at_least(statistics[running, look])
         stops = ranks / len(statistics) <= level
         if stops[0]:

@@ -120,8 +120,9 @@ def centred_scores(fit: Fit) -> np.ndarray:
 class Classifier:
     """Any `classifier` but "kernel", on a pool. Each hint is one more column to it."""
 
-    def __init__(self, pool: Pool, classifier: Any) -> None:
+    def __init__(self, pool: Pool, classifier: Any, seed: int) -> None:
         self.pool = pool
+        self.seed = seed
         self.classifier = classifier
 
     def check(self) -> None:
@@ -138,7 +139,7 @@ class Classifier:
             return None
         try:
             with without_autocast(self.pool.device):
-                fitted = fit_classifier(self.classifier, self._rows(positions), labels, self.pool.seed)
+                fitted = fit_classifier(self.classifier, self._rows(positions), labels, self.seed)
                 parts = chunks(self.pool.size, max(self.pool.width, 256))
                 scores = np.concatenate([fitted.scores(self._rows(part)) for part in parts])
             return ClassifierFit(np.nan_to_num(scores), fitted=fitted)

@@ -1,165 +1,216 @@
 """The "kernel" classifier: Gaussian process regressions of the label, averaged by their marginal likelihood.
 
 The formulas are those of Rasmussen and Williams, "Gaussian Processes for Machine Learning" (2006), Algorithm 2.1.
+
+Every tensor has a leading axis of studies, and one study is a batch of one. In the shapes, S counts the studies, K the
+processes, G the Gaussian kernels, N the pool's rows, n the labelled rows and m the features.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from ..devices import without_autocast
-from ..hyperparameters import DEFAULTS, Hyperparameters
-from ..preprocessing.pool import Pool
-from .feature_map import FeatureMap
-from .kernels import priors
+from ..arrays import chunks
+from ..devices import float64_device, without_autocast
+from .kernels import PoolKernels
 
 MOST_FITTED = 1500
 """The cost of a fit grows with the cube of its rows, and what more rows add grows ever less."""
 _DETAILED_ROWS = 2**14
 """In a larger pool, Gaussian kernels score only this many random rows, unless a fit is for `everywhere`."""
+# Kernel values at a time: what a CPU's cache holds, or enough to keep an accelerator busy.
+_CPU_TILE = 2**19
+_ACCELERATOR_TILE = 2**27
+# Below exp(-30) a kernel counts for nothing, and subnormal numbers are slow.
+_LEAST_EXPONENT = -30
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The `scores` of all positions and, from Gaussian processes, the posterior probability of each."""
+    """One study's `scores` (N,) by position and, from Gaussian processes, the posterior probability (K,) of each."""
 
     scores: np.ndarray
-    weights: torch.Tensor | None = None
+    weights: np.ndarray | None = None
 
 
 class GaussianProcesses:
-    """All are fitted as one batch, on the device. Factorisations are in float64, and the pool's scores in float32."""
+    """The processes of S studies, whose pools' `kernels` have one `shape`. The work is done on `device`.
 
-    def __init__(self, pool: Pool, hyper: Hyperparameters = DEFAULTS) -> None:
-        self._pool, self._stratum_variance = pool, hyper.stratum_intercept**2
-        mapped = FeatureMap(pool, hyper)
-        self.features, self._columns = mapped.features, mapped.blocks["columns"]
-        self.priors = priors(mapped, pool.views, hyper)
-        models = list(self.priors.values())
-        gaussians = list(dict.fromkeys(kernel for model in models for kernel in model.amplitudes))
-        spans = list(dict.fromkeys((kernel.start, kernel.stop) for kernel in gaussians))
-        places = np.arange(self.features.shape[1])
-        # Kernels on the same columns share their distances.
-        self._masks = self._on_device([[(start <= places) & (places < stop)] for start, stop in spans])
-        self._span_of = self._on_device([spans.index((kernel.start, kernel.stop)) for kernel in gaussians]).long()
-        self._rates = self._on_device([[[-1 / kernel.squared_width(mapped.sample)]] for kernel in gaussians])
-        self._linear = self._exactly([model.linear.numpy() for model in models])
-        self._variances = self._exactly([[model.amplitudes.get(k, 0) ** 2 for k in gaussians] for model in models])
-        # The responses have variance one in all. Were the noise not to make way, a local kernel would lose too often.
-        self._noises = 1 - self._variances.sum(1, keepdim=True)
-        self._column_variance = models[-1].column_variance
-        self._prior_weights = self._exactly([model.weight / sum(each.weight for each in models) for model in models])
-        self._log_priors = self._prior_weights.log()
-        with without_autocast(pool.device):
-            linear = self._mixed(self._prior_weights)[0]
-            parts = self.features.split(max(1, 2**21 // len(linear)))
-            variances = torch.cat([(part @ linear).mul_(part).sum(1) for part in parts])
-        self.prior_spreads = variances.clamp_min_(0).sqrt_().cpu().numpy()
+    If all studies share one pool, its tensors keep a leading axis of one. Factorisations are in float64, and all else
+    is in float32.
+    """
+
+    def __init__(self, kernels: Sequence[PoolKernels], device: torch.device) -> None:
+        self._device = device
+        self._exact_device = float64_device(device)
+        self._kernels = kernels
+        self._first = kernels[0]
+        is_shared = all(each is self._first for each in kernels)
+        pools = kernels[:1] if is_shared else kernels
+        self._pool_of_study = np.arange(len(kernels)) % len(pools)
+        self._features = _stacked([each.features for each in pools]).to(device)
+        self._rates = _stacked([each.rates for each in pools]).to(device)
+        self._linear = _stacked([each.linear for each in pools]).to(self._exact_device)
+        self._variances = self._first.variances.to(self._exact_device)
+
+    def fit(self, positions: np.ndarray, targets: np.ndarray, *, everywhere: bool = False) -> list[Fit]:
+        """Return each study's posterior mean, given the standardised `targets` (S, n) at the `positions` (S, n).
+
+        The probability of process k is proportional to its prior weight times N(targets; 0, C_k), where C_k is its
+        covariance of the labelled rows. Its posterior mean at x is k(x, rows) C_k^-1 targets.
+        """
+        fitted = np.linspace(0, positions.shape[1] - 1, min(positions.shape[1], MOST_FITTED)).round().astype(np.int64)
+        positions = positions[:, fitted]
+        observed = self._exactly(targets[:, None, fitted, None])
+        with without_autocast(self._device):
+            rows = self._rows(positions)
+            exact_rows = rows.to(self._exact_device).double()
+            loadings = self._loadings(exact_rows)
+            factors = torch.linalg.cholesky_ex(self._label_covariances(rows, exact_rows, loadings)).L
+            alphas = torch.cholesky_solve(observed, factors)
+            half_log_determinants = factors.diagonal(dim1=2, dim2=3).log().sum(2)
+            log_likelihoods = (alphas * observed).sum((2, 3)).mul_(-0.5).sub_(half_log_determinants)
+            alphas = alphas[..., 0]
+
+            has_one_column = self._first.column_variance > 0
+            if has_one_column:
+                columns = exact_rows[:, :, self._first.columns]
+                variances = self._exactly([[each.column_variance] for each in self._kernels])
+                gains, column_slopes, correction = _one_column_fit(factors[:, -1], alphas[:, -1], columns, variances)
+                log_likelihoods[:, -1].add_(gains)
+                alphas[:, -1].sub_(correction)
+
+            weights = (log_likelihoods + self._exactly(np.log(self._first.prior_weights))).softmax(1)
+            alphas = alphas * weights[:, :, None]
+            slopes = (alphas[:, :, None] @ loadings).sum((1, 2))
+            if has_one_column:
+                slopes[:, self._first.columns].addcmul_(weights[:, -1:], column_slopes)
+            coefficients = self._variances.T @ alphas
+            detailed = self._features.shape[1] if everywhere else _DETAILED_ROWS
+            return self._fits(rows, slopes, coefficients, weights, detailed)
+
+    def covariance(self, known: np.ndarray, candidates: np.ndarray, weights: np.ndarray) -> torch.Tensor:
+        """Return the covariance (S, c, c) of the `candidates` (S, c), given the `known` rows (S, n) with unit noise.
+
+        The kernel is the mean of the processes' kernels under the `weights` (S, K). The result depends on which rows
+        are known and not on their labels, so rows that await a label count too.
+        """
+        count = known.shape[1]
+        with without_autocast(self._device):
+            rows = self._rows(np.hstack([known, candidates]))
+            prior = self._mean_kernel(rows, self._exactly(weights))
+            among_known = prior[:, :count, :count]
+            among_known.diagonal(dim1=1, dim2=2).add_(1)
+            factors = torch.linalg.cholesky_ex(among_known).L
+            explained = torch.linalg.solve_triangular(factors, prior[:, :count, count:], upper=False)
+            return torch.baddbmm(prior[:, count:, count:], explained.mT, explained, alpha=-1)
 
     def _exactly(self, values: object) -> torch.Tensor:
-        return torch.from_numpy(np.array(values, np.float64)).to(self._pool.exact_device)
+        return torch.from_numpy(np.array(values, np.float64)).to(self._exact_device)
 
-    def _on_device(self, values: object) -> torch.Tensor:
-        return torch.from_numpy(np.array(values, np.float32)).to(self._pool.device)
+    def _by_pool(self, values: torch.Tensor) -> torch.Tensor:
+        """Return `values` (S, r, m) with the rows of all studies of a pool joined, so that they share one product."""
+        return values.reshape(len(self._features), -1, values.shape[-1])
 
     def _rows(self, positions: np.ndarray) -> torch.Tensor:
-        return self.features.index_select(0, torch.from_numpy(positions).to(self._pool.device))
+        """Return the features (S, n, m) at the `positions` (S, n)."""
+        _, size, width = self._features.shape
+        places = torch.from_numpy((positions + size * self._pool_of_study[:, None]).ravel()).to(self._device)
+        return self._features.flatten(0, 1).index_select(0, places).view(*positions.shape, width)
 
-    def _gaussians(self, rows: torch.Tensor, others: torch.Tensor) -> torch.Tensor:
-        """(kernels, rows, others)"""
-        squares = torch.cdist(self._masks * rows, self._masks * others).square_()
-        # The floor keeps the results out of the subnormal numbers, which are slow.
-        return squares.index_select(0, self._span_of).mul_(self._rates).clamp_min_(-30).exp_()
+    def _loadings(self, rows: torch.Tensor) -> torch.Tensor:
+        """Return the `rows` (S, n, m) times each process's covariance of the slopes: (S, K, n, m)."""
+        studies, count, width = rows.shape
+        # Each covariance is symmetric, so their stack transposed is all of them side by side.
+        products = self._by_pool(rows) @ self._linear.flatten(1, 2).mT
+        return products.view(studies, count, -1, width).transpose(1, 2)
 
-    def _mixed(self, weights: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The weighted mean of the models' kernels: its linear part, and the variance of each Gaussian kernel."""
-        linear = (weights @ self._linear.flatten(1)).view(self._linear.shape[1:])
-        return linear.float().to(self._pool.device), (weights @ self._variances).float().to(self._pool.device)
+    def _gaussians(self, rows: torch.Tensor, others: torch.Tensor) -> Iterator[tuple[slice, torch.Tensor]]:
+        """Yield the Gaussian kernels between `rows` (S, n, m) and `others` (S or 1, c, m).
 
-    def fit(self, positions: np.ndarray, responses: np.ndarray, *, everywhere: bool = False) -> Fit:
-        """The scores are the posterior mean of the standardised response: zeros and ones, or normal scores."""
-        fitted = np.linspace(0, len(positions) - 1, min(len(positions), MOST_FITTED)).round().astype(np.int64)
-        positions, targets = positions[fitted], self._exactly(_standardised(responses[fitted]))
-        with without_autocast(self._pool.device):
-            rows = self._rows(positions)
-            exact_rows = rows.to(self._pool.exact_device).double()
-            loadings = exact_rows.expand(len(self._linear), -1, -1).bmm(self._linear)
-            factors = torch.linalg.cholesky_ex(self._label_covariances(positions, rows, loadings @ exact_rows.T)).L
-            alphas = torch.cholesky_solve(targets[:, None], factors)[..., 0]
-            half_log_determinants = factors.diagonal(dim1=1, dim2=2).log().sum(1)
-            log_likelihoods = torch.addmv(half_log_determinants, alphas, targets, beta=-1, alpha=-0.5)
-            column_slopes = None
-            if self._column_variance:
-                columns = exact_rows[:, self._columns]
-                gain, column_slopes, alphas[-1] = _one_column_fit(
-                    factors[-1], alphas[-1], columns, self._column_variance
-                )
-                log_likelihoods[-1].add_(gain)
-            weights = (log_likelihoods + self._log_priors).softmax(0)
-            alphas *= weights[:, None]
-            slopes = alphas.flatten() @ loadings.flatten(0, 1)
-            if column_slopes is not None:
-                slopes[self._columns].addcmul_(weights[-1], column_slopes)
-            detailed = len(self.features) if everywhere else _DETAILED_ROWS
-            return Fit(self._means(rows, slopes, self._variances.T @ alphas, detailed), weights)
+        Those on the same columns come together, as their numbers and their values (S, kernels, n, c).
+        """
+        joined = rows.reshape(len(others), -1, rows.shape[2])
+        for columns, numbers in self._first.spans:
+            squares = _squared_distances(joined[:, :, columns], others[:, :, columns])
+            exponents = squares.view(len(rows), 1, rows.shape[1], -1) * self._rates[:, numbers, None, None]
+            yield numbers, exponents.clamp_min_(_LEAST_EXPONENT).exp_()
 
-    def _label_covariances(self, positions: np.ndarray, rows: torch.Tensor, linear: torch.Tensor) -> torch.Tensor:
-        """(models, rows, rows), with the noise."""
-        gaussians = self._gaussians(rows, rows).to(self._pool.exact_device).double()
-        covariances = linear.add_((self._variances @ gaussians.flatten(1)).view_as(linear))
-        if self._pool.strata is not None:
-            strata = self._pool.strata[self._pool.order[positions]]
-            covariances += self._exactly((strata[:, None] == strata) * self._stratum_variance)
-        covariances.diagonal(dim1=1, dim2=2).add_(self._noises)
+    def _label_covariances(self, rows: torch.Tensor, exact_rows: torch.Tensor, loadings: torch.Tensor) -> torch.Tensor:
+        """Return each process's covariance (S, K, n, n) of the labels of the `rows`, with the noise."""
+        covariances = loadings @ exact_rows[:, None].mT
+        for numbers, gaussians in self._gaussians(rows, rows):
+            exact = gaussians.to(self._exact_device).double()
+            covariances += (self._variances[:, numbers] @ exact.flatten(2)).view_as(covariances)
+        # The targets have variance one in all. Were the noise not to make way, a local kernel would lose too often.
+        noises = 1 - self._variances.sum(1, keepdim=True)
+        covariances.diagonal(dim1=2, dim2=3).add_(noises)
         return covariances
 
-    def _means(self, rows: torch.Tensor, slopes: torch.Tensor, coefficients: torch.Tensor, detailed: int) -> np.ndarray:
-        """x' slopes + the sum of coefficient x Gaussian kernel over kernels and labelled `rows`, for every x.
+    def _mean_kernel(self, rows: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+        """Return the kernel (S, r, r) among the `rows` (S, r, m), averaged over the processes with these `weights`."""
+        studies, _, width = rows.shape
+        linear = self._by_pool(weights[:, None]) @ self._linear.flatten(2)
+        linear = linear.float().to(self._device).view(studies, width, width)
+        variances = (weights @ self._variances).float().to(self._device)
+        kernel = rows @ linear @ rows.mT
+        for numbers, gaussians in self._gaussians(rows, rows):
+            kernel.flatten(1)[:, None].baddbmm_(variances[:, None, numbers], gaussians.flatten(2))
+        return kernel
 
-        Beyond the first `detailed` positions, the sum is replaced by its mean.
+    def _fits(
+        self, rows: torch.Tensor, slopes: torch.Tensor, coefficients: torch.Tensor, weights: torch.Tensor, detailed: int
+    ) -> list[Fit]:
+        """Score every x of the pool by x' slopes + the sum of coefficient x Gaussian kernel over the labelled `rows`.
+
+        `slopes` is (S, m) and `coefficients` (S, G, n). Beyond the first `detailed` positions, that sum is replaced by
+        its mean.
         """
-        coefficients = coefficients.flatten().float().to(self._pool.device)
-        step = max(1, (2**19 if rows.is_cpu else 2**27) // (len(coefficients) + self._masks.numel()))
-        parts = self.features[:detailed].split(step)
-        terms = [coefficients @ self._gaussians(rows, part).flatten(0, 1) for part in parts]
-        joined = torch.cat([self.features @ slopes.float().to(self._pool.device), *terms]).cpu().numpy()
-        linear, gaussian = np.split(joined, [len(self.features)])
-        return linear + np.pad(gaussian, (0, len(linear) - len(gaussian)), "mean")
-
-    def covariance(self, known: np.ndarray, candidates: np.ndarray, fit: Fit | None) -> torch.Tensor:
-        """Among the `candidates`, given the `known` rows with unit noise, under the weighted mean of the kernels.
-
-        It depends on which rows are known and not on their labels, so rows that await a label count too.
-        """
-        weights = self._prior_weights if fit is None or fit.weights is None else fit.weights
-        with without_autocast(self._pool.device):
-            rows, (linear, variances) = self._rows(np.concatenate([known, candidates])), self._mixed(weights)
-            prior = (variances.view(-1, 1, 1) * self._gaussians(rows, rows)).sum(0).addmm_(rows @ linear, rows.T)
-            (among_known, between), (_, among_candidates) = (
-                half.tensor_split([len(known)], 1) for half in prior.tensor_split([len(known)])
-            )
-            among_known.diagonal().add_(1)
-            explained = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(among_known).L, between, upper=False)
-            return torch.addmm(among_candidates, explained.T, explained, alpha=-1)
+        size = self._features.shape[1]
+        slopes = slopes.float().to(self._device)
+        coefficients = coefficients.float().to(self._device)
+        scores = (self._by_pool(slopes[:, None]) @ self._features.mT).view(len(rows), size)
+        sums = scores.new_zeros((len(rows), 1, min(size, detailed)))
+        tile = _CPU_TILE if rows.is_cpu else _ACCELERATOR_TILE
+        for part in chunks(sums.shape[2], coefficients.numel(), tile):
+            for numbers, gaussians in self._gaussians(rows, self._features[:, part]):
+                sums[:, :, part].add_(coefficients[:, numbers].flatten(1)[:, None] @ gaussians.flatten(1, 2))
+        scores[:, :detailed].add_(sums[:, 0])
+        if size > detailed:
+            scores[:, detailed:].add_(sums.mean(2))
+        # One copy to the host, so that it waits for the device once.
+        joined = torch.cat([scores, weights.float().to(self._device)], 1).cpu().numpy()
+        return [Fit(line[:size], line[size:]) for line in joined]
 
 
-def _standardised(responses: np.ndarray) -> np.ndarray:
-    """Zeros and ones are centred at a half. Their spread comes from Laplace's rule of succession."""
-    if responses.dtype.kind == "f":
-        return responses
-    share = (responses.sum() + 1) / (len(responses) + 2)
-    return (responses - 0.5) / np.sqrt(share * (1 - share))
+def _stacked(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """Return the tensors along a new first axis. A lone one, which may be large, is not copied."""
+    return tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))
+
+
+def _squared_distances(rows: torch.Tensor, others: torch.Tensor) -> torch.Tensor:
+    """Return |x|^2 + |y|^2 - 2 x'y, as (batch, r, c), for `rows` (batch, r, d) and `others` (batch, c, d)."""
+    row_norms = torch.linalg.vecdot(rows, rows)[:, :, None]
+    other_norms = torch.linalg.vecdot(others, others)[:, None]
+    return torch.baddbmm(row_norms, rows, others.mT, alpha=-2).add_(other_norms)
 
 
 def _one_column_fit(
-    factor: torch.Tensor, alpha: torch.Tensor, columns: torch.Tensor, variance: float
+    factors: torch.Tensor, alphas: torch.Tensor, columns: torch.Tensor, variances: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Add a slope in one unknown column to a fit: the gain in log marginal likelihood, mean slopes, and new alpha."""
-    solved = torch.cholesky_solve(columns, factor)
-    moments, precisions = alpha @ columns, (columns * solved).sum(0) + 1 / variance
+    """Add to a fit a slope in one of the `columns` (S, n, d), each of which is as likely to be the one.
+
+    `factors` (S, n, n) and `alphas` (S, n) are those of the fit, and `variances` (S, 1) is the slope's prior variance.
+    Return the gain (S,) in log marginal likelihood, the mean slopes (S, d), and what to take from the alphas (S, n).
+    """
+    solved = torch.cholesky_solve(columns, factors)
+    moments = (alphas[:, None] @ columns)[:, 0]
+    precisions = (columns * solved).sum(1) + 1 / variances
     slopes = moments / precisions
-    gains = (moments * slopes - (variance * precisions).log()) / 2
-    slopes *= gains.softmax(0)
-    return gains.logsumexp(0) - math.log(len(gains)), slopes, alpha.addmv(solved, slopes, alpha=-1)
+    gains = (moments * slopes - (variances * precisions).log()) / 2
+    mean_slopes = slopes * gains.softmax(1)
+    mean_gain = gains.logsumexp(1) - math.log(gains.shape[1])
+    return mean_gain, mean_slopes, (solved @ mean_slopes[:, :, None])[..., 0]

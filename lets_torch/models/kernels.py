@@ -1,29 +1,30 @@
-"""The kernels, and the Gaussian processes that are sums of them. A new one is an entry in `priors`."""
+"""The kernels, and the Gaussian processes that are sums of them. A new process is an entry in `priors`."""
 
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, groupby
 
+import numpy as np
 import torch
 
-from ..hyperparameters import Hyperparameters
+from ..arrays import chunks
+from ..devices import without_autocast
+from ..hyperparameters import DEFAULTS, Hyperparameters
 from ..preprocessing.pca import leading_eigenpairs
+from ..preprocessing.pool import Pool
 from .feature_map import FeatureMap, inverse_root
 
+# The 80,000 pairs among this many rows place even the 0.4% quantile of the distances well.
 _QUANTILE_ROWS = 400
+_MEDIAN = 0.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Gaussian:
     """k(x, x') = exp(-|x - x'|^2 / w) on the features `start` to `stop`. w is this `quantile` of |x - x'|^2."""
 
     start: int
     stop: int
     quantile: float
-
-    def squared_width(self, sample: torch.Tensor) -> float:
-        squares = torch.pdist(sample[:_QUANTILE_ROWS, self.start : self.stop]).square()
-        apart = squares[squares > 1e-5 * squares.max()] if len(squares) else squares
-        return float(apart.kthvalue(1 + int(self.quantile * (len(apart) - 1))).values) if len(apart) else 1.0
 
 
 @dataclass(frozen=True)
@@ -39,27 +40,99 @@ class Prior:
     column_variance: float = 0.0
 
 
-def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -> dict[str, Prior]:
-    """By name. `views` counts the columns in each of their groups, if they come in groups."""
-    blocks, sample = mapped.blocks, mapped.sample.double()
-    columns, width = blocks["columns"], sample.shape[1]
+class PoolKernels:
+    """All that the K processes know of a pool before any label, so that every study on that pool can share it.
 
-    def linear(block: slice, power: float = 0.0) -> torch.Tensor:
-        """The slopes' covariance: a `power` of the block's own, scaled so that the kernel has the usual amplitude."""
-        moments, covariance = sample[:, block].T @ sample[:, block] / len(sample), sample.new_zeros((width, width))
-        shape = torch.eye(len(moments), dtype=torch.float64)
+    Attributes
+    ----------
+    features : tensor (N, m)
+        The `FeatureMap` of each position.
+    linear : float64 tensor (K, m, m)
+        Each process's covariance of the slopes.
+    variances : float64 tensor (K, G)
+        Each process's squared amplitude of each of the G `gaussians`.
+    rates : tensor (G,)
+        -1 / w for each of them.
+    spans : list of pairs of slices
+        The features that some Gaussian kernels are on, and those kernels' numbers.
+    prior_weights : array (K,)
+        They sum to one.
+    prior_spreads : array (N,)
+        The standard deviation that the linear kernels give each position, on average over the processes.
+    """
+
+    def __init__(self, pool: Pool, hyper: Hyperparameters = DEFAULTS) -> None:
+        mapped = FeatureMap(pool, hyper)
+        self.features = mapped.features
+        self.columns = mapped.blocks["columns"]
+        self.priors = priors(mapped, pool.views, hyper)
+        processes = list(self.priors.values())
+        self.column_variance = processes[-1].column_variance
+        weights = np.array([process.weight for process in processes])
+        self.prior_weights = weights / weights.sum()
+
+        self.gaussians = sorted({kernel for process in processes for kernel in process.amplitudes})
+        self.spans = []
+        widths: list[float] = []
+        for (start, stop), kernels in groupby(self.gaussians, lambda kernel: (kernel.start, kernel.stop)):
+            quantiles = [kernel.quantile for kernel in kernels]
+            self.spans.append((slice(start, stop), slice(len(widths), len(widths) + len(quantiles))))
+            widths += _squared_widths(mapped.sample[:_QUANTILE_ROWS, start:stop], quantiles)
+        self.rates = (-1 / torch.tensor(widths, dtype=torch.float32)).to(pool.device)
+
+        amplitudes = [[process.amplitudes.get(kernel, 0) for kernel in self.gaussians] for process in processes]
+        self.variances = torch.tensor(amplitudes, dtype=torch.float64).square().to(pool.exact_device)
+        linear = torch.stack([process.linear for process in processes])
+        self.linear = linear.to(pool.exact_device)
+        self.prior_spreads = self._spreads(torch.tensordot(torch.from_numpy(self.prior_weights), linear, 1))
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Pools whose kernels agree in this can be fitted as one batch."""
+        return self.features.shape, *self.gaussians, *self.priors, self.column_variance > 0, *self.prior_weights
+
+    def _spreads(self, linear: torch.Tensor) -> np.ndarray:
+        linear = linear.float().to(self.features.device)
+        variances = []
+        with without_autocast(self.features.device):
+            for part in chunks(*self.features.shape):
+                rows = self.features[part]
+                variances.append((rows @ linear).mul_(rows).sum(1))
+        return torch.cat(variances).clamp_min_(0).sqrt_().cpu().numpy()
+
+
+def _squared_widths(points: torch.Tensor, quantiles: list[float]) -> list[float]:
+    """Return these quantiles of the squared distance between two `points` (r, d) that are not equal."""
+    squares = torch.pdist(points).square().numpy()
+    apart = squares[squares > 1e-5 * squares.max(initial=0)]
+    if not len(apart):
+        return [1.0] * len(quantiles)
+    return np.quantile(apart, quantiles, method="lower").tolist()
+
+
+def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -> dict[str, Prior]:
+    """Return the processes by name. `views` counts the columns in each of their groups, if they come in groups."""
+    blocks = mapped.blocks
+    columns = blocks["columns"]
+    sample = mapped.sample.double()
+    moments = sample.T @ sample / len(sample)
+
+    def linear(block: slice, amplitude: float = hyper.amplitude, power: float = 0.0) -> torch.Tensor:
+        """Return a covariance (m, m) of slopes in the `block` alone, which gives the kernel this amplitude."""
+        own = moments[block, block]
+        shape = torch.eye(len(own), dtype=torch.float64)
         if power:
-            values, vectors = leading_eigenpairs(moments, len(moments))
+            values, vectors = leading_eigenpairs(own, len(own))
             shape = vectors * values**power @ vectors.T
-        covariance[block, block] = shape * (hyper.amplitude * inverse_root((shape * moments).sum())) ** 2
+        covariance = torch.zeros_like(moments)
+        covariance[block, block] = shape * (amplitude * inverse_root((shape * own).sum())) ** 2
         return covariance
 
-    ones = linear(blocks["intercept"]) / hyper.amplitude**2
-    intercept, narrow_intercept = hyper.intercept**2 * ones, hyper.narrow_intercept**2 * ones
-    # Views are built to give each direction its due already.
-    trend = linear(columns, 0.0 if views else hyper.eigenvalue_power)
+    intercept = linear(blocks["intercept"], hyper.intercept)
+    narrow_intercept = linear(blocks["intercept"], hyper.narrow_intercept)
+    trend = linear(columns, power=0.0 if views else hyper.eigenvalue_power)
     found = {
-        "trend": Prior(1.0, intercept + trend, {Gaussian(0, columns.stop, hyper.broad_width): hyper.amplitude}),
+        "trend": Prior(1.0, intercept + trend, {Gaussian(0, columns.stop, _MEDIAN): hyper.amplitude}),
         "radius": Prior(hyper.radius_weight, narrow_intercept + linear(blocks["radius"])),
         "clusters": Prior(hyper.cluster_weight, narrow_intercept + trend + linear(blocks["clusters"])),
     }
@@ -71,8 +144,10 @@ def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -
         found[name] = Prior(hyper.hint_weight / len(hints), intercept + linear(blocks[name]))
     if mapped.keeps_columns:
         for count, stop in zip(views, accumulate(views), strict=True):
-            own = {Gaussian(stop - count, stop, hyper.broad_width): hyper.amplitude}
+            own = {Gaussian(stop - count, stop, _MEDIAN): hyper.amplitude}
             found[f"view {stop}"] = Prior(hyper.view_weight, narrow_intercept + linear(slice(stop - count, stop)), own)
-        variance = float(hyper.amplitude * inverse_root(sample[:, columns].square().mean(0).max())) ** 2
+        widest = moments.diagonal()[columns].max()
+        variance = float(hyper.amplitude * inverse_root(widest)) ** 2
+        # `GaussianProcesses` expects this one last.
         found["one column"] = Prior(hyper.column_weight, intercept, column_variance=variance)
     return {name: prior for name, prior in found.items() if prior.weight}

@@ -6,7 +6,7 @@ from functools import partial
 
 from ..advice import option_name
 from ..designs.design import Design, check_design
-from ..designs.layout import Layout
+from ..designs.slots import Layout
 from ..feedback import Feedback
 from ..options import check_count
 from ..preprocessing.metadata import RowMetadata

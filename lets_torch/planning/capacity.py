@@ -1,7 +1,7 @@
 """What a design can do on the pools of a simulation, known before any trial is run."""
 
 from ..designs.design import Design
-from ..designs.layout import Layout
+from ..designs.slots import Layout
 from ..designs.units import find_units
 from ..preprocessing.metadata import GivenMetadata, checked_metadata
 from ..seeds import stream

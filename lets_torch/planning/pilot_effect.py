@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ..designs.history import NO_SLOTS, History
-from ..designs.preparation import make_selector
+from ..designs.prepared_pool import PreparedPool
+from ..designs.selection import Selector
+from ..designs.slots import NO_SLOTS, History
 from ..designs.units import find_units
 from ..devices import Device
 from ..preprocessing.features import Features
@@ -54,7 +55,7 @@ def pilot_effect(
     if len(np.unique(labels)) < 2:
         raise ValueError("The labels all agree, so they say nothing about a difference. Guess at an effect size.")
     pool = Pool(table.values, seed, device=device)
-    selector = make_selector(table, pool, find_units(table.metadata, size, seed), "kernel", kind)
+    selector = Selector(PreparedPool(table, pool, find_units(table.metadata, size, seed)), "kernel", kind)
     positions, labelled, folds = selector.positions(np.arange(size)), units.unit_of[rows], np.arange(len(rows)) % _FOLDS
 
     def score(known: np.ndarray | slice, target: int) -> np.ndarray:

@@ -1,14 +1,15 @@
 """How often designs reject, over many simulated pools."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
+import torch
 from scipy.stats import binomtest
 
 from .. import __version__
@@ -18,11 +19,15 @@ from ..feedback import NamedProgress
 from ..options import Progress, check_count
 from ..seeds import child_seed, resolve_seed, stream
 from .runner import run_tasks
-from .trial import Trial
+from .trials import Draw, Trials, sample_batches
 
-Draw = Callable[[np.random.Generator], tuple[Any, ...]]
 Cells = Sequence[tuple[Design, int]]
-Measure = Callable[[Trial, Design], Sequence[float]]
+Measure = Callable[[Trials, Design], Sequence[Sequence[float]]]
+"""Gives some numbers for each trial of a batch."""
+
+# The studies in a batch. A CPU gains little from more, and small batches keep all its cores busy.
+_CPU_BATCH = 10
+_ACCELERATOR_BATCH = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +85,15 @@ class Run:
         """-1 means every core only on the CPU: on a GPU each process would load a context of its own."""
         is_default = self.n_jobs == -1 and self.scheduler is None
         return 1 if is_default and resolve_device(self.device).type != "cpu" else self.n_jobs
+
+    @property
+    def batch_size(self) -> int:
+        """The number of studies that run side by side. A cluster's workers are taken for CPUs unless a device is named."""
+        if self.scheduler is None:
+            is_cpu = resolve_device(self.device).type == "cpu"
+        else:
+            is_cpu = torch.device(self.device or "cpu").type == "cpu"
+        return _CPU_BATCH if is_cpu else _ACCELERATOR_BATCH
 
 
 @dataclass(frozen=True)
@@ -154,35 +168,67 @@ def estimate_power(
 
 
 def simulate(draw: Draw, cells: Cells, run: Run) -> list[PowerEstimate]:
-    """An estimate for each design with its number of trials. The designs meet the same pools."""
-    return [
-        PowerEstimate.of(table[:, 0], table[:, 1].astype(np.int64), design.alpha)
-        for table, (design, _) in zip(measure_trials(draw, cells, run, Trial.verdict), cells, strict=True)
-    ]
+    """Return an estimate for each design with its number of trials. The designs meet the same pools."""
+    estimates = []
+    for table, (design, _) in zip(measure_trials(draw, cells, run, Trials.verdicts), cells, strict=True):
+        estimates.append(PowerEstimate.of(table[:, 0], table[:, 1].astype(np.int64), design.alpha))
+    return estimates
+
+
+class _Task(NamedTuple):
+    """The `trials` that are run as one batch, and the numbers of the cells whose designs are `due` on them."""
+
+    trials: list[int]
+    due: tuple[int, ...]
 
 
 def measure_trials(draw: Draw, cells: Cells, run: Run, measure: Measure) -> list[np.ndarray]:
-    """For each design, a table with the numbers that `measure` takes from each of its trials."""
-    designs, keys = [design for design, _ in cells], [joblib.hash(repr(design))[:12] for design, _ in cells]
+    """Return, for each design, a table with the numbers that `measure` takes from each of its trials."""
+    designs = [design for design, _ in cells]
+    keys = [joblib.hash(repr(design))[:12] for design in designs]
     # Only a stored run needs a `draw` that can be pickled, which a closure cannot.
     log = run.store and run.store / f"{joblib.hash((draw, run.seed, __version__, measure.__name__))}.jsonl"
     finished = _read_log(log)
-    tasks = []
+    tasks = _tasks(cells, keys, finished, run.batch_size)
+    total = sum(len(task.trials) for task in tasks)
+    done = 0
+    work = partial(_run_task, measure, draw, designs, run.seed, run.device)
+    for task, by_trial in run_tasks(work, tasks, n_jobs=run.processes, scheduler=run.scheduler):
+        for trial, measured in zip(task.trials, by_trial, strict=True):
+            by_key = {keys[cell]: numbers for cell, numbers in zip(task.due, measured, strict=True)}
+            finished.update({(trial, key): numbers for key, numbers in by_key.items()})
+            _append_log(log, trial, by_key)
+            done += 1
+            if run.progress:
+                run.progress(done, total)
+    tables = []
+    for (_, trials), key in zip(cells, keys, strict=True):
+        tables.append(np.array([finished[trial, key] for trial in range(trials)]))
+    return tables
+
+
+def _tasks(cells: Cells, keys: list[str], finished: Collection[tuple[int, str]], batch_size: int) -> list[_Task]:
+    """Return the work that is left. Batches go by the trials' numbers, however many processes will share them."""
+    batches: dict[tuple[int, tuple[int, ...]], list[int]] = {}
     for trial in range(max(trials for _, trials in cells)):
-        due = [
-            index for index, (_, trials) in enumerate(cells) if trial < trials and (trial, keys[index]) not in finished
-        ]
+        wanted = [cell for cell, (_, trials) in enumerate(cells) if trial < trials]
+        due = tuple(cell for cell in wanted if (trial, keys[cell]) not in finished)
         if due:
-            tasks.append((trial, due))
-    work = partial(_trial, measure, draw, designs, run.seed, run.device)
-    answers = run_tasks(work, tasks, n_jobs=run.processes, scheduler=run.scheduler)
-    for count, ((trial, due), measured) in enumerate(answers, 1):
-        by_key = {keys[index]: numbers for index, numbers in zip(due, measured, strict=True)}
-        finished.update({(trial, key): numbers for key, numbers in by_key.items()})
-        _append_log(log, trial, by_key)
-        if run.progress:
-            run.progress(count, len(tasks))
-    return [np.array([finished[trial, key] for trial in range(n)]) for (_, n), key in zip(cells, keys, strict=True)]
+            batches.setdefault((trial // batch_size, due), []).append(trial)
+    return [_Task(trials, due) for (_, due), trials in batches.items()]
+
+
+def _run_task(
+    measure: Measure, draw: Draw, designs: Sequence[Design], seed: int, device: Device, task: _Task
+) -> list[tuple[Sequence[float], ...]]:
+    """Return, for each of the task's trials, what `measure` takes from it under each design that is due."""
+    draws = ((draw(stream(seed, "pool of trial", trial)), child_seed(seed, "trial", trial)) for trial in task.trials)
+    by_trial: list[tuple[Sequence[float], ...]] = []
+    for samples in sample_batches(draws):
+        trials = Trials(samples, seed, device)
+        by_design = [measure(trials, designs[cell]) for cell in task.due]
+        by_trial += zip(*by_design, strict=True)
+    return by_trial
 
 
 def _read_log(log: Path | None) -> dict[tuple[int, str], Sequence[float]]:
@@ -201,11 +247,3 @@ def _append_log(log: Path | None, trial: int, measured: Mapping[str, Sequence[fl
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("a") as file:
             file.write("\n" + json.dumps([trial, measured]))
-
-
-def _trial(
-    measure: Measure, draw: Draw, designs: Sequence[Design], seed: int, device: Device, task: tuple[int, list[int]]
-) -> list[Sequence[float]]:
-    trial, due = task
-    simulated = Trial(*draw(stream(seed, "pool of trial", trial)), seed=child_seed(seed, "trial", trial), device=device)
-    return [measure(simulated, designs[index]) for index in due]

@@ -4,26 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from ..designs.design import Design
-from ..designs.history import History
-from ..designs.preparation import row_pool
 from ..designs.selection import Selector
+from ..designs.slots import History
 from ..devices import without_autocast
 from ..models.classifiers import fit_classifier
-from ..preprocessing.features import Features
 from ..preprocessing.new_rows import NewRows
 
 
-def final_model(features: Features, design: Design, selector: Selector, history: History, target: int) -> Any:
+def final_model(selector: Selector, history: History, target: int) -> Any:
     """Return the design's classifier fitted to every label, with 1 for the class `target`, or None if there is none.
 
     It sees each labelled row's own features and nothing else, since a new row comes without a subject, stratum,
     covariate or hint. Where the test had none of those either, it is the fit behind the result's scores.
     """
-    labels = (selector.final_responses(history, target) > 0).astype(np.int64)
-    if selector.classifier == "kernel" or labels.all() or not labels.any():
+    labels = (selector.final_training(history, target).responses > 0).astype(np.int64)
+    if selector.uses_processes or labels.all() or not labels.any():
         return None
-    pool = row_pool(features, design, selector.pool.seed, selector.pool.device, fresh_seed=True)
+    pool = selector.prepared.rows
     with without_autocast(pool.device):
-        fitted = fit_classifier(selector.classifier, pool.take(history.training_rows), labels, pool.seed)
-        return fitted.model(NewRows(features, pool))
+        fitted = fit_classifier(selector.classifier, pool.take(history.training_rows), labels, selector.seed)
+        return fitted.model(NewRows(selector.prepared.features, pool))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..designs.design import LazySelector
-from ..designs.scoring import sought_values
 from ..inference.effect import Effect, effect_between, mean_caution, mirrored, rank_effect
 from ..inference.significance import HypothesisTestResult
 from ..io.tables.cells import split_bound
@@ -19,12 +18,7 @@ from .ledger import Ledger
 from .queries import Query, classes_in_order
 from .ruled_out import ruled_out
 
-
-class LazyPool(NamedTuple):
-    """How to get at the pool, for the findings that are worked out only if they are looked at."""
-
-    features: Callable[[], Features]
-    selector: LazySelector
+LazyFeatures = Callable[[], Features]
 
 
 class Entry(NamedTuple):
@@ -78,7 +72,7 @@ def _effect(ledger: Ledger, is_final: bool) -> Effect | None:
     history, kind = ledger.history(), ledger.design.label_kind
     if not is_final:
         history = history.where(history.batches < ledger.batch_count - 1)
-    values = sought_values(history, kind)
+    values = history.sought_values(kind)
     high, low = values[history.weights > 0], values[history.weights < 0]
     if not (len(high) and len(low)):
         return None
@@ -108,26 +102,28 @@ def _last_class(ledger: Ledger) -> int:
     return codes.index(seen[-1]) if seen else 0
 
 
-def _model(ledger: Ledger, pool: LazyPool) -> Any:
+def _model(ledger: Ledger, selector: LazySelector) -> Any:
     from .final_model import final_model
 
-    return final_model(pool.features(), ledger.design, pool.selector(), ledger.history(), _last_class(ledger))
+    return final_model(selector(), ledger.history(), _last_class(ledger))
 
 
-def _scores(ledger: Ledger, pool: LazyPool) -> np.ndarray:
-    features = pool.features()
+def _scores(ledger: Ledger, selector: LazySelector) -> np.ndarray:
+    chooser = selector()
+    features = chooser.prepared.features
     positions = source_positions(features)
     # Older studies did not store how many rows the table had.
     scores = np.full(features.source.size if features.source else positions[-1] + 1, np.nan, np.float32)
-    scores[positions] = pool.selector().final_scores(ledger.history(), _last_class(ledger))
+    scores[positions] = chooser.final_scores(ledger.history(), _last_class(ledger))
     return scores
 
 
-def _deferred(ledger: Ledger, pool: LazyPool) -> dict[str, Any]:
+def _deferred(ledger: Ledger, features: LazyFeatures, selector: LazySelector) -> dict[str, Any]:
+    """Return the findings that are worked out only if they are looked at."""
     return {
-        "_scores": Deferred(lambda: _scores(ledger, pool)),
-        "_model": DeferredModel(lambda: _model(ledger, pool)),
-        "_ruled_out": Deferred(lambda: ruled_out(ledger.history(), ledger.design.label_kind, pool.features)),
+        "_scores": Deferred(lambda: _scores(ledger, selector)),
+        "_model": DeferredModel(lambda: _model(ledger, selector)),
+        "_ruled_out": Deferred(lambda: ruled_out(ledger.history(), ledger.design.label_kind, features)),
     }
 
 
@@ -136,12 +132,13 @@ def result_of(
     test_result: HypothesisTestResult,
     seed: int,
     *,
+    features: LazyFeatures,
+    selector: LazySelector,
     is_final: bool = True,
     kept: np.ndarray | None = None,
     names: Sequence[str] | None = None,
     notes: Sequence[str] = (),
     covariates: Sequence[str] | None = None,
-    pool: LazyPool | None = None,
 ) -> LabelEfficientResult:
     """`kept` holds each row's position in the user's table, and `names` what to call each column as a finding."""
     design, told, decided = ledger.design, ledger.labelled, dict(vars(test_result))
@@ -151,7 +148,7 @@ def result_of(
     return LabelEfficientResult(
         **decided,
         # While a study runs, scores would tell from which end each row of a batch came.
-        **(_deferred(ledger, pool) if pool and is_final else {}),
+        **(_deferred(ledger, features, selector) if is_final else {}),
         alpha=design.alpha,
         seed=seed,
         notes=tuple(notes),

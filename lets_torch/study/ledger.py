@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..advice import setting
 from ..designs.design import Design, LazySelector
-from ..designs.history import History, Slots
-from ..designs.layout import Layout
+from ..designs.slots import History, Layout, Request, Slots
 from ..inference.significance import HypothesisTestResult
 from ..options import listing
 from ..preprocessing.labels import Label, label_fault
@@ -120,33 +120,38 @@ class Ledger:
         replace(self.design, budget=budget).check_layout(self.layout)
 
     def ask(self, selector: LazySelector) -> np.ndarray:
-        """The rows that await a label, after issuing replacements or the next batch if those are due."""
+        """Return the rows that await a label, after issuing replacements or the next batch if those are due."""
+        request = self.request(selector)
+        if request is not None:
+            (rows,) = self.design.choose([selector()], [request])
+            self.issue(request, rows, selector().seed)
+        return np.array([query.row for query in self.pending], np.int64)
+
+    def request(self, selector: LazySelector) -> Request | None:
+        """Return the slots that need a row now: those of skipped rows, or else the next batch. None if none does."""
         vacancies = self._vacancies()
+        if not len(vacancies) and self.pending:
+            return None
+        history = self.history()
+        issued = np.array([query.row for query in self.queries], np.int64)
         if len(vacancies):
             first_holders = {(query.batch, query.slot): query.row for query in reversed(self.queries)}
             skipped = [first_holders[place] for place in zip(vacancies.batches, vacancies.slots, strict=True)]
-            self._issue(selector(), self.history(), vacancies, np.array(skipped))
-        elif not self.pending:
-            history = self.history()
-            slots = self._next_batch(history)
-            if len(slots):
-                self._issue(selector(), history, self.design.aim(selector(), history, slots))
-        return np.array([query.row for query in self.pending], np.int64)
+            return Request(history, vacancies, issued, np.array(skipped))
+        slots = self._next_batch(history)
+        if not len(slots):
+            return None
+        return Request(history, self.design.aim(selector(), history, slots), issued)
 
-    def run(self, selector: "Selector", oracle: Callable[[np.ndarray], list[Any]]) -> None:
-        rows = self.ask(lambda: selector)
-        while len(rows):
-            self.tell(rows.tolist(), oracle(rows))
-            rows = self.ask(lambda: selector)
-
-    def _issue(self, selector: "Selector", history: History, slots: Slots, skipped: np.ndarray | None = None) -> None:
-        issued = np.array([query.row for query in self.queries], np.int64)
-        batch = new_queries(slots, self.design.choose(selector, history, slots, issued, skipped))
-        if slots.weights.any() or slots.columns.any():
+    def issue(self, request: Request, rows: np.ndarray, seed: int) -> list[int]:
+        """Put the `rows` in the request's slots, and return them in the order in which they are to be asked for."""
+        batch = new_queries(request.slots, rows)
+        if request.slots.ends.any():
             # The order must not tell whoever labels the rows which end each came from.
-            order = stream(selector.pool.seed, "asking", len(issued)).permutation(len(batch))
+            order = stream(seed, "asking", len(request.issued)).permutation(len(batch))
             batch = [batch[place] for place in order]
         self.queries += batch
+        return [query.row for query in batch]
 
     def tell(
         self, rows: Sequence[int], labels: Sequence[Any], *, skipped: Sequence[int] = (), correct: bool = False
@@ -241,6 +246,25 @@ class Ledger:
         new = [label for label, _ in Counter(told.values()).most_common()]
         classes = [label for label in dict.fromkeys([*self.earlier.values(), *standing, *new]) if label is not None]
         return classes[:2] if self.design.label_kind == "binary" else classes
+
+
+def run_together(
+    ledgers: Sequence[Ledger], selectors: Sequence["Selector"], oracles: Sequence[Callable[[np.ndarray], list[Any]]]
+) -> None:
+    """Run studies of one design to their ends. They advance in step, so that their rows are chosen as one batch."""
+    design = ledgers[0].design
+    running = list(range(len(ledgers)))
+    while running:
+        requests = {}
+        for study in running:
+            request = ledgers[study].request(partial(selectors.__getitem__, study))
+            if request is not None:
+                requests[study] = request
+        running = list(requests)
+        chosen = design.choose([selectors[study] for study in running], list(requests.values()))
+        for study, rows in zip(running, chosen, strict=True):
+            asked = ledgers[study].issue(requests[study], rows, selectors[study].seed)
+            ledgers[study].tell(asked, oracles[study](np.array(asked, np.int64)))
 
 
 def _shown(label: Label | None) -> str:

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..designs.history import alternating
-from ..designs.layout import batch_strata
-from ..designs.schedule import BettingSchedule, RoundSchedule, Schedule
+from ..designs.slots import BettingSchedule, RoundSchedule, Schedule, alternating, batch_strata
 
 
 def upgraded(settings: dict[str, Any]) -> dict[str, Any]:

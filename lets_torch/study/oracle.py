@@ -1,6 +1,7 @@
 """The automatic loop, for when a function can supply the labels."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 from zlib import crc32
 
@@ -8,7 +9,6 @@ import numpy as np
 
 from ..arrays import to_tensor
 from ..designs.design import Design, check_design
-from ..designs.preparation import checked_units, make_selector, row_pool
 from ..designs.selection import Selector
 from ..devices import CPU, Device, resolve_device
 from ..notes import warn
@@ -18,11 +18,13 @@ from ..preprocessing.labels import Label, as_list, label_array, label_fault, lab
 from ..preprocessing.metadata import GivenMetadata
 from ..results import LabelEfficientResult
 from ..seeds import resolve_seed
-from .findings import LazyPool, result_of
-from .ledger import Ledger
-from .start import checked_earlier, features_of, start_study
+from .findings import result_of
+from .ids import source_positions
+from .ledger import Ledger, run_together
+from .start import checked_earlier, checked_start, features_of, prepare_pool
 
 Oracle = Callable[[np.ndarray], Any]
+_CHECKED_ROWS = 64
 
 
 class OracleError(ValueError):
@@ -139,22 +141,29 @@ def label_efficient_test(
         raise ValueError("oracle must be a function of row positions, such as `lambda rows: labels[rows]`.")
     seed, device = resolve_seed(seed), resolve_device(device, features)
     given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint)
-    pool = features_of(features, design, given, reading, seed, device, model=model, size=size)
-    earlier = checked_earlier(earlier, pool, design)
-    start = start_study(pool, design, earlier, seed, device)
-    selector = make_selector(pool, start.rows, start.units, design.classifier, design.label_kind)
-    positions = np.arange(start.rows.size) if pool.kept is None else pool.kept
-    ledger = Ledger(design, start.layout, earlier=earlier, describe=lambda row: f"row {positions[row]}")
-    buyer = _Buyer(oracle, known or {}, design.label_kind, pool.source or SourceRows(start.rows.size))
+    read = features_of(features, design, given, reading, seed, device, model=model, size=size)
+    earlier = checked_earlier(earlier, read, design)
+    pool = prepare_pool(read, design, seed, device, earlier)
+    notes = checked_start(pool, design, earlier, is_new_reserve=True)
+    selector = Selector(pool, design.classifier, design.label_kind)
+    positions = source_positions(read)
+    layout = pool.units.layout(len(earlier), selector.seed)
+    ledger = Ledger(design, layout, earlier=earlier, describe=lambda row: f"row {positions[row]}")
+    buyer = _Buyer(oracle, known or {}, design.label_kind, read.source or SourceRows(len(positions)))
     try:
-        ledger.run(selector, lambda rows: buyer.buy(positions[rows]))
-        test_result = ledger.test_result(lambda: selector)
-        names, later = pool.origins or pool.names, _lazy_pool(pool, design, earlier, seed, device)
-        told: dict[str, Any] = {
-            "notes": list(map(str, start.notes)),
-            "covariates": pool.metadata.names.get("covariates"),
-        }
-        return result_of(ledger, test_result, seed, kept=pool.kept, names=names, pool=later, **told)
+        run_together([ledger], [selector], [lambda rows: buyer.buy(positions[rows])])
+        later = _KeptFeatures(read, design, earlier, seed, device)
+        return result_of(
+            ledger,
+            ledger.test_result(lambda: selector),
+            seed,
+            features=later.features,
+            selector=later.selector,
+            kept=read.kept,
+            names=read.origins or read.names,
+            notes=list(map(str, notes)),
+            covariates=read.metadata.names.get("covariates"),
+        )
     except BaseException as cause:
         salvage: dict[str, Any] = buyer.salvage(ledger) | {"seed": seed}
         note = f"The {len(salvage['known'])} labels bought so far are in this error's .queried and .labels."
@@ -167,25 +176,29 @@ def label_efficient_test(
         raise error from cause
 
 
-def _lazy_pool(pool: Features, design: Design, earlier: Mapping[int, Label], seed: int, device: Device) -> LazyPool:
+class _KeptFeatures:
     """A result keeps the caller's features, without a copy, and builds its model again: a model is larger than they."""
 
-    def checksum() -> int:
-        return crc32(to_tensor(pool.values[:: 1 + len(pool.values) // 64], CPU).numpy().tobytes())
+    def __init__(
+        self, features: Features, design: Design, earlier: Mapping[int, Label], seed: int, device: Device
+    ) -> None:
+        self._features = features
+        self._design = design
+        self._prepare = partial(prepare_pool, design=design, seed=seed, device=device, earlier=earlier)
+        self._first_checksum = self._checksum()
 
-    before = checksum()
+    def _checksum(self) -> int:
+        values = self._features.values
+        some_rows = values[:: 1 + len(values) // _CHECKED_ROWS]
+        return crc32(to_tensor(some_rows, CPU).numpy().tobytes())
 
-    def features() -> Features:
-        if checksum() != before:
+    def features(self) -> Features:
+        if self._checksum() != self._first_checksum:
             raise ValueError("The features have been changed in place since the test. Restore them, or pass a copy.")
-        return pool
+        return self._features
 
-    def selector() -> Selector:
-        rows = row_pool(pool, design, seed, device)
-        units = checked_units(pool, design, rows.seed, earlier)
-        return make_selector(pool, rows, units, design.classifier, design.label_kind)
-
-    return LazyPool(features, selector)
+    def selector(self) -> Selector:
+        return Selector(self._prepare(self.features()), self._design.classifier, self._design.label_kind)
 
 
 class _Buyer:

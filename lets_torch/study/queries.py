@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..designs.history import History, Slots
+from ..designs.slots import History, Slots
 from ..preprocessing.labels import Label, measurement
 
 

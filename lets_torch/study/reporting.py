@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..designs.design import Design
-from ..designs.layout import Layout
 from ..designs.selection import Selector
+from ..designs.slots import Layout
 from ..io.images.display import ImageFolder, Unreadable
 from ..preprocessing.features import Features
 from ..preprocessing.pca import plane

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..designs.history import History
+from ..designs.slots import History
 from ..inference.upper_bound import UpperBound, normal_scores, upper_bound
 from ..preprocessing.features import Features
 from ..preprocessing.ranks import midranks

@@ -8,9 +8,8 @@ import numpy as np
 from .. import __version__
 from ..designs.adaptive import Adaptive
 from ..designs.design import Design
-from ..designs.layout import Layout
-from ..designs.schedule import BettingSchedule, RoundSchedule
 from ..designs.sequential import Sequential
+from ..designs.slots import BettingSchedule, Layout, RoundSchedule
 from ..designs.three_stage import ThreeStage
 from ..inference.significance import ColumnTestResult, HypothesisTestResult
 from ..models.builders import builds_layers

@@ -1,16 +1,14 @@
 """What happens before the first label is bought, alike for the oracle loop and for a study."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..designs.design import Design
-from ..designs.layout import Layout
-from ..designs.preparation import checked_units, row_pool
+from ..designs.prepared_pool import PreparedPool
 from ..designs.reserve import check_fair_reserve
-from ..designs.units import Units, unit_notes
+from ..designs.units import RESERVED, Units, find_units, unit_notes
 from ..devices import Device
 from ..diagnostics.diagnose import diagnose
 from ..io.read_options import ReadOptions
@@ -24,14 +22,6 @@ from ..preprocessing.pipeline import read_features
 from ..preprocessing.pool import Pool
 from ..vision.model_choice import LibraryEncoder
 from .ids import numbering_note, source_positions, spelling
-
-
-@dataclass(frozen=True)
-class StudyStart:
-    rows: Pool
-    units: Units
-    layout: Layout
-    notes: list[Note]
 
 
 def features_of(
@@ -98,24 +88,48 @@ def checked_earlier(
     return dict(sorted(labels.items()))
 
 
-def start_study(
+def prepare_pool(
     features: Features,
     design: Design,
-    earlier: Mapping[int, Label],
     seed: int,
     device: Device,
+    earlier: Collection[int] = (),
     reserve: np.ndarray | None = None,
-) -> StudyStart:
-    """Check that the design can run on this pool, and warn of what could mislead the verdict.
+) -> PreparedPool:
+    """Return the pool of a new study, or refuse a design that cannot run on it.
 
-    A follow-up is given the rows of the first study's `reserve`, which were drawn before any row was chosen.
+    `earlier` holds the rows that have a label already. A follow-up is given the rows of the first study's `reserve`,
+    which were drawn before any row was chosen.
     """
-    rows = row_pool(features, design, seed, device)
-    units = checked_units(features, design, rows.seed, earlier, reserve)
-    if design.confirming_labels and earlier and reserve is None:
-        check_fair_reserve(rows, units, list(earlier))
-    notes = [*unit_notes(units, features.metadata), *rows.notes(features.names, features.row_name), *diagnose(features)]
+    rows = Pool(features.values, seed, standardize=design.standardize, device=device)
+    return PreparedPool(features, rows, checked_units(features, design, rows.seed, earlier, reserve))
+
+
+def checked_units(
+    features: Features, design: Design, seed: int, earlier: Collection[int], reserve: np.ndarray | None = None
+) -> Units:
+    """Return the units of a new study, or refuse a design that cannot run on them. `reserve` fixes reserved rows."""
+    size = len(features.values)
+    design.check_metadata(features.metadata)
+    design.check_pool(size)
+    confirm = design.confirming_labels if reserve is None else 0
+    units = find_units(features.metadata, size, seed, earlier=earlier, confirm=confirm, stratified=design.is_stratified)
+    if reserve is not None:
+        units.state[units.of_row[reserve]] = RESERVED
+    design.check_layout(units.layout(len(earlier), seed))
+    return units
+
+
+def checked_start(pool: PreparedPool, design: Design, earlier: Collection[int], *, is_new_reserve: bool) -> list[Note]:
+    """Warn of what could mislead the verdict, and return all the study's notes, with those from reading first."""
+    features = pool.features
+    if design.confirming_labels and earlier and is_new_reserve:
+        check_fair_reserve(pool.rows, pool.units, list(earlier))
+    notes = []
     if features.ids is None and features.kept is not None:
-        notes.insert(0, Note(numbering_note(has_dropped_rows=True)))
+        notes.append(Note(numbering_note(has_dropped_rows=True)))
+    notes += unit_notes(pool.units, features.metadata)
+    notes += pool.rows.notes(features.names, features.row_name)
+    notes += diagnose(features)
     raise_warnings(notes)
-    return StudyStart(rows, units, units.layout(len(earlier), rows.seed), [*features.notes, *notes])
+    return [*features.notes, *notes]

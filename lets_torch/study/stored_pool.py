@@ -11,8 +11,7 @@ import torch
 
 from ..arrays import to_tensor
 from ..designs.design import Design
-from ..designs.preparation import make_selector, row_pool
-from ..designs.selection import Selector
+from ..designs.prepared_pool import PreparedPool
 from ..designs.units import RESERVED, Units, find_units
 from ..devices import CPU, Device
 from ..notes import Note
@@ -20,10 +19,11 @@ from ..options import listing
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_fault
 from ..preprocessing.metadata import RowMetadata
+from ..preprocessing.pool import Pool
 from . import store
 from .ids import checked_ids, source_positions
 from .serialisation import encode_design, software_versions
-from .start import checked_earlier, start_study
+from .start import checked_earlier, checked_start, prepare_pool
 
 _UNIT_ARRAYS = ("rows", "of_row", "counted", "strata", "state")
 
@@ -60,14 +60,16 @@ def create(
     width = math.prod(features.values.shape[1:])
     if features.names is not None and len(features.names) != width:
         raise ValueError(f"features has {width} columns, and names has {len(features.names)}.")
-    start = start_study(features, design, earlier, seed, device, reserve)
-    schedule = design.schedule(start.layout)
+    pool = prepare_pool(features, design, seed, device, earlier, reserve)
+    notes = checked_start(pool, design, earlier, is_new_reserve=reserve is None)
+    layout = pool.units.layout(len(earlier), pool.rows.seed)
+    schedule = design.schedule(layout)
     settings = {
         "design": stored_design,
         "seed": seed,
         "rows": rows,
         "source rows": features.source and features.source.size,
-        "layout": {name: getattr(start.layout, name) for name in ("sizes", "reserve", "earlier", "seed", "is_matched")},
+        "layout": {name: getattr(layout, name) for name in ("sizes", "reserve", "earlier", "seed", "is_matched")},
         "schedule": schedule and asdict(schedule),
         "bounds outliers": True,
         "earlier": list(earlier.items()),
@@ -79,7 +81,7 @@ def create(
         "missing code": features.missing_code,
         "made by": features.made_by,
         "is imputed": features.is_imputed,
-        "notes": list(map(str, start.notes)),
+        "notes": list(map(str, notes)),
         "reading notes": list(map(str, features.notes)),
         "image folder": str(features.folder) if features.folder else None,
         "follows": follows,
@@ -92,7 +94,7 @@ def create(
     }
     arrays = _arrays(features)
     if features.metadata.arrays or earlier or design.confirming_labels:
-        arrays |= {f"unit_{name}": getattr(start.units, name) for name in _UNIT_ARRAYS}
+        arrays |= {f"unit_{name}": getattr(pool.units, name) for name in _UNIT_ARRAYS}
     store.create_folder(folder, settings, ids, arrays)
 
 
@@ -136,13 +138,18 @@ def reserved_rows(folder: Path, settings: dict[str, Any]) -> np.ndarray:
     return np.array(rows[state == RESERVED])
 
 
-def load_selector(
+def load_pool(
     folder: Path, settings: dict[str, Any], features: Features, design: Design, device: Device
-) -> Selector:
-    rows = row_pool(features, design, settings["seed"], device, bound_outliers=settings["bounds outliers"])
-    if "unit_rows" in settings["sha256"]:
-        arrays: Any = {name: np.array(store.load_array(folder, f"unit_{name}", settings)) for name in _UNIT_ARRAYS}
-        units = Units(**arrays)
-    else:
-        units = find_units(RowMetadata(), rows.size, rows.seed)
-    return make_selector(features, rows, units, design.classifier, design.label_kind)
+) -> PreparedPool:
+    """Return the pool as the study began with it."""
+    rows = Pool(
+        features.values,
+        settings["seed"],
+        standardize=design.standardize,
+        device=device,
+        bound_outliers=settings["bounds outliers"],
+    )
+    if "unit_rows" not in settings["sha256"]:
+        return PreparedPool(features, rows, find_units(RowMetadata(), rows.size, rows.seed))
+    arrays: Any = {name: np.array(store.load_array(folder, f"unit_{name}", settings)) for name in _UNIT_ARRAYS}
+    return PreparedPool(features, rows, Units(**arrays))

@@ -19,7 +19,7 @@ from ..preprocessing.alignment import index_of
 from ..preprocessing.labels import Label, as_list, label_array, labels_for
 from ..results import NO_BOUND_YET, LabelEfficientResult
 from . import store
-from .findings import Entry, LazyPool, entries_of, result_of
+from .findings import Entry, entries_of, result_of
 from .ids import rows_of
 from .ledger import Ledger
 from .migrations import upgraded
@@ -31,6 +31,7 @@ from .undoing import is_judged
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..designs.prepared_pool import PreparedPool
     from ..designs.selection import Selector
     from ..devices import Device
     from ..io.images.display import ImageFolder
@@ -85,19 +86,28 @@ class StoredStudy:
         return load_features(self.path, self.settings)
 
     @cached_property
-    def _selector(self) -> "Selector":
-        from .stored_pool import load_selector
+    def _pool(self) -> "PreparedPool":
+        from .stored_pool import load_pool
 
-        return load_selector(self.path, self.settings, self._features, self.rules, self.device)
+        return load_pool(self.path, self.settings, self._features, self.rules, self.device)
+
+    @cached_property
+    def _selector(self) -> "Selector":
+        """A selector for the verdict and the report, which must not depend on the classifier's still loading."""
+        from ..designs.selection import Selector
+
+        return Selector(self._pool, self.rules.classifier, self.rules.label_kind)
+
+    @cached_property
+    def _chooser(self) -> "Selector":
+        """The selector with the study's own classifier, which nothing but the choice of rows and the scores need."""
+        from ..designs.selection import Selector
+
+        return Selector(self._pool, self._with_classifier(self.rules.budget).classifier, self.rules.label_kind)
 
     def issue(self, ledger: Ledger) -> np.ndarray:
         """As `Ledger.ask`, within the caller's transaction."""
-        return ledger.ask(lambda: self._chooser(ledger.design.budget))
-
-    def _chooser(self, budget: int) -> "Selector":
-        """The selector with the study's own classifier, which nothing but the choice of rows and the scores need."""
-        self._selector.classifier = self._with_classifier(budget).classifier
-        return self._selector
+        return ledger.ask(lambda: self._chooser)
 
     @cached_property
     def _kept(self) -> np.ndarray | None:
@@ -162,11 +172,17 @@ class StoredStudy:
 
     def result(self) -> LabelEfficientResult:
         ledger, test_result, is_final = self._test_result()
-        names = self.settings.get("origins") or self.settings["names"]
-        pool = LazyPool(lambda: self._features, lambda: self._chooser(ledger.design.budget))
-        told = {"notes": self.settings["notes"], "covariates": self.settings.get("facts", {}).get("covariates")}
         return result_of(
-            ledger, test_result, self.seed, is_final=is_final, kept=self._kept, names=names, pool=pool, **told
+            ledger,
+            test_result,
+            self.seed,
+            features=lambda: self._features,
+            selector=lambda: self._chooser,
+            is_final=is_final,
+            kept=self._kept,
+            names=self.settings.get("origins") or self.settings["names"],
+            notes=self.settings["notes"],
+            covariates=self.settings.get("facts", {}).get("covariates"),
         )
 
     def scores(self) -> tuple[list[int | str], np.ndarray]:

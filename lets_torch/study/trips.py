@@ -6,8 +6,8 @@ from math import ceil
 from ..advice import setting
 from ..designs.adaptive import Adaptive
 from ..designs.design import Design
-from ..designs.layout import Layout
 from ..designs.sequential import Sequential
+from ..designs.slots import Layout
 
 _FEW_ROUNDS = 2
 
