@@ -24,7 +24,6 @@ from sklearn.semi_supervised import SelfTrainingClassifier
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import Gaussians
-from lets_torch.models.classifiers import Classifier
 from lets_torch.study import store
 
 pytestmark = pytest.mark.slow
@@ -172,7 +171,7 @@ def test_a_memory_error_is_raised_and_stores_no_batch(error, tmp_path, monkeypat
         raise error
 
     study = with_stored_parameters(tmp_path)
-    monkeypatch.setattr(Classifier, "_fitted_scores", fail)
+    monkeypatch.setattr("lets_torch.models.classifiers.fit_classifier", fail)
     with pytest.raises(type(error)):
         study.ask()
     assert study.status()["batches"] == 1
