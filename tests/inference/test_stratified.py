@@ -246,7 +246,7 @@ def test_graphs_are_not_misled_if_the_larger_subjects_are_of_one_group(test):
     results = [
         run(pool, subjects // 6, {"subjects": subjects}, test=test, seed=seed) for seed, pool in enumerate(pools)
     ]
-    assert "different numbers of rows" in results[0].notes[0]
+    assert "different numbers of rows" in results[0].notes[-1]
     assert sum(result.pvalue <= 0.25 for result in results) <= most_rejections(40, 0.25)
 
 
@@ -256,7 +256,7 @@ def test_rows_with_nothing_to_compare_are_left_out():
         run(np.vstack([points, np.full((3, 6), far)]), [*labels, 0, 1, 1], {"strata": [*metadata["strata"], 7, 8, 8]})
         for far in (0, 99)
     ]
-    assert results[0] == results[1] and "had none of the other group" in results[0].notes[0]
+    assert results[0] == results[1] and "had none of the other group" in results[0].notes[-1]
 
 
 def test_metadata_that_restrict_nothing_change_nothing():

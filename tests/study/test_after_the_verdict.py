@@ -24,7 +24,7 @@ from lets_torch.preprocessing.views import with_views
 from tests.references import most_rejections
 from tests.study.test_study import finish
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::lets_torch.diagnostics.diagnose.DiagnosticWarning")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::lets_torch.notes.DiagnosticWarning")]
 X = np.random.default_rng(0).normal(size=(300, 3))
 Z = np.where(X[:, 0] > 0, "yes", "no")
 ALTERNATE = np.arange(300) % 2
