@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 import torch
+from llvmlite import ir
 
 from .options import check_choice
 
@@ -20,7 +21,7 @@ BACKENDS = ("auto", "tensor", "compiled")
 
 
 def use_compiled(backend: str, device: torch.device) -> bool:
-    """ "auto" is compiled on the CPU and tensor operations elsewhere. Both give the same answer."""
+    """Return whether to run compiled loops, which "auto" does on the CPU. Tensor operations give the same answer."""
     check_choice("backend", backend, BACKENDS)
     if backend == "compiled" and device.type != "cpu":
         raise ValueError(f"backend='compiled' runs on the CPU only, and the work is on {device}.")
@@ -48,29 +49,49 @@ class _MendingCache(FunctionCache):
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use. No fast-math: results must equal the tensor path's bit for bit."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # no writable folder for the cache
-        compiled = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-        if FunctionCache is not object and isinstance(getattr(compiled, "_cache", None), FunctionCache):
+    """Return the function, compiled on first use. There is no fast-math: results must equal the tensor path's."""
+    try:
+        compiled: Any = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+        has_private_cache = FunctionCache is not object and isinstance(getattr(compiled, "_cache", None), FunctionCache)
+        if has_private_cache:
             compiled._cache = _MendingCache(function)
+    except RuntimeError:  # no writable folder for the cache
+        compiled = numba.njit(nogil=True, error_model="numpy")(function)
     return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper of kernels. A real call would count references to every array passed, which costs more than the work."""
+    """Return a helper that is pasted into the kernels that call it.
+
+    A real call would count references to every array passed, which costs more than the work.
+    """
     return numba.njit(inline="always")(function)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
-    """A few instructions for kernels, written for LLVM. Callers leave out the function's first parameter."""
+    """Return a few instructions for kernels, written for LLVM. Callers leave out the function's first parameter."""
     return numba.extending.intrinsic(function)
 
 
 @intrinsic
-def population(typing_context: object, word: object) -> tuple:
-    """The ones among a word's bits."""
-    return numba.int64(numba.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+def popcount(typing_context: Any, word: Any) -> tuple:
+    """Return the number of bits that are set."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return numba.int64(numba.uint64), emit
+
+
+@intrinsic
+def trailing_zeros(typing_context: Any, word: Any) -> tuple:
+    """Return the place of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zero_is_undefined = ir.IntType(1)(0)
+        return builder.cttz(arguments[0], zero_is_undefined)
+
+    return numba.int64(numba.uint64), emit
 
 
 def in_threads(work: Callable[[slice], object], count: int, *, grain: int) -> None:
@@ -79,8 +100,10 @@ def in_threads(work: Callable[[slice], object], count: int, *, grain: int) -> No
     if threads <= 1:
         work(slice(0, count))
         return
-    parts = [slice(*ends) for ends in pairwise(count * part // threads for part in range(threads + 1))]
+    ends = [count * part // threads for part in range(threads + 1)]
+    parts = [slice(start, stop) for start, stop in pairwise(ends)]
     with ThreadPoolExecutor(threads - 1) as pool:
         others = pool.map(work, parts[1:])
         work(parts[0])
+        # Reading the results raises what the other threads raised.
         list(others)

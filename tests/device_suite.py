@@ -13,7 +13,7 @@ from lets_torch import devices
 from lets_torch.cli.checking import check_device
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.experiments import agreement
-from lets_torch.graphs.tensor_forest import _Forest
+from lets_torch.graphs.boruvka import _Forest
 from lets_torch.inference.statistics import TESTS
 
 DEVICE = os.environ["TEST_DEVICE"]
@@ -71,6 +71,33 @@ def test_trees(points, metric):
     assert there.edges.device.type == there.lengths.device.type == DEVICE
     assert torch.equal(there.edges.cpu(), here.edges)
     torch.testing.assert_close(there.lengths.cpu(), here.lengths)
+
+
+@pytest.mark.parametrize("test", ["weighted", "energy", "cross-match"])
+def test_manhattan_distances_do_not_use_cdist(test, monkeypatch):
+    options = {"test": test, "metric": "manhattan", "permutations": 99, "seed": 0, "max_memory": 2**18}
+    here = lets.two_sample_test(X[:90], X[90:], device="cpu", **options)
+    monkeypatch.delattr(torch, "cdist")
+    there = lets.two_sample_test(X[:90], X[90:], device=DEVICE, **options)
+    assert there.pvalue == here.pvalue
+    assert there.statistic == pytest.approx(here.statistic, rel=1e-10)
+
+
+@standin_only
+def test_manhattan_differences_stay_within_max_memory():
+    sizes = []
+
+    class Sizes(Watch):
+        def __torch_dispatch__(self, *arguments, **options):
+            answer = super().__torch_dispatch__(*arguments, **options)
+            if isinstance(answer, torch.Tensor):
+                sizes.append(answer.nbytes)
+            return answer
+
+    points = np.random.default_rng(0).normal(size=(200, 40))
+    with Sizes():
+        lets.spanning_tree(points, metric="manhattan", seed=0, device=DEVICE, max_memory=2**18)
+    assert max(sizes) <= 2**18
 
 
 @pytest.mark.parametrize("test", TESTS)

@@ -7,17 +7,17 @@ import torch
 
 from ..arrays import as_rows, numeric, to_tensor
 from ..devices import Device, float64_device, move, resolve_device, workspace_bytes
-from . import blossom
-from .graph import Graph
+from .cpu import blossom
+from .graph import Graph, check_matching_size
 from .lengths import length_matrix
-from .limits import check_matching_size
-from .spanning import shuffled_space
+from .space import Space
 
+# The longest length becomes this whole number, which keeps all of float64's digits. Weights go up to twice as much.
 _HALF_WEIGHT_RANGE = 2**52
 
 
 def perfect_matching(x: Any, *, metric: str = "euclidean", seed: int | None = None, device: Device = None) -> Graph:
-    """Pair up rows with the least total length. If their number is odd, the best row to omit is left out.
+    """Return the pairs of rows with the least total length. Of an odd number, the best row to omit is left out.
 
     Lengths are computed on the device and rounded to 2^-52 of the longest; the solver runs on the CPU. Its duals are
     checked against every pair of rows, in integers, before anything is returned.
@@ -43,21 +43,38 @@ def perfect_matching(x: Any, *, metric: str = "euclidean", seed: int | None = No
     """
     if numeric(x, "x").ndim > 2:
         raise ValueError("x must be (n, d); perfect_matching takes no batch. Flatten images first.")
-    target, rows = resolve_device(device, x), as_rows(x, "x")
+    target = resolve_device(device, x)
+    rows = as_rows(x, "x")
     n = len(rows)
     check_matching_size(n)
-    space = shuffled_space(to_tensor(rows[None], float64_device(target)), metric, seed)
+
+    space = Space.shuffled(to_tensor(rows[None], float64_device(target)), metric, seed)
     lengths = length_matrix(space, workspace_bytes(None, space.points.device)).numpy()
-    # With an odd n, one more vertex lies equally far from all, and its mate is the row left out.
-    weights = np.full((n + n % 2, n + n % 2), _HALF_WEIGHT_RANGE, np.int64)
-    weights[:n, :n] = np.rint(lengths / (lengths.max() or 1) * _HALF_WEIGHT_RANGE)
-    weights = weights + weights.T
-    weights -= weights % 2
+    weights = _even_weights(lengths)
     mates, duals = blossom.solve(weights)
     if not blossom.is_optimal(weights, mates, *duals):
         raise RuntimeError("The matching failed its proof of optimality. This is a fault in lets_torch.")
-    first = np.flatnonzero((np.arange(len(mates)) < mates) & (mates < n))
-    edges = np.sort(space.rows.cpu().numpy()[np.stack([first, mates[first]], 1)], axis=1)
+
+    is_lower_end = np.arange(len(mates)) < mates
+    first = np.flatnonzero(is_lower_end & (mates < n))
+    second = mates[first]
+    edges = space.rows.cpu().numpy()[np.stack([first, second], 1)]
+    edges.sort(axis=1)
     order = edges[:, 0].argsort()
-    paired_lengths = torch.from_numpy(lengths[first, mates[first]][order])
-    return Graph(torch.from_numpy(edges[order]).to(target), move(paired_lengths, target), n)
+    edge_lengths = torch.from_numpy(lengths[first, second][order])
+    return Graph(torch.from_numpy(edges[order]).to(target), move(edge_lengths, target), n)
+
+
+def _even_weights(lengths: np.ndarray) -> np.ndarray:
+    """Return the lengths (n, n) as the solver takes them: symmetric even integers, on an even number of vertices.
+
+    With an odd n, one more vertex lies equally far from all, and its mate is the row left out.
+    """
+    n = len(lengths)
+    vertices = n + n % 2
+    longest = lengths.max() or 1
+    weights = np.full((vertices, vertices), _HALF_WEIGHT_RANGE, np.int64)
+    weights[:n, :n] = np.rint(lengths / longest * _HALF_WEIGHT_RANGE)
+    weights = weights + weights.T
+    weights -= weights % 2
+    return weights

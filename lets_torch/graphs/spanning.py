@@ -7,18 +7,9 @@ import torch
 from ..arrays import as_rows, check_finite, numeric, to_tensor
 from ..devices import Device, float64_device, move, resolve_device
 from ..options import Progress
-from ..seeds import resolve_seed, stream
-from .forests import Running
-from .graph import Graph
-from .limits import check_tree_count
-from .space import Space
-from .tensor_forest import edge_ends
-from .ties import seeded_forests
-
-
-def shuffled_space(points: torch.Tensor, metric: str, seed: int | None) -> Space:
-    rows = stream(resolve_seed(seed), "ties").permutation(points.shape[1])
-    return Space.of(points, metric, torch.from_numpy(rows).to(points.device))
+from .forests import Running, seeded_forests
+from .graph import Graph, check_tree_count
+from .space import Space, edge_ends
 
 
 def spanning_tree(
@@ -32,7 +23,7 @@ def spanning_tree(
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> Graph:
-    """The exact minimum spanning tree.
+    """Return the exact minimum spanning tree.
 
     The result equals a float64 brute force, whatever the input's dtype and whether or not TF32 or autocast is on.
 
@@ -67,33 +58,47 @@ def spanning_tree(
     >>> lets.spanning_tree([[0, 0], [5, 5], [0, 1]]).edges.tolist()
     [[0, 2], [1, 2]]
     """
-    target, values = resolve_device(device, x), numeric(x, "x")
+    target = resolve_device(device, x)
+    values = numeric(x, "x")
     if values.ndim > 3:
         raise ValueError(f"x must be (n, d) or a batch (b, n, d); got {tuple(values.shape)}. Flatten images first.")
-    batched = values.ndim == 3 and 0 not in values.shape
-    if batched:
+    is_batch = values.ndim == 3 and 0 not in values.shape
+    if is_batch:
         check_finite(values, "x")
-    points = to_tensor(values if batched else as_rows(x, "x")[None], float64_device(target))
-    check_tree_count(k, points.shape[1])
-    space = shuffled_space(points, metric, seed)
-    edges, lengths = _in_row_order(space, *seeded_forests(space, k, Running(backend, max_memory, progress)))
-    edges, lengths = move(edges, target), move(lengths, target)
-    size = points.shape[1]
-    return Graph(edges, lengths, size) if batched else Graph(edges[0], lengths[0], size)
+    else:
+        values = as_rows(x, "x")[None]
+    points = to_tensor(values, float64_device(target))
+    n = points.shape[1]
+    check_tree_count(k, n)
+
+    space = Space.shuffled(points, metric, seed)
+    keys, costs = seeded_forests(space, k, Running(backend, max_memory, progress))
+    edges, lengths = _in_row_order(space, keys, costs)
+    edges = move(edges, target)
+    lengths = move(lengths, target)
+    if is_batch:
+        return Graph(edges, lengths, n)
+    return Graph(edges[0], lengths[0], n)
 
 
 def _in_row_order(space: Space, keys: torch.Tensor, costs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the edges (b, m, 2) between the caller's rows, and their lengths (b, m), from keys and costs (b, k, n)."""
     _, k, n = keys.shape
-    fewest, most = torch.stack((keys > 0).sum((1, 2)).aminmax()).tolist()
+    edge_counts = (keys > 0).sum((1, 2))
+    fewest, most = torch.stack(edge_counts.aminmax()).tolist()
     if fewest != most:
         raise ValueError(f"Some sets of this batch have no {k} edge-disjoint spanning trees. Pass them one at a time.")
-    first, second = (space.rows[end] for end in edge_ends(keys, n))
+
+    first, second = (space.rows[positions] for positions in edge_ends(keys, n))
+    low = torch.minimum(first, second)
+    high = torch.maximum(first, second)
     tree = torch.arange(k, device=keys.device)[:, None]
-    low, high = torch.minimum(first, second), torch.maximum(first, second)
+    # One number sorts by tree, lower row and higher row. Empty slots go last.
     codes = (tree * n + low) * n + high
     codes = codes.masked_fill(keys == 0, k * n * n).flatten(1)
     # NumPy's sort uses vector instructions.
-    order = (torch.from_numpy(codes.numpy().argsort(1)) if codes.is_cpu else codes.argsort(1))[:, :most]
-    return torch.stack([low.flatten(1).gather(1, order), high.flatten(1).gather(1, order)], 2), space.lengths(
-        costs.flatten(1).gather(1, order)
-    )
+    order = torch.from_numpy(codes.numpy().argsort(1)) if codes.is_cpu else codes.argsort(1)
+    order = order[:, :most]
+
+    edges = torch.stack([low.flatten(1).gather(1, order), high.flatten(1).gather(1, order)], 2)
+    return edges, space.lengths(costs.flatten(1).gather(1, order))

@@ -12,7 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 import torch
 
-from ..compiled import in_threads, inlined, kernel, population
+from ..compiled import in_threads, inlined, kernel, popcount
 from .exchangeability import ranks_within
 
 _STRIDE, _FIRST_MIXER, _SECOND_MIXER = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
@@ -214,7 +214,7 @@ def _draw_compiled(
                 count, counter = 0, np.uint64(toss * width)
                 for place in range(start, stop):
                     heads[place] = _hash(stream + (counter + np.uint64(place)) * _STRIDE) & playing[place]
-                    count += population(heads[place])  # type: ignore[call-arg, operator]
+                    count += popcount(heads[place])  # type: ignore[call-arg, operator]
                 taken = ~np.uint64(0) if count <= wanted else np.uint64(0)
                 for place in range(start, stop):
                     chosen[line, place] |= heads[place] & taken

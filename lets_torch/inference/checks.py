@@ -1,6 +1,6 @@
 """The options of a two-sample test, checked without loading the numerical libraries."""
 
-from ..graphs.limits import check_matching_size, check_tree_count
+from ..graphs.graph import check_matching_size, check_tree_count
 from ..options import check_choice, check_count, check_fraction
 from .statistics import TESTS
 

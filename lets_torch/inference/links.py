@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..graphs.forests import Running
+from ..graphs.forests import MOST_TIED_EDGES, Running, distinct_values, seeded_forests, tree_unions
 from ..graphs.matching import perfect_matching
-from ..graphs.spanning import shuffled_space
-from ..graphs.ties import MOST_TIED_EDGES, distinct_values, seeded_forests, tree_unions
+from ..graphs.space import Space
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ def matching_links(points: torch.Tensor, metric: str, seed: int) -> Links:
 
 
 def tree_links(points: torch.Tensor, metric: str, seed: int, k: int, running: Running) -> Links:
-    space, n = shuffled_space(points[None], metric, seed), len(points)
+    space, n = Space.shuffled(points[None], metric, seed), len(points)
     rows, keys = space.rows.cpu().numpy(), seeded_forests(space, k, running)[0].cpu().numpy()[0]
     steps = [np.divmod(tree[tree > 0], n) for tree in keys]
     return Links(np.arange(n), [rows[np.column_stack([low, low + gaps])] for gaps, low in steps])
@@ -35,7 +34,7 @@ def tree_links(points: torch.Tensor, metric: str, seed: int, k: int, running: Ru
 
 def averaged_links(points: torch.Tensor, metric: str, seed: int, k: int, running: Running) -> Links:
     """The unions of all minimum spanning trees on the distinct values, in which the seed has no say."""
-    space = shuffled_space(points[None], metric, seed)
+    space = Space.shuffled(points[None], metric, seed)
     firsts, values = distinct_values(space)
     distinct = space.subset(torch.from_numpy(firsts).to(points.device))
     unions = tree_unions(distinct, k, running)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lets_torch as lets
-from lets_torch.graphs import blossom
+from lets_torch.graphs.cpu import blossom
 from tests.references import distances
 
 

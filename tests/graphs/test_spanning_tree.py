@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import lets_torch as lets
 from lets_torch import devices
-from lets_torch.graphs import compiled_forest, shortlists, spanning, tensor_forest, ties
-from lets_torch.graphs.compiled_forest import suits_kd_tree
-from lets_torch.graphs.forests import Running, forests
+from lets_torch.graphs import boruvka, forests
+from lets_torch.graphs.cpu import boruvka as cpu_boruvka
 from lets_torch.graphs.screen import Screen, Screens
+from lets_torch.graphs.space import Space
 from tests.references import distances, kruskal
 
 rng = np.random.default_rng(0)
@@ -46,9 +46,9 @@ WAYS = ["tensor", "tensor, mirrored", "compiled, tiles", "compiled, k-d tree"]
 def force(way, patch):
     """Each back end has two ways, and would take one of them only for inputs too large for a test."""
     patch.setattr(devices, "_default_device", lambda: devices.CPU)
-    patch.setattr(compiled_forest, "suits_kd_tree", lambda space: "k-d" in way and space.metric != "precomputed")
-    patch.setattr(tensor_forest, "is_worth_mirroring", lambda *_: "mirrored" in way)
-    patch.setattr(shortlists, "_SMALLEST_GROUP", 2)
+    patch.setattr(cpu_boruvka, "suits_kd_tree", lambda space: "k-d" in way and space.metric != "precomputed")
+    patch.setattr(boruvka, "is_worth_mirroring", lambda *_: "mirrored" in way)
+    patch.setattr("lets_torch.graphs.screen._SMALLEST_GROUP", 2)
     return way.partition(",")[0]
 
 
@@ -78,10 +78,10 @@ def test_tiles_of_any_size_serve_their_columns(k, monkeypatch):
 
 
 def test_tight_clusters_go_to_the_k_d_tree(monkeypatch):
-    monkeypatch.setattr(compiled_forest, "_FEWEST_TO_PROBE", 300)
+    monkeypatch.setattr(cpu_boruvka, "_FEWEST_TO_PROBE", 300)
     for name, is_clustered in {"many clusters": True, "several tiles": False}.items():
-        space = spanning.shuffled_space(torch.from_numpy(HARD[name])[None], "euclidean", 0)
-        assert compiled_forest._is_clustered(Screens(space, 2**20), 0) == is_clustered
+        space = Space.shuffled(torch.from_numpy(HARD[name])[None], "euclidean", 0)
+        assert cpu_boruvka._is_clustered(Screens(space, 2**20), 0) == is_clustered
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def test_back_ends_agree_where_rounding_decides(columns):
 def test_screen_never_overestimates(seed, d, metric):
     draw = np.random.default_rng(seed)
     x = draw.normal(size=(40, d)) * 10.0 ** draw.integers(-30, 3, (40, 1)) + draw.integers(0, 2, (40, 1)) * 1e3
-    space = spanning.shuffled_space(torch.from_numpy(x)[None], metric, 0)
+    space = Space.shuffled(torch.from_numpy(x)[None], metric, 0)
     rows = torch.arange(40)[None]
     for dtype in (torch.float32, torch.float64):
         screen = Screen(space, dtype, 2**20)
@@ -217,23 +217,26 @@ def test_tf32_that_is_forced_from_outside_is_noticed(backend, monkeypatch):
             assert_exact(x, backend)
 
 
+def edges_of(keys, costs):
+    is_edge = keys > 0
+    return sorted(zip(keys[is_edge].tolist(), costs[is_edge].tolist(), strict=True))
+
+
 @given(seed=st.integers(0, 2**32), d=st.integers(1, 7), metric=st.sampled_from(["euclidean", "manhattan", "cosine"]))
 def test_collapsing_equal_rows_gives_the_same_tree(seed, d, metric):
     draw = np.random.default_rng(seed)
     x = draw.integers(1, 4, (draw.integers(1, 40), d)) * 0.1
     x = x[draw.integers(len(x), size=260)] * draw.choice([-1, 1], d)
-    space = spanning.shuffled_space(torch.from_numpy(x)[None], metric, seed)
-    collapsed, plain = (
-        sorted((key, cost) for key, cost in zip(keys.flatten().tolist(), costs.flatten().tolist(), strict=True) if key)
-        for keys, costs in (ties._collapsed_tree(space, Running()), forests(space, 1, Running()))
-    )
-    assert collapsed == plain
+    space = Space.shuffled(torch.from_numpy(x)[None], metric, seed)
+    collapsed = forests._collapsed_tree(space, forests.Running())
+    plain = forests.boruvka_forests(space, 1, forests.Running())
+    assert edges_of(*collapsed) == edges_of(*plain)
 
 
 @pytest.mark.parametrize(("rows", "columns", "levels"), [(1100, 5, 10**9), (2100, 6, 3), (900, 2, 30)])
 def test_the_k_d_tree_agrees_with_the_tiles(rows, columns, levels):
     x = np.random.default_rng(0).integers(levels, size=(rows, columns)) * 0.1
-    assert suits_kd_tree(spanning.shuffled_space(torch.from_numpy(x)[None], "euclidean", 0))
+    assert cpu_boruvka.suits_kd_tree(Space.shuffled(torch.from_numpy(x)[None], "euclidean", 0))
     tensor, compiled = (lets.spanning_tree(x, k=2, seed=1, backend=b, device="cpu") for b in ("tensor", "compiled"))
     assert torch.equal(tensor.edges, compiled.edges) and torch.equal(tensor.lengths, compiled.lengths)
 

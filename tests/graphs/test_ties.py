@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.cluster.hierarchy import DisjointSet
 
 import lets_torch as lets
-from lets_torch.graphs import ties
+from lets_torch.graphs import forests
 from tests.references import distances, fewest_rejections, most_rejections
 
 pytestmark = pytest.mark.slow
@@ -93,6 +93,6 @@ def test_what_cannot_be_averaged_says_what_to_use(monkeypatch):
     x, labels = np.eye(30), np.arange(30) % 2
     with pytest.raises(ValueError, match="test on trees"):
         averaged(x, labels, test="cross-match")
-    monkeypatch.setattr(ties, "MOST_TIED_EDGES", 100)
+    monkeypatch.setattr(forests, "MOST_TIED_EDGES", 100)
     with pytest.raises(ValueError, match="too many to average"):
         averaged(x, labels)
