@@ -35,7 +35,7 @@ def tensor_trees(
     forest = _Forest(space, listed=min(n - 1, 2 * k + spare), workspace=workspace)
     first_lists = forest.first_lists(progress)
     taken = [] if barred is None else [barred]
-    tree_keys = []
+    tree_keys: list[torch.Tensor] = []
     tree_costs = []
     for _ in range(k):
         forest.restart(first_lists, tree_keys + taken)

@@ -1,7 +1,6 @@
 """How far apart the two ends of the score are."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import hypot, inf, log, sqrt
 from statistics import NormalDist
 
@@ -10,8 +9,12 @@ import numpy as np
 from ..preprocessing.ranks import midranks
 
 _ALPHA = 0.05
+# A confidence sequence can be narrow at only one size of study. This is about the number of labels where it is.
 _TIGHTEST_AT = 60
+# Above this skewness, an interval for a mean gets a caution. A lower limit would also flag many that hold.
 _MOST_SKEWNESS = 1.0
+# A share this close to 0 or 1 counts as lying on that edge.
+_EDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,83 +46,120 @@ class Effect:
 
 
 def mirrored(effect: Effect) -> Effect:
-    """The shares of the other of two classes, at the opposite ends. Their difference is the same."""
+    """Return the shares of the other of two classes, at the opposite ends. Their difference is the same."""
     return replace(effect, high=1 - effect.low, low=1 - effect.high)
 
 
-def _multiplier(labels: int, looks: float) -> float:
-    """Standard errors to each side, so that the interval holds at whichever look the design stopped."""
+def effect_between(high: np.ndarray, low: np.ndarray, looks: float, *, are_shares: bool) -> Effect:
+    """Return the difference between the means of the labels at the `high` and the `low` end.
+
+    The interval joins one for each end in Newcombe's way, which holds up with few labels: on each side, the two
+    margins that point that way are added in quadrature. `looks` is the number of times that the design could have
+    stopped, and infinite if it could after any label. `are_shares` says that the labels are zeros and ones.
+    """
+    z = _critical_value(len(high) + len(low), looks)
+    if are_shares:
+        high_below, high_above = _wilson_margins(high, z)
+        low_below, low_above = _wilson_margins(low, z)
+    else:
+        both_ends = np.concatenate([high, low])
+        high_below, high_above = _skewed_margins(high, z, both_ends)
+        low_below, low_above = _skewed_margins(low, z, both_ends)
+    estimate = float(high.mean() - low.mean())
+    least = estimate - hypot(high_below, low_above)
+    most = estimate + hypot(high_above, low_below)
+    return Effect(estimate, (least, most), float(high.mean()), float(low.mean()))
+
+
+def rank_effect(values: np.ndarray, ends: np.ndarray, blocks: np.ndarray, looks: float) -> RankEffect | None:
+    """Return Mann and Whitney's share, averaged over the blocks, or None if no block holds both ends.
+
+    Each of the `values` (n,) has a block, and an end: 1 for high, -1 for low and 0 for neither. A block with h high
+    and l low rows has the weight h l / (h + l). `looks` is as in `effect_between`.
+
+    The interval holds every share s that lies within z standard errors, each by Hanley and McNeil's variance at that
+    share, made symmetric as Newcombe does:
+
+        s (1 - s) (1 + ((h + l) / 2 - 1) ((1 - s) / (2 - s) + s / (1 + s))) / (h l).
+
+    It so stays within 0 and 1, and for single pairs it is Wilson's.
+    """
+    from scipy.optimize import brentq
+
+    by_block = []
+    for block in np.unique(blocks[ends != 0]):
+        high = values[(blocks == block) & (ends == 1)]
+        low = values[(blocks == block) & (ends == -1)]
+        if len(high) and len(low):
+            by_block.append((midranks(high, low).mean(), len(high) * len(low), len(high) + len(low)))
+    if not by_block:
+        return None
+    shares, pairs, sizes = np.array(by_block).T
+    weights = pairs / sizes
+    weights /= weights.sum()
+    estimate = float(np.clip(weights @ shares, 0, 1))
+    z = _critical_value(int(sizes.sum()), looks)
+
+    def distance_outside(share: float) -> float:
+        from_shared_rows = (sizes / 2 - 1) * ((1 - share) / (2 - share) + share / (1 + share))
+        variance = share * (1 - share) * (weights**2 @ ((1 + from_shared_rows) / pairs))
+        return abs(share - estimate) - z * sqrt(variance)
+
+    def limit_towards(edge: float) -> float:
+        if abs(estimate - edge) <= _EDGE:
+            return edge
+        inside = float(np.clip(estimate, _EDGE, 1 - _EDGE))
+        return float(brentq(distance_outside, inside, edge))
+
+    return RankEffect(estimate, (limit_towards(0.0), limit_towards(1.0)))
+
+
+def mean_caution(values: np.ndarray, ends: np.ndarray, *, is_censored: bool) -> str | None:
+    """Return why the interval for a difference of means cannot be trusted, or None if nothing speaks against it.
+
+    `values` and `ends` are as in `rank_effect`, and include the rows that came from no end.
+    """
+    start = "The interval for the means cannot be trusted"
+    if is_censored:
+        return f"{start}, since readings beyond a limit count as the limit itself."
+    by_end = [values[ends == end] for end in np.unique(ends)]
+    residuals = np.concatenate([own - own.mean() for own in by_end])
+    for centred in (values - values.mean(), residuals):
+        is_skewed = abs((centred**3).mean()) > _MOST_SKEWNESS * centred.std() ** 3
+        if is_skewed:
+            return f"{start}, since the measurements have a long tail, and a few rare values decide the mean."
+    return None
+
+
+def _critical_value(labels: int, looks: float) -> float:
+    """Return the standard errors to each side, so that the interval holds at whichever look the design stopped."""
     if looks < inf:
+        # Bonferroni's correction.
         return NormalDist().inv_cdf(1 - _ALPHA / (2 * looks))
     # A confidence sequence, which holds at all times at once: Robbins's normal mixture bound.
     growth = 1 + 8 * labels / _TIGHTEST_AT
     return sqrt(growth / (growth - 1) * log(growth / _ALPHA**2))
 
 
-def effect_between(high: np.ndarray, low: np.ndarray, looks: float, *, are_shares: bool) -> Effect:
-    """Newcombe's way to join an interval for each end, which holds up with few labels."""
-    z = _multiplier(len(high) + len(low), looks)
-    margins = _wilson_margins if are_shares else partial(_skewed_margins, both_ends=np.concatenate([high, low]))
-    high_below, high_above = margins(high, z)
-    low_below, low_above = margins(low, z)
-    estimate = float(high.mean() - low.mean())
-    interval = estimate - hypot(high_below, low_above), estimate + hypot(high_above, low_below)
-    return Effect(estimate, interval, float(high.mean()), float(low.mean()))
-
-
-def rank_effect(values: np.ndarray, ends: np.ndarray, blocks: np.ndarray, looks: float) -> RankEffect | None:
-    """Mann and Whitney's share in each block, averaged by the blocks' sizes. None if no block holds both `ends`.
-
-    The interval holds every share that lies within z standard errors, each by Hanley and McNeil's variance at that
-    share, made symmetric as Newcombe does. It so stays within 0 and 1, and for single pairs it is Wilson's.
-    """
-    from scipy.optimize import brentq
-
-    parts = []
-    for block in np.unique(blocks[ends != 0]):
-        high, low = (values[(blocks == block) & (ends == end)] for end in (1, -1))
-        if len(high) and len(low):
-            parts.append((midranks(high, low).mean(), len(high) * len(low), len(high) + len(low)))
-    if not parts:
-        return None
-    shares, pairs, sizes = np.array(parts).T
-    weights = pairs / sizes / (pairs / sizes).sum()
-    estimate, z = float(np.clip(weights @ shares, 0, 1)), _multiplier(int(sizes.sum()), looks)
-
-    def excess(share: float) -> float:
-        shared_rows = (sizes / 2 - 1) * ((1 - share) / (2 - share) + share / (1 + share))
-        return abs(share - estimate) - z * sqrt(share * (1 - share) * (weights**2 @ ((1 + shared_rows) / pairs)))
-
-    inner = float(np.clip(estimate, 1e-9, 1 - 1e-9))
-    least, most = (float(brentq(excess, inner, edge)) if abs(estimate - edge) > 1e-9 else edge for edge in (0.0, 1.0))
-    return RankEffect(estimate, (least, most))
-
-
-def mean_caution(values: np.ndarray, ends: np.ndarray, *, is_censored: bool) -> str | None:
-    """Why the interval for a difference of means cannot be trusted. `values` include those that came from no end."""
-    start = "The interval for the means cannot be trusted"
-    if is_censored:
-        return f"{start}, since readings beyond a limit count as the limit itself."
-    residuals = np.concatenate([values[ends == end] - values[ends == end].mean() for end in np.unique(ends)])
-    for sample in (values - values.mean(), residuals):
-        if abs((sample**3).mean()) > _MOST_SKEWNESS * sample.std() ** 3:
-            return f"{start}, since the measurements have a long tail, and a few rare values decide the mean."
-    return None
-
-
 def _wilson_margins(values: np.ndarray, z: float) -> tuple[float, float]:
-    """How far the interval reaches below and above the share. A quarter of a label allows for whole counts."""
-    count, share = len(values), values.mean()
-    bounds = []
-    for side in (-1, 1):
-        edge = np.clip(share + side / (4 * count), 0, 1)
-        reach = z * sqrt(edge * (1 - edge) / count + (z / count) ** 2 / 4)
-        bounds.append((edge + z**2 / (2 * count) + side * reach) / (1 + z**2 / count))
-    return share - bounds[0], bounds[1] - share
+    """Return how far Wilson's interval reaches below and above the share p of ones among n `values`.
+
+    Its ends are (p + z^2 / 2n -+ z sqrt(p (1 - p) / n + z^2 / 4n^2)) / (1 + z^2 / n). To allow for whole counts, p is
+    first moved outwards by a quarter of a label.
+    """
+    count = len(values)
+    share = values.mean()
+
+    def end(side: int) -> float:
+        moved = np.clip(share + side / (4 * count), 0, 1)
+        reach = z * sqrt(moved * (1 - moved) / count + (z / count) ** 2 / 4)
+        return (moved + z**2 / (2 * count) + side * reach) / (1 + z**2 / count)
+
+    return share - end(-1), end(1) - share
 
 
 def _skewed_margins(values: np.ndarray, z: float, both_ends: np.ndarray) -> tuple[float, float]:
-    """Student's margins, stretched on the side of a long tail, which most assays have."""
+    """Return Student's margins below and above the mean, stretched on the side of a long tail, as most assays have."""
     from scipy.special import ndtr, stdtrit
 
     count = len(values)
@@ -127,9 +167,10 @@ def _skewed_margins(values: np.ndarray, z: float, both_ends: np.ndarray) -> tupl
     sample = values if np.ptp(values) else both_ends
     if count < 2 or not np.ptp(sample):
         return inf, inf
-    spread, t = sample.std(ddof=1), float(stdtrit(count - 1, ndtr(z)))
-    # The first term of the Cornish-Fisher expansion.
+    spread = sample.std(ddof=1)
+    error = spread / sqrt(count)
+    t = float(stdtrit(count - 1, ndtr(z)))
+    # The stretch has the form of the first term of the Cornish-Fisher expansion.
     skewness = (((sample - sample.mean()) / spread) ** 3).mean()
     stretch = skewness * (2 * z**2 + 1) / (3 * sqrt(count))
-    error = spread / sqrt(count)
     return error * (t + max(-stretch, 0)), error * (t + max(stretch, 0))

@@ -13,26 +13,31 @@ import numpy as np
 
 from ..seeds import stream
 
-_SIZES_DIFFER = 2.576
-"""The two-sided 1% point of the normal law."""
+# Subjects' sizes differ by group if a rank test passes this, the two-sided 1% point of the normal law.
+_CRITICAL_Z = 2.576
+# Bands of size must keep as much information as ten units against ten have, and a share of all there is. Narrow bands
+# guard against an effect of size and cost power, so more is given up where sizes are seen to differ.
 _LEAST_INFORMATION = 5.0
-"""That of ten units against ten."""
-_SHARE_KEPT, _SHARE_KEPT_IF_SIZES_DIFFER = 3 / 4, 1 / 3
+_SHARE_KEPT = 3 / 4
+_SHARE_KEPT_IF_SIZES_DIFFER = 1 / 3
 
 
 def codes_of(*columns: np.ndarray) -> np.ndarray:
-    """A code from 0 for each combination of these columns of whole numbers, none negative."""
+    """Return a code from 0 for each row's combination of these columns of whole numbers, none negative."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        codes = np.unique(codes * (int(column.max()) + 1) + column, return_inverse=True)[1]
+        combined = codes * (int(column.max()) + 1) + column
+        _, codes = np.unique(combined, return_inverse=True)
     return codes
 
 
 def ranks_within(codes: np.ndarray) -> np.ndarray:
-    """How many earlier entries have the same code."""
-    order, counts = codes.argsort(kind="stable"), np.bincount(codes)
+    """Return, for each entry, how many earlier ones have the same code."""
+    order = codes.argsort(kind="stable")
+    counts = np.bincount(codes)
+    starts = counts.cumsum() - counts
     ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(codes)) - np.repeat(counts.cumsum() - counts, counts)
+    ranks[order] = np.arange(len(codes)) - np.repeat(starts, counts)
     return ranks
 
 
@@ -55,25 +60,28 @@ class ExchangeabilityBlocks:
 
     @cached_property
     def _units_and_ones(self) -> tuple[np.ndarray, np.ndarray]:
-        firsts = np.unique(self.units, return_index=True)[1]
-        return _tally(self.classes[firsts], self.labels[firsts])
+        """Return each class's number of units, and how many of those have label 1."""
+        _, firsts = np.unique(self.units, return_index=True)
+        return _counts_and_ones(self.classes[firsts], self.labels[firsts])
 
     @property
     def is_mirrored(self) -> bool:
-        """Whether swapping the groups outright is one of the arrangements."""
+        """Return whether swapping the groups outright is one of the arrangements."""
         counts, ones = self._units_and_ones
         return bool((2 * ones == counts).all())
 
     def too_few(self, alpha: float) -> str | None:
-        """Why no p-value can be expected to reach `alpha`, if none can."""
+        """Return why no p-value can be expected to reach `alpha`, or None if one can."""
         counts, ones = self._units_and_ones
-        moves = (ones > 0) & (ones < counts)
-        # Each unit of a class's smaller group at least doubles the count.
-        if np.minimum(ones, counts - ones).sum() > 1 - np.log2(alpha):
+        # Each unit of a class's smaller group at least doubles the number of arrangements.
+        doublings = np.minimum(ones, counts - ones).sum()
+        if doublings > 1 - np.log2(alpha):
             return None
-        ways = prod(comb(int(count), int(chosen)) for count, chosen in zip(counts[moves], ones[moves], strict=True))
+        is_mixed = (ones > 0) & (ones < counts)
+        ways = prod(map(comb, counts[is_mixed].tolist(), ones[is_mixed].astype(int).tolist()))
         # A mirror image is as extreme as what was observed.
-        least = (2 if self.is_mirrored else 1) / ways
+        as_extreme = 2 if self.is_mirrored else 1
+        least = as_extreme / ways
         if least <= alpha:
             return None
         return (
@@ -85,7 +93,10 @@ class ExchangeabilityBlocks:
 def exchangeability_blocks(
     labels: np.ndarray, subjects: np.ndarray | None, strata: np.ndarray | None, seed: int
 ) -> ExchangeabilityBlocks | None:
-    """`subjects` and `strata` hold codes. None if they restrict nothing; an error if they allow nothing."""
+    """Return how the 0/1 `labels` (n,) may be permuted, given each row's code in `subjects` and `strata`.
+
+    The answer is None if those restrict nothing. If they allow nothing, an error says why.
+    """
     if subjects is None and strata is None:
         return None
     n = len(labels)
@@ -94,96 +105,127 @@ def exchangeability_blocks(
     labels = labels[rows]
     subjects = rows if subjects is None else codes_of(subjects[rows])
     strata = np.zeros(n, np.int64) if strata is None else codes_of(strata[rows])
-    if subjects.max() == n - 1 and not strata.any():
+    has_subjects = bool(subjects.max() < n - 1)
+    has_strata = bool(strata.any())
+    if not has_subjects and not has_strata:
         return None
-    spans = _holds_both(subjects, labels)[subjects]
-    units = codes_of(np.where(spans, n + rows, subjects))
-    blocks = codes_of(np.where(spans, 1 + subjects, 0), strata)
-    firsts, sizes = np.unique(units, return_index=True, return_counts=True)[1:]
-    classes, sizes_differ = _classes(_homes(units, blocks), sizes, labels[firsts])
-    can_move = _holds_both(classes, labels[firsts])[classes]
+
+    # By row. A subject that spans both groups is a block, and each of its rows a unit.
+    spans_groups = _holds_both(subjects, labels)[subjects]
+    units = codes_of(np.where(spans_groups, n + rows, subjects))
+    blocks = codes_of(np.where(spans_groups, 1 + subjects, 0), strata)
+
+    # By unit.
+    _, firsts, sizes = np.unique(units, return_index=True, return_counts=True)
+    unit_labels = labels[firsts]
+    classes, sizes_differ = _classes(_block_sets(units, blocks), sizes, unit_labels)
+    can_move = _holds_both(classes, unit_labels)[classes]
     if not can_move.any():
-        raise ValueError(_nothing_to_permute(strata, labels, spans))
-    smallest = np.full(classes.max() + 1, n)
-    np.minimum.at(smallest, classes, sizes)
-    is_uneven = can_move & (sizes > smallest[classes])
+        raise ValueError(_nothing_to_permute(strata, labels, spans_groups))
+    smallest_by_class = np.full(classes.max() + 1, n)
+    np.minimum.at(smallest_by_class, classes, sizes)
+    smallest_peer = smallest_by_class[classes]
+    is_oversized = can_move & (sizes > smallest_peer)
+    sizes_vary = bool(is_oversized.any()) and not sizes_differ
+
+    # By row again. Blocks in which nothing moves are left out. Where sizes differ by group, so are the rows by which a
+    # unit exceeds the smallest of its class.
     is_idle = np.bincount(blocks, can_move[units])[blocks] == 0
-    is_spare = sizes_differ & is_uneven[units] & (ranks_within(units) >= smallest[classes][units])
-    sizes_vary = bool(is_uneven.any()) and not sizes_differ
-    keep = ~(is_idle | is_spare)
+    is_spare = sizes_differ & is_oversized[units] & (ranks_within(units) >= smallest_peer[units])
+    is_kept = ~(is_idle | is_spare)
+    held_subjects = int((~can_move & is_kept[firsts]).sum())
     return ExchangeabilityBlocks(
-        rows[keep],
-        labels[keep],
-        codes_of(units[keep]),
-        codes_of(classes[units][keep]),
-        codes_of(blocks[keep]),
-        sizes_vary,
-        _moves(spans[keep], subjects.max() < n - 1, bool(strata.any())),
-        _notes(int(is_idle.sum()), int(is_spare.sum()), int((~can_move[units] & keep)[firsts].sum()), sizes_vary),
+        rows=rows[is_kept],
+        labels=labels[is_kept],
+        units=codes_of(units[is_kept]),
+        classes=codes_of(classes[units][is_kept]),
+        blocks=codes_of(blocks[is_kept]),
+        sizes_vary=sizes_vary,
+        moves=_moves(spans_groups[is_kept], has_subjects, has_strata),
+        notes=_notes(int(is_idle.sum()), int(is_spare.sum()), held_subjects, sizes_vary),
     )
 
 
-def _tally(codes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _counts_and_ones(codes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each code, how many entries have it, and how many of those have label 1."""
     return np.bincount(codes), np.bincount(codes, labels)
 
 
 def _holds_both(codes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    counts, ones = _tally(codes, labels)
+    """Return, for each code, whether its entries have both labels."""
+    counts, ones = _counts_and_ones(codes, labels)
     return (ones > 0) & (ones < counts)
 
 
-def _homes(units: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """For each unit, a code for the set of blocks that it has rows in."""
-    count = int(blocks.max()) + 1
-    owners, places = np.divmod(np.unique(units * count + blocks), count)
-    starts, lengths = np.unique(owners, return_index=True, return_counts=True)[1:]
-    homes, seen = places[starts], dict[bytes, int]()
+def _block_sets(units: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Return, for each unit, a code for the set of blocks that it has rows in. Only units that share it may trade."""
+    block_count = int(blocks.max()) + 1
+    # Each pair of a unit and one of its blocks, once, and sorted by unit.
+    pair_units, pair_blocks = np.divmod(np.unique(units * block_count + blocks), block_count)
+    _, starts, lengths = np.unique(pair_units, return_index=True, return_counts=True)
+    codes = pair_blocks[starts]
+    seen: dict[bytes, int] = {}
     for unit in np.flatnonzero(lengths > 1):
-        visited = places[starts[unit] : starts[unit] + lengths[unit]]
-        homes[unit] = count + seen.setdefault(visited.tobytes(), len(seen))
-    return codes_of(homes)
+        own_blocks = pair_blocks[starts[unit] : starts[unit] + lengths[unit]]
+        codes[unit] = block_count + seen.setdefault(own_blocks.tobytes(), len(seen))
+    return codes_of(codes)
 
 
-def _classes(homes: np.ndarray, sizes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Each home's units in the narrowest bands of size that leave enough to permute, and whether sizes differ by group.
+def _classes(block_sets: np.ndarray, sizes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return each unit's class, and whether the units' sizes differ by group. All three arguments go by unit.
 
-    The information in a class is n0 n1 / n. Unless sizes differ by group, its mean over all arrangements within the
-    homes is used, so that the labels do not choose the bands.
+    The units of a block set are cut into the narrowest bands of size that leave enough to permute. The information in
+    a class is n0 n1 / n. Unless sizes differ by group, its mean over all arrangements within the block sets is used,
+    so that the labels do not choose the bands.
     """
     if sizes.min() == sizes.max():
-        return homes, False
-    counts, ones = _tally(homes, labels)
-    variances = ones * (counts - ones) / np.maximum(counts * (counts - 1), 1)
-    alike = codes_of(homes, sizes)
-    ties = np.bincount(alike)
-    smaller = (ties.cumsum() - ties)[alike] - (counts.cumsum() - counts)[homes]
-    midranks = (smaller + (ties[alike] - counts[homes]) / 2) / counts[homes]
-    sizes_differ = bool(abs(midranks @ labels) > _SIZES_DIFFER * np.sqrt(variances[homes] @ midranks**2) + 1e-9)
+        return block_sets, False
+    counts, ones = _counts_and_ones(block_sets, labels)
+    label_variances = ones * (counts - ones) / np.maximum(counts * (counts - 1), 1)
+
+    # For each unit: how many units its block set has, and how many of those are of its own size and smaller.
+    peers = counts[block_sets]
+    size_codes = codes_of(block_sets, sizes)
+    size_counts = np.bincount(size_codes)
+    equal = size_counts[size_codes]
+    smaller = (size_counts.cumsum() - size_counts)[size_codes] - (counts.cumsum() - counts)[block_sets]
+
+    # A stratified rank-sum test of size by group. The small term keeps rounding from passing a deviation of zero.
+    centred_midranks = (smaller + (equal - peers) / 2) / peers
+    deviation = np.sqrt(label_variances[block_sets] @ centred_midranks**2)
+    sizes_differ = bool(abs(centred_midranks @ labels) > _CRITICAL_Z * deviation + 1e-9)
+
     share = _SHARE_KEPT_IF_SIZES_DIFFER if sizes_differ else _SHARE_KEPT
-    needed = max(_LEAST_INFORMATION, share * variances @ (counts - 1))
+    needed = max(_LEAST_INFORMATION, share * label_variances @ (counts - 1))
     width = 1
     while width <= counts.max() // 2:
-        bands = np.maximum(1, counts // width)[homes]
-        classes = codes_of(homes, smaller * bands // counts[homes])
-        members, chosen = _tally(classes, labels)
-        observed = (chosen * (members - chosen) / members).sum()
-        expected = variances[homes] @ (1 - 1 / members[classes])
-        if (observed if sizes_differ else expected) >= needed:
+        bands = np.maximum(1, peers // width)
+        classes = codes_of(block_sets, smaller * bands // peers)
+        class_counts, class_ones = _counts_and_ones(classes, labels)
+        if sizes_differ:
+            information = (class_ones * (class_counts - class_ones) / class_counts).sum()
+        else:
+            information = label_variances[block_sets] @ (1 - 1 / class_counts[classes])
+        if information >= needed:
             return classes, sizes_differ
         width += 1 + width // 2
-    return homes, sizes_differ
+    return block_sets, sizes_differ
 
 
-def _moves(spans: np.ndarray, has_subjects: bool, has_strata: bool) -> str:
+def _moves(spans_groups: np.ndarray, has_subjects: bool, has_strata: bool) -> str:
+    """Return the words that follow "permutations" in a test's method."""
     if not has_subjects:
         return "within strata"
-    if spans.all():
+    if spans_groups.all():
         return "within subjects and strata" if has_strata else "within subjects"
     whole = "of whole subjects within strata" if has_strata else "of whole subjects"
-    return f"{whole}, and within the subjects that span both groups" if spans.any() else whole
+    if spans_groups.any():
+        return f"{whole}, and within the subjects that span both groups"
+    return whole
 
 
 def _notes(idle_rows: int, spare_rows: int, held_subjects: int, sizes_vary: bool) -> tuple[str, ...]:
+    """Return a sentence for each way in which the scheme leaves data unused or rests on an assumption."""
     notes = []
     if idle_rows:
         notes.append(f"{idle_rows:,} of the rows had none of the other group to be compared with, and were left out.")
@@ -205,13 +247,14 @@ def _notes(idle_rows: int, spare_rows: int, held_subjects: int, sizes_vary: bool
     return tuple(notes)
 
 
-def _nothing_to_permute(strata: np.ndarray, labels: np.ndarray, spans: np.ndarray) -> str:
+def _nothing_to_permute(strata: np.ndarray, labels: np.ndarray, spans_groups: np.ndarray) -> str:
+    """Return why no label can move, and what to do about it."""
     if not _holds_both(strata, labels).any():
         return (
             "No stratum holds rows of both groups, so a difference between the groups cannot be told from one between "
             "the strata. Use coarser strata, or collect both groups in some of them."
         )
-    if spans.any():
+    if spans_groups.any():
         return (
             "Nothing can be permuted: no subject has rows of both groups within one stratum, and no two subjects of "
             "different groups share their strata. Use coarser strata, and check that no two subjects share a name."

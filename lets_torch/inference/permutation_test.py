@@ -5,19 +5,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from ..devices import float64_device
+from ..arrays import chunks
+from ..compiled import use_compiled
+from ..devices import float64_device, shrinking_on_overflow, workspace_bytes
 from ..graphs.forests import Running
 from ..graphs.graph import Graph
 from .all_pairs import AllPairs
-from .arrangements import Arrangements, BlockArrangements
-from .permutations import label_arrangements, within_groups
-from .pvalues import rank_counts
-from .significance import SMALLEST_PVALUE, HypothesisTestResult
+from .permutations import Arrangements, BlockArrangements, label_arrangements, pack
+from .significance import SMALLEST_PVALUE, HypothesisTestResult, with_permutation_pvalue
 from .statistics import TESTS, Moments, Sums
-from .structures import AveragedEdges, Edges, matched_edges
+from .structures import AveragedEdges, Edges, RowWeights, matched_edges
 
 Structure = Edges | AveragedEdges | AllPairs
-# Widens the tolerance for ties to four millionths.
+# Sums in float32 agree to about a millionth. This factor widens the tolerance for ties to four millionths.
 _FLOAT32_ROUNDING = 4e4
 
 
@@ -53,32 +53,36 @@ class PermutationTest:
     def test(self, name: str, pvalue: str, *, held: int = 0) -> HypothesisTestResult:
         """Return the statistic `name` and its p-value. Permutations leave the first `held` labels in place."""
         statistic = TESTS[name]
-        if pvalue == "asymptotic" or (pvalue == "exact" and statistic.law_is_exact and not held):
+        has_exact_law = statistic.law_is_exact and not held
+        if pvalue == "asymptotic" or (pvalue == "exact" and has_exact_law):
             return self._by_law(name, held)
         (sums,) = self.sums(held, self.permutations)
         values = statistic.values(sums)
-        described = self._described(name, values[0], self._within_groups(held, self.permutations)[0, 0])
+        observed_within = self._within_groups(held, self.permutations)[0, 0]
+        described = self._described(name, values[0], observed_within)
         if held:
             # The closed-form moments are those of permuting all labels.
             values = statistic.values(replace(sums, moments=Moments.of(sums.within)))
-        return ranked(described, values, statistic.direction, self._typical_value(name))
+        return with_permutation_pvalue(described, values, statistic.direction, self._typical_value(name))
 
     def _by_law(self, name: str, held: int) -> HypothesisTestResult:
         """Return the p-value from the statistic's closed-form null law, with no permutations."""
         statistic = TESTS[name]
         (sums,) = self.sums(held, 0)
-        described = self._described(name, statistic.values(sums)[0], self._within_groups(held, 0)[0, 0])
+        described = self._described(name, statistic.values(sums)[0], sums.within[0])
         law = "exact law" if statistic.law_is_exact else "asymptotic law"
         described = replace(described, method=f"{described.method}, {law}")
         if not _can_vary(name, sums):
             return replace(described, reason="The statistic is the same for every arrangement of these labels.")
-        return replace(described, pvalue=max(statistic.law_pvalue(described.statistic, sums), SMALLEST_PVALUE))
+        pvalue = statistic.law_pvalue(described.statistic, sums)
+        return replace(described, pvalue=max(pvalue, SMALLEST_PVALUE))
 
     def sums(self, held: int, count: int) -> list[Sums]:
         """Return, for each kind of weight, its sums under the labels and under `count` rearrangements of them."""
         n0, n1 = np.bincount(self.labels[self.rows], minlength=2).tolist()
+        by_kind = self._within_groups(held, count).swapaxes(0, 1)
         found = []
-        for within, total in zip(self._within_groups(held, count).swapaxes(0, 1), self.structure.totals, strict=True):
+        for within, total in zip(by_kind, self.structure.totals, strict=True):
             moments = Moments.of(within) if isinstance(self.structure, AllPairs) else self.structure.moments(n0, n1)
             found.append(Sums(within, total, n0, n1, moments))
         return found
@@ -114,20 +118,45 @@ class PermutationTest:
         return weight if is_energy else 1.0
 
 
-def ranked(
-    described: HypothesisTestResult, values: np.ndarray, direction: int, typical_value: float
-) -> HypothesisTestResult:
-    """Add the p-value (1 + b) / (1 + B), where b of the B permuted `values[1:]` are as extreme as `values[0]`."""
-    return replace(
-        described,
-        pvalue=sum(rank_counts(direction * values, typical_value)) / len(values),
-        method=f"{described.method}, {len(values) - 1:,} permutations",
-        observed=float(values[0]),
-        null_distribution=values[1:],
-    )
+def within_groups(
+    structure: Structure | RowWeights, arrangements: Arrangements | BlockArrangements, count: int, running: Running
+) -> np.ndarray:
+    """Return the weight inside each group, (1 + count, kinds, 2): for the labels, then for `count` rearrangements.
+
+    A block of arrangements is one batched operation on the structure's device.
+    """
+    device = structure.device
+    compiled = use_compiled(running.backend, device)
+    observed = torch.from_numpy(pack(arrangements.labels)[None]).to(device)
+    drawing_bytes = arrangements.bytes_each(compiled=compiled)
+    counting_bytes = structure.bytes_per_arrangement
+    if compiled and isinstance(structure, Edges):
+        # The compiled loop counts edges on the packed words.
+        counting_bytes = drawing_bytes
+
+    def drawn(lines: slice, workspace: int) -> torch.Tensor:
+        """Return packed arrangements. Line 0 is the observed one, and line i the arrangement numbered i - 1."""
+        words = [observed] if lines.start == 0 else []
+        first = max(0, lines.start - 1)
+        for part in chunks(lines.stop - 1 - first, drawing_bytes, workspace):
+            numbers = slice(first + part.start, first + part.stop)
+            words.append(arrangements.draw(numbers, device, compiled=compiled))
+        return torch.cat(words)
+
+    def evaluate(workspace: int) -> np.ndarray:
+        sums = []
+        for lines in chunks(1 + count, min(drawing_bytes, counting_bytes), workspace):
+            for words in drawn(lines, workspace).split(max(1, workspace // counting_bytes)):
+                sums.append(structure.within(words, compiled=compiled, workspace=workspace))
+            if running.progress and count:
+                running.progress(lines.stop - 1, count)
+        return torch.cat(sums).cpu().numpy()
+
+    return shrinking_on_overflow(evaluate, workspace_bytes(running.max_memory, device))
 
 
 def _can_vary(name: str, sums: Sums) -> bool:
-    """Probe the statistic a step from the mean, in each direction in which the counts vary."""
+    """Return whether the statistic moves when the counts take a step from their mean, in any direction they vary in."""
     steps = np.concatenate([sums.moments.covariance, -sums.moments.covariance])
-    return bool(TESTS[name].values(replace(sums, within=sums.moments.mean + steps)).any())
+    probes = replace(sums, within=sums.moments.mean + steps)
+    return bool(TESTS[name].values(probes).any())

@@ -12,7 +12,7 @@ from lets_torch.graphs import lengths
 from lets_torch.graphs.space import Space
 from lets_torch.inference import all_pairs
 from lets_torch.inference.all_pairs import AllPairs
-from lets_torch.inference.arrangements import pack
+from lets_torch.inference.permutations import pack
 from tests.references import distances, fewest_rejections
 
 METRICS = st.sampled_from(["euclidean", "manhattan", "cosine", "precomputed"])

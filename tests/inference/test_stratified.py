@@ -12,8 +12,8 @@ from scipy import stats
 
 import lets_torch as lets
 from lets_torch.datasets.confounded import Sites, Visits
-from lets_torch.inference.arrangements import BlockArrangements, unpack
 from lets_torch.inference.exchangeability import exchangeability_blocks
+from lets_torch.inference.permutations import BlockArrangements, unpack
 from lets_torch.inference.statistics import TESTS
 from lets_torch.inference.stratified import StratifiedComparison
 from tests.references import distances, fewest_rejections, kruskal, most_rejections

@@ -379,7 +379,7 @@ def _set_edge(nodes: Array, edge: int, node: int, inside: int, outside: int) -> 
 
 
 @kernel
-def _edge_up(nodes: Array, node: int) -> int:
+def _edge_up(nodes: Array, node: int) -> np.int64:
     """Return the kind of edge that leads from a node of the tree towards the root."""
     return _MATE if nodes[_SIGN, node] == _OUTER else _ENTRY
 
