@@ -13,10 +13,9 @@ from .devices import Device, resolve_device
 from .diagnostics.diagnose import diagnose
 from .graphs.forests import Running
 from .graphs.space import METRICS
-from .inference.checks import check_test_options
 from .inference.comparison import Comparison
 from .inference.exchangeability import exchangeability_blocks
-from .inference.pvalues import too_few_permutations
+from .inference.significance import check_test_options, too_few_permutations
 from .inference.stratified import StratifiedComparison
 from .io.read_options import ReadOptions
 from .notes import Note, raise_warnings, warn

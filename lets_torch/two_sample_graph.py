@@ -8,8 +8,7 @@ import torch
 from .graphs.graph import Graph
 from .inference.permutation_test import PermutationTest
 from .inference.permutations import group_codes
-from .inference.pvalues import too_few_permutations
-from .inference.stages import two_stage_test
+from .inference.significance import too_few_permutations, two_stage_test
 from .inference.statistics import TESTS
 from .notes import warn
 from .options import check_choice, check_count, check_fraction

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import lets_torch as lets
-from lets_torch.inference.arrangements import Arrangements, unpack
+from lets_torch.inference.permutations import Arrangements, unpack
 from lets_torch.inference.statistics import TESTS
 from lets_torch.inference.structures import Edges
 from tests.references import distances, fewest_rejections, kruskal, most_rejections

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from ..graphs.forests import Running
-from ..inference.permutations import label_arrangements, within_groups
-from ..inference.pvalues import rank_counts
-from ..inference.significance import HypothesisTestResult
+from ..inference.permutation_test import within_groups
+from ..inference.permutations import label_arrangements
+from ..inference.significance import HypothesisTestResult, rank_counts
 from ..inference.structures import RowWeights
 from .slots import History, Slots
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..hyperparameters import DEFAULTS, Hyperparameters
 from ..inference.contrast import Round, permuted_sums, running_scores, staged_pvalue
-from ..inference.pvalues import too_few_permutations
-from ..inference.significance import ColumnTestResult, HypothesisTestResult
+from ..inference.significance import ColumnTestResult, HypothesisTestResult, too_few_permutations
 from ..notes import warn
 from ..options import check_count
 from .confirmation import aimed_at_columns, column_pvalues, confirming_batch

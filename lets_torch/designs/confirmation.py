@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..inference.contrast import Round, permuted_sums
-from ..inference.pvalues import rank_counts
+from ..inference.significance import rank_counts
 from .slots import History, Layout, Slots, new_batch, share_out
 
 if TYPE_CHECKING:

@@ -14,9 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..inference.checks import check_test_options
-from ..inference.pvalues import too_few_permutations
-from ..inference.significance import HypothesisTestResult
+from ..inference.significance import HypothesisTestResult, check_test_options, too_few_permutations, two_stage_test
 from ..inference.statistics import TESTS
 from ..options import check_choice, check_count
 from ..preprocessing.metadata import RowMetadata
@@ -202,8 +200,6 @@ class ThreeStage(Design):
         self, comparison: "PermutationTest | Comparison", history: History, layout: Layout
     ) -> HypothesisTestResult:
         """Return the verdict. Where the labels of stage one chose rows, the exact p-value leaves them in place."""
-        from ..inference.stages import two_stage_test
-
         is_blind = self.query == "passive" or self.budget == layout.sizes[0] or history.batch_count == 1
         held = int(history.batch_ends[0])
         if is_blind or self.pvalue != "exact":

@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer
 from ..datasets.synthetic import SCALE, DigitMixture, Gaussians, Subsample
 from ..designs.design import CLASSIFIERS
 from ..designs.three_stage import QUERIES, ThreeStage
-from ..inference.checks import PVALUES
+from ..inference.significance import PVALUES
 from ..inference.statistics import TESTS
 from ..planning.power import Cells, Draw, Effort, rate_columns
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..seeds import stream
-from .pvalues import counts_at_least
+from .significance import counts_at_least
 
 _VALUES_AT_ONCE = 2**22
 

@@ -17,7 +17,7 @@ from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.designs.across_rounds import contrast_test
 from lets_torch.inference.betting import STAKES, anytime_pvalues, log_e_process, log_e_process_with_restarts
 from lets_torch.inference.comparison import Comparison
-from lets_torch.inference.stages import balance_pvalue, two_stage_test
+from lets_torch.inference.significance import balance_pvalue, two_stage_test
 from lets_torch.inference.statistics import TESTS
 from lets_torch.planning.power import Run, simulate
 from tests.references import fewest_rejections, most_rejections
