@@ -1,10 +1,9 @@
 """NumPy's .npy and .npz files. Pickles are never loaded."""
 
-import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -12,9 +11,15 @@ from ..options import listing
 from .size_limits import check_shape
 
 ARRAY_SUFFIXES = (".npy", ".npz")
+_READ_ERRORS = (ValueError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 class StoredArray(NamedTuple):
+    """Features, and what `features` and `embed` store beside them.
+
+    `views` holds the number of columns in each view, and `origin` says what made the features.
+    """
+
     values: np.ndarray
     ids: list[str] | None
     thumbnails: np.ndarray | None
@@ -22,8 +27,51 @@ class StoredArray(NamedTuple):
     origin: str | None
 
 
-def _arrays(path: Path) -> dict[str, np.ndarray]:
-    key, arrays = None, {}
+def read_array(path: Path) -> StoredArray:
+    """Return the array in a .npy file, or the one in a .npz file that is alone there or is called "features".
+
+    Beside it, a .npz file may hold "ids", "thumbnails", "views" and "origin".
+    """
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    arrays = _load(path)
+    ids = arrays.pop("ids", None)
+    thumbnails = arrays.pop("thumbnails", None)
+    if "features" in arrays:
+        values = arrays.pop("features")
+    elif len(arrays) == 1:
+        _, values = arrays.popitem()
+    else:
+        raise ValueError(f"{path} holds {listing(arrays) or 'nothing'}; name the array to use 'features'.")
+    rows = len(np.atleast_1d(values))
+    columns = int(np.prod(values.shape[1:]))
+    check_shape(path, rows, columns)
+    return StoredArray(
+        values=values,
+        ids=None if ids is None else ids.astype(str).tolist(),
+        thumbnails=thumbnails,
+        views=_as_views(arrays.get("views")),
+        origin=_as_origin(arrays.get("origin")),
+    )
+
+
+def _as_views(array: np.ndarray | None) -> tuple[int, ...]:
+    """Return the widths of the views, or none if a user's own array merely has that name."""
+    if array is None:
+        return ()
+    are_widths = array.ndim == 1 and array.dtype.kind in "iu" and (array > 0).all()
+    return tuple(map(int, array)) if are_widths else ()
+
+
+def _as_origin(array: np.ndarray | None) -> str | None:
+    is_one_text = array is not None and array.ndim == 0 and array.dtype.kind == "U"
+    return str(array) if is_one_text else None
+
+
+def _load(path: Path) -> dict[str, np.ndarray]:
+    """Return the file's arrays by name. That of a .npy file is mapped into memory, and is called "features"."""
+    arrays = {}
+    key = None
     try:
         stored = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(stored, np.ndarray):
@@ -31,29 +79,33 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
         with stored:
             for key in stored:
                 arrays[key] = stored[key]
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        if not re.search("Object arrays|Python objects", str(error)):
+    except _READ_ERRORS as error:
+        if not _holds_objects(path, key):
             raise ValueError(f"{path} is damaged, or is not a NumPy file. Pickles are never loaded.") from error
-        which, name = ("the array", "array") if key is None else (f"the array {key!r}", key)
+        which = "the array" if key is None else f"the array {key!r}"
         raise ValueError(
             f"In {path}, {which} holds pickled Python objects, which are never loaded. Save text as "
-            f"np.array({name}, dtype=str) and numbers with dtype=float, or leave the array out."
+            f"np.array({key or 'array'}, dtype=str) and numbers with dtype=float, or leave the array out."
         ) from error
     return arrays
 
 
-def read_array(path: Path) -> StoredArray:
-    """A .npy file, or a .npz with one array or with "features" and perhaps "ids", "thumbnails", "views", "origin"."""
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    arrays = _arrays(path)
-    ids, thumbnails = arrays.pop("ids", None), arrays.pop("thumbnails", None)
-    if "features" not in arrays and len(arrays) != 1:
-        raise ValueError(f"{path} holds {listing(arrays) or 'nothing'}; name the array to use 'features'.")
-    counts = arrays.pop("views", np.zeros(0)) if "features" in arrays else np.zeros(0)
-    views = tuple(map(int, counts)) if counts.ndim == 1 and counts.dtype.kind in "iu" and (counts > 0).all() else ()
-    text = arrays.get("origin", np.zeros(0))
-    origin = str(text) if text.ndim == 0 and text.dtype.kind == "U" else None
-    values = arrays["features"] if "features" in arrays else next(iter(arrays.values()))
-    check_shape(path, len(np.atleast_1d(values)), int(np.prod(values.shape[1:])))
-    return StoredArray(values, None if ids is None else ids.astype(str).tolist(), thumbnails, views, origin)
+def _holds_objects(path: Path, key: str | None) -> bool:
+    """Return whether the header of a .npy file, or of the array `key` in a .npz file, declares Python objects."""
+    try:
+        if key is None:
+            with path.open("rb") as file:
+                return _declared_dtype(file).hasobject
+        with zipfile.ZipFile(path) as archive, archive.open(f"{key}.npy") as file:
+            return _declared_dtype(file).hasobject
+    except (*_READ_ERRORS, KeyError):
+        return False
+
+
+def _declared_dtype(file: IO[bytes]) -> np.dtype:
+    version = np.lib.format.read_magic(file)
+    if version == (1, 0):
+        _, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        _, _, dtype = np.lib.format.read_array_header_2_0(file)
+    return dtype

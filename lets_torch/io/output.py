@@ -13,14 +13,17 @@ from pathlib import Path
 from typing import IO
 
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/\d+)/fd/(\d+)")
+# Linux follows no more links than this either.
+_MOST_LINKS = 40
 
 
 @contextmanager
 def whole_file(path: str | Path) -> Iterator[IO[bytes]]:
-    """A binary file whose content reaches `path` only if the block ends without an error."""
+    """Yield a binary file whose content reaches `path` only if the block ends without an error."""
     try:
         target = _behind_links(Path(path))
-        with _replacing(target) if _is_replaceable(target) else _in_one_write(target) as file:
+        writing = _replacing if _is_replaceable(target) else _in_one_write
+        with writing(target) as file:
             yield file
     except OSError as error:
         if error.errno is None:
@@ -30,12 +33,13 @@ def whole_file(path: str | Path) -> Iterator[IO[bytes]]:
 
 
 def draft_beside(path: Path) -> Path:
-    """A hidden name on the same disk, from which a rename is atomic."""
+    """Return a new hidden name on the same disk as `path`, from which a rename is atomic."""
+    # The name is cut so that the draft's stays within the disk's limit.
     return path.parent / f".{path.name[:50]}.{secrets.token_hex(4)}.partial"
 
 
 def sync_folder(folder: Path) -> None:
-    """Puts a rename on the disk."""
+    """Put the renames in a folder on the disk."""
     if os.name == "posix":
         handle = os.open(folder, os.O_RDONLY)
         try:
@@ -45,8 +49,11 @@ def sync_folder(folder: Path) -> None:
 
 
 def _behind_links(path: Path) -> Path:
-    """Stops at a descriptor, such as /dev/stdout's, since the shell may be appending to the file behind it."""
-    for _ in range(40):
+    """Return the file that `path` leads to.
+
+    Stop at a descriptor, such as /dev/stdout's, since the shell may be appending to the file behind it.
+    """
+    for _ in range(_MOST_LINKS):
         path = Path(os.path.realpath(path.parent), path.name)
         if _DESCRIPTOR.fullmatch(str(path)) or not path.is_symlink():
             return path
@@ -55,7 +62,7 @@ def _behind_links(path: Path) -> Path:
 
 
 def _is_replaceable(target: Path) -> bool:
-    """A pipe or a device is not. Nor is a file that is protected, or whose folder is."""
+    """Return whether a draft may be renamed over `target`: not over a pipe, a device, or what is write-protected."""
     if _DESCRIPTOR.fullmatch(str(target)):
         return False
     if not target.exists():
@@ -65,15 +72,18 @@ def _is_replaceable(target: Path) -> bool:
 
 @contextmanager
 def _in_one_write(target: Path) -> Iterator[IO[bytes]]:
+    """Yield a buffer, and write it into `target` once it is complete."""
     content = io.BytesIO()
     yield content
     descriptor = _DESCRIPTOR.fullmatch(str(target))
-    with open(os.dup(int(descriptor[1])) if descriptor else target, "wb") as file:
+    destination = os.dup(int(descriptor[1])) if descriptor else target
+    with open(destination, "wb") as file:
         file.write(content.getbuffer())
 
 
 @contextmanager
 def _replacing(target: Path) -> Iterator[IO[bytes]]:
+    """Yield a draft, and rename it over `target` once it is on the disk."""
     draft = draft_beside(target)
     try:
         with draft.open("xb") as file:
@@ -97,8 +107,9 @@ def _replacing(target: Path) -> Iterator[IO[bytes]]:
 
 
 def _copy_rights(old: os.stat_result, draft: Path) -> None:
-    """As far as the user and the disk allow."""
+    """Give the draft the old file's group, owner and permissions, as far as the user and the disk allow."""
     if os.name == "posix":
+        # The group comes first and alone, since only root may change the owner.
         for owner in (-1, old.st_uid):
             with suppress(OSError):
                 os.chown(draft, owner, old.st_gid)

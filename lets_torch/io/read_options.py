@@ -46,11 +46,12 @@ class ReadOptions:
 
     @property
     def named_columns(self) -> list[str]:
+        """Return the names of columns in any of the options, as they were given."""
         return [name for name in (*self.id_column, self.image_column, *self.columns, *self.exclude) if name]
 
 
 def _texts(given: Any) -> tuple[str, ...]:
-    """One value may stand for a list of one."""
+    """Return an option's values as texts. One value may stand for a list of one."""
     if given is None:
         return ()
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -59,8 +60,11 @@ def _texts(given: Any) -> tuple[str, ...]:
 
 
 def split_names(arguments: Sequence[str], has_column: Callable[[str], bool]) -> list[str]:
-    """At commas, unless the whole argument is a column's name."""
+    """Return the names in the arguments. Each is split at its commas, unless the whole of it is a column's name."""
     names = []
     for text in arguments:
-        names += [text] if has_column(text) else [part.strip() for part in text.split(",") if part.strip()]
+        if has_column(text):
+            names.append(text)
+        else:
+            names += [part.strip() for part in text.split(",") if part.strip()]
     return names

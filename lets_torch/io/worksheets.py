@@ -1,86 +1,123 @@
-"""The sheet of ids that goes out for labelling and comes back filled in. Neither way needs pandas or torch."""
+"""The sheet of ids that goes out for labelling, and comes back filled in by hand or exported from a labelling tool.
+
+Neither way needs pandas or torch.
+"""
 
 import csv
 import io
+import json
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from ..notes import Note
-from .label_exports import is_json, json_rows
 from .output import whole_file
 from .read_options import ReadOptions
-from .tables.archives import unpacked
-from .tables.cells import clean, name_key, reads_both_ways
-from .tables.charsets import decode
+from .tables.cells import as_text, clean, name_key, reads_both_ways
+from .tables.contents import Content, decode, unpacked
 from .tables.grids import bare_grid, read_lines
 from .tables.lines import Line, NoRowsError, trimmed
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
 _OOXML_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
+_LABEL_COLUMN = 2
+_NARROWEST_COLUMN = 12
+# An object, or a list of objects, perhaps after a byte order mark.
+_JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"')
+_FILE_SUFFIX = re.compile(r"\.[A-Za-z]\w{1,4}$")
+# Label Studio puts a UUID, or its start, before the name of an uploaded file.
+_UPLOAD = re.compile(
+    r"(?:.*/)?(?:upload/(?:\d+/)?[0-9a-f]{4,}|[0-9a-f]{8})-(?:(?:[0-9a-f]{4}-){3}\w{12}-)?(?P<name>[^/]+)"
+)
 
 
-class SurplusCellsError(ValueError):
-    """A line of a sheet has more cells than its header."""
+# Writing
 
 
-def _formula_safe(name: str) -> str:
-    """A spreadsheet would run such a cell of a CSV file as a formula."""
-    return f"'{name}" if name.startswith(_FORMULA_STARTS) and not re.fullmatch(r"-\d+", name) else name
+def worksheet_text(ids: Sequence[Any], identifiers: Mapping[str, Any] | None = None) -> str:
+    """Return the sheet as CSV. `identifiers` are further columns by name, by which a person finds each row."""
+    return delimited_text(_escaped_rows(ids, identifiers))
+
+
+def write_worksheet(path: Path, ids: Sequence[Any], identifiers: Mapping[str, Any] | None = None) -> None:
+    """Write the sheet as a workbook, as TSV or as CSV, by the suffix of `path`."""
+    if path.suffix.lower() == ".xlsx":
+        _write_workbook(path, _rows(ids, identifiers))
+    else:
+        write_delimited(path, _escaped_rows(ids, identifiers))
+
+
+def score_rows(ids: Sequence[Any], scores: Iterable[Any], identifiers: Mapping[str, Any]) -> list[list[str]]:
+    """Return the header and the rows of the sheet, with scores in place of labels."""
+    rows = _escaped_rows(ids, identifiers)
+    for row, score in zip(rows, ["score", *map(str, scores)], strict=True):
+        row[_LABEL_COLUMN - 1] = score
+    return rows
 
 
 def heading_of(identifier: str) -> str:
-    """A column of the user's table must not pass for the sheet's own, or for a formula."""
-    is_taken = name_key(identifier) in ("id", "label") or identifier.startswith(_FORMULA_STARTS)
-    return f"table's {identifier}" if is_taken else identifier
-
-
-def _rows(ids: Sequence[Any], identifiers: Mapping[str, Any] | None) -> list[list[str]]:
-    """`identifiers` are further columns, by which a person finds each row."""
-    columns = identifiers or {}
-    rows = ([str(name), "", *map(str, cells)] for name, *cells in zip(ids, *columns.values(), strict=True))
-    return [["id", "label", *map(heading_of, columns)], *rows]
+    """Return the heading for a column of the user's table, which must not pass for the sheet's own or for a formula."""
+    is_misleading = name_key(identifier) in ("id", "label") or identifier.startswith(_FORMULA_STARTS)
+    return f"table's {identifier}" if is_misleading else identifier
 
 
 def delimited_text(rows: Iterable[Iterable[str]], delimiter: str = ",") -> str:
+    """Return the rows as CSV, or with another delimiter."""
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
 def write_delimited(path: Path, rows: Iterable[Iterable[str]]) -> None:
-    text = delimited_text(rows, "\t" if path.suffix.lower() == ".tsv" else ",")
+    """Write the rows as TSV or as CSV, by the suffix of `path`."""
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    text = delimited_text(rows, delimiter)
+    # Excel needs the byte order mark to recognise UTF-8.
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"
     with whole_file(path) as file:
-        # Excel needs the mark to recognise UTF-8.
-        file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        file.write(text.encode(encoding))
 
 
-def score_rows(ids: Sequence[Any], scores: Iterable[Any], identifiers: Mapping[str, Any]) -> list[list[str]]:
-    """The worksheet's columns, with scores in place of labels."""
-    rows = zip(_rows(ids, identifiers), ["score", *map(str, scores)], strict=True)
-    return [[_formula_safe(row[0]), score, *map(_formula_safe, row[2:])] for row, score in rows]
+def _rows(ids: Sequence[Any], identifiers: Mapping[str, Any] | None) -> list[list[str]]:
+    columns = identifiers or {}
+    rows = [["id", "label", *map(heading_of, columns)]]
+    for name, *cells in zip(ids, *columns.values(), strict=True):
+        rows.append([str(name), "", *map(str, cells)])
+    return rows
 
 
-def worksheet_text(ids: Sequence[Any], identifiers: Mapping[str, Any] | None = None) -> str:
-    return delimited_text(map(_formula_safe, row) for row in _rows(ids, identifiers))
+def _escaped_rows(ids: Sequence[Any], identifiers: Mapping[str, Any] | None) -> list[list[str]]:
+    return [list(map(_escape_formula, row)) for row in _rows(ids, identifiers)]
 
 
-def write_worksheet(path: Path, ids: Sequence[Any], identifiers: Mapping[str, Any] | None = None) -> None:
-    if path.suffix.lower() != ".xlsx":
-        write_delimited(path, (map(_formula_safe, row) for row in _rows(ids, identifiers)))
-        return
+def _escape_formula(cell: str) -> str:
+    """Return a cell of a CSV file with an apostrophe before it, if a spreadsheet would run it as a formula."""
+    is_negative_integer = re.fullmatch(r"-\d+", cell)
+    if cell.startswith(_FORMULA_STARTS) and not is_negative_integer:
+        return f"'{cell}"
+    return cell
+
+
+def _write_workbook(path: Path, rows: list[list[str]]) -> None:
     from openpyxl import Workbook
 
     book = Workbook()
     sheet = book.active
-    for column, texts in enumerate(zip(*_rows(ids, identifiers), strict=True), 1):
-        # The label's cells stay plain, so that a measurement typed there is a number.
-        for number, text in enumerate(filter(None, texts) if column == 2 else texts, 1):
-            cell = sheet.cell(number, column, _workbook_text(text))
-            cell.data_type, cell.number_format, cell.quotePrefix = "s", "@", True
-        sheet.column_dimensions[cell.column_letter].width = max([12, *(len(text) + 2 for text in texts)])
+    for column, texts in enumerate(zip(*rows, strict=True), 1):
+        # The cells for the labels stay unformatted, so that a measurement typed there is a number.
+        written = texts[:1] if column == _LABEL_COLUMN else texts
+        for row, text in enumerate(written, 1):
+            cell = sheet.cell(row, column, _workbook_text(text))
+            cell.data_type = "s"
+            cell.number_format = "@"
+            cell.quotePrefix = True
+        longest = max(map(len, texts))
+        sheet.column_dimensions[cell.column_letter].width = max(_NARROWEST_COLUMN, longest + 2)
     # A workbook whose file fails under it complains again when it is collected.
     content = io.BytesIO()
     with whole_file(path) as file:
@@ -88,23 +125,32 @@ def write_worksheet(path: Path, ids: Sequence[Any], identifiers: Mapping[str, An
         file.write(content.getvalue())
 
 
-def _workbook_text(name: str) -> Any:
-    """In a workbook _x1024_ stands for one character, unless it is cut into runs of text.
+def _workbook_text(text: str) -> Any:
+    """Return the value for a workbook's cell that reads back as `text`.
 
-    Runs are read rightly by every program. The standard's own escape is not undone by all.
+    In a workbook _x1024_ stands for one character, unless it is cut into runs of text. Runs are read rightly by every
+    program, while the standard's own escape is not undone by all.
     """
     from openpyxl.cell.rich_text import CellRichText
 
-    runs = re.split(r"(?<=_)(?=x[0-9A-Fa-f]{4}_)", name)
+    runs = re.split(r"(?<=_)(?=x[0-9A-Fa-f]{4}_)", text)
+    # XML cannot hold control characters.
     runs = [re.sub(r"[\x00-\x08\x0b-\x1f]", lambda found: f"_x{ord(found[0]):04X}_", run) for run in runs]
     if len(runs) == 1:
         return runs[0]
     return CellRichText(runs)
 
 
+# Reading
+
+
+class SurplusCellsError(ValueError):
+    """A line of a sheet has more cells than its header."""
+
+
 @dataclass
 class Worksheet:
-    """Cells as text. The fields after `records` are those of `Lines`."""
+    """A sheet that has come back, with its cells as text. The fields after `records` are those of `Lines`."""
 
     path: Path
     names: list[str]
@@ -115,56 +161,191 @@ class Worksheet:
     has_more: bool = False
 
     def where(self, line: Line) -> str:
-        return f"{self.path}, {'line' if self.delimiter else 'row'} {line.number}"
+        """Return the place of a record for a message, such as "batch.csv, line 7"."""
+        unit = "line" if self.delimiter else "row"
+        return f"{self.path}, {unit} {line.number}"
 
     def position(self, name: str) -> int | None:
-        found = [at for at, own in enumerate(self.names) if own == name]
-        found = found or [at for at, own in enumerate(self.names) if name_key(own) == name_key(name)]
+        """Return the position of the column with this name, or else with another spelling of it, or None."""
+        found = [position for position, own in enumerate(self.names) if own == name]
+        if not found:
+            found = [position for position, own in enumerate(self.names) if name_key(own) == name_key(name)]
         if len(found) > 1:
             raise ValueError(f"{self.path} has two columns named {name!r}. Rename one.")
         return found[0] if found else None
 
     def column(self, position: int) -> list[str]:
+        """Return each record's cell at this position."""
         return [line.cell(position) for line in self.records]
 
 
 def read_cells(path: Path, options: ReadOptions, expect: Sequence[str]) -> Worksheet:
-    """`expect` holds the names of the ids and of the labels, which help to find the header."""
+    """Return the sheet in a file. `expect` names the columns of the ids and the labels, which mark its header."""
     content = unpacked(path, options.sheet)
     if not content.is_grid:
-        from .tables.typed_formats import stored_sheet
+        return _typed_worksheet(content, options)
+    if _JSON_START.match(content.read(200)):
+        return _json_worksheet(content, options)
+    return _grid_worksheet(content, options, expect)
 
-        sheet = stored_sheet(content, options)
-        rows = zip(sheet.lines, *(sheet.text(name) for name in sheet.names), strict=True)
-        return Worksheet(path, sheet.names, [Line(number, cells) for number, *cells in rows], sheet.notes)
-    if is_json(content.read(200)):
-        notes: list[Note] = []
-        names, items = json_rows(decode(content.read(), path, options.encoding, notes), path)
-        exact = {cell for _, cells in items for cell in cells if "." in cell and reads_both_ways(cell)}
-        return Worksheet(path, names, [Line(*item) for item in items], notes, exact=exact, has_more=True)
+
+def _typed_worksheet(content: Content, options: ReadOptions) -> Worksheet:
+    # This loads pandas.
+    from .tables.frames import stored_sheet
+
+    sheet = stored_sheet(content, options)
+    columns = [sheet.text(name) for name in sheet.names]
+    records = [Line(number, cells) for number, *cells in zip(sheet.lines, *columns, strict=True)]
+    return Worksheet(content.path, sheet.names, records, sheet.notes)
+
+
+def _grid_worksheet(content: Content, options: ReadOptions, expect: Sequence[str]) -> Worksheet:
+    path = content.path
     source = read_lines(content, options)
     grid = bare_grid(source, options, expect)
-    records = list(map(trimmed, grid.records))
+    records = [trimmed(line) for line in grid.records]
     if grid.names is None:
         raise ValueError(f"{path} has no header. Put a line with {expect[0]!r} and {expect[1]!r} above its rows.")
     if not records:
-        is_bare_sheet = set(expect) <= set(grid.names)
-        raise (NoRowsError if is_bare_sheet else ValueError)(f"{path} has a header and no rows.")
+        is_empty_worksheet = set(expect) <= set(grid.names)
+        error = NoRowsError if is_empty_worksheet else ValueError
+        raise error(f"{path} has a header and no rows.")
     for line in records:
         # In a comma-separated file, an unquoted 1,5 would otherwise pass for 1.
-        if source.delimiter and any(line.cells[len(grid.names) :]):
+        has_surplus = any(line.cells[len(grid.names) :])
+        if source.delimiter and has_surplus:
             raise SurplusCellsError(f"{path}, line {line.number} has more cells than the header. Put 1,5 in quotes.")
     return Worksheet(path, grid.names, records, source.notes, source.delimiter, source.exact, source.has_more)
 
 
+def _json_worksheet(content: Content, options: ReadOptions) -> Worksheet:
+    """Return a list of objects as a sheet, whose records are numbered by their place in the list."""
+    path = content.path
+    notes: list[Note] = []
+    try:
+        items = json.loads(decode(content.read(), path, options.encoding, notes))
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path}, line {error.lineno} is not valid JSON: {error.msg}.") from error
+    if not isinstance(items, list):
+        items = [items]
+
+    rows = []
+    try:
+        for number, item in enumerate(items, 1):
+            rows += [(number, row) for row in _json_rows(item)]
+    except (AttributeError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is neither a list of ids and labels nor a Label Studio export.") from error
+
+    names = list(dict.fromkeys(chain.from_iterable(row for _, row in rows)))
+    records = []
+    exact: set[str] = set()
+    for number, row in rows:
+        cells = [_json_cell(row.get(name)) for name in names]
+        records.append(Line(number, cells))
+        exact.update(cell for cell in cells if "." in cell and reads_both_ways(cell))
+    return Worksheet(path, names, records, notes, exact=exact, has_more=True)
+
+
+def _json_rows(item: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield a plain object as it is, and a task of Label Studio as a row for each annotation."""
+    is_task = isinstance(item.get("data"), dict)
+    if not is_task:
+        yield item
+        return
+    # A model's predictions, drafts and cancelled annotations are no labels.
+    annotations = [each for each in item.get("annotations") or () if not each.get("was_cancelled")]
+    if not annotations:
+        yield item["data"]
+    for annotation in annotations:
+        answers: dict[str, list[Any]] = defaultdict(list)
+        for result in annotation["result"]:
+            if "value" in result:
+                value = result["value"].get(result["type"], result["value"].get("text"))
+                answers[result["from_name"]] += value if isinstance(value, list) else [value]
+        yield item["data"] | answers
+
+
+def _json_cell(value: Any) -> str:
+    if value == []:
+        return ""
+    if isinstance(value, list) and len(value) == 1:
+        return _json_cell(value[0])
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    return clean(as_text(value))
+
+
+def holds_several(text: str) -> bool:
+    """Return whether a cell is a list of answers, as a tool exports several choices."""
+    return text.startswith(('["', '{"', "[{"))
+
+
+# Ids as they come back
+
+
 def id_spellings(ids: Collection[str], is_workbook: bool) -> dict[str, str]:
-    """Each way in which an id may come back, and the id."""
+    """Return the ids by each text as which one of them may come back."""
     spellings = {}
     for name in ids:
         # A program that saves a workbook without regard to its escapes has them decoded on reading.
         if is_workbook and "_x" in name:
-            spellings[clean(_OOXML_ESCAPE.sub(lambda found: chr(int(found[1], 16)), name))] = name
+            decoded = _OOXML_ESCAPE.sub(lambda found: chr(int(found[1], 16)), name)
+            spellings[clean(decoded)] = name
         spellings[clean(name)] = name
     spellings |= {name: name for name in ids}
-    escaped = {clean(_formula_safe(name)): name for name in ids if _formula_safe(name) != name}
-    return escaped | spellings if is_workbook else spellings | escaped
+    escaped = {clean(_escape_formula(name)): name for name in ids if _escape_formula(name) != name}
+    # Where one id is another's escaped form, the text means what this kind of file was written with.
+    if is_workbook:
+        return escaped | spellings
+    return spellings | escaped
+
+
+class FileIds:
+    """Finds the ids that a labelling tool's address of a file may stand for, when the ids are the names of files."""
+
+    def __init__(self, ids: Collection[str]) -> None:
+        self._by_path = defaultdict(set)
+        self._by_uploaded_name = defaultdict(set)
+        for name in ids:
+            path = _with_slashes(name)
+            _, _, file_name = path.rpartition("/")
+            self._by_path[path].add(name)
+            self._by_uploaded_name[_as_uploaded(file_name)].add(name)
+
+    def matches(self, address: str) -> list[str]:
+        """Return the ids with which the address ends, in sorted order."""
+        found: set[str] = set()
+        for path in _paths_in(address):
+            steps = path.split("/")
+            for start in range(len(steps)):
+                found.update(self._by_path.get("/".join(steps[start:]), ()))
+            # An upload loses its folders.
+            upload = _UPLOAD.fullmatch(path)
+            if upload:
+                found.update(self._by_uploaded_name.get(_as_uploaded(upload["name"]), ()))
+        return sorted(found)
+
+
+def is_address(text: str) -> bool:
+    """Return whether a cell could be the path or the URL of a file."""
+    return "." in text and bool(_paths_in(text))
+
+
+def _paths_in(address: str) -> set[str]:
+    """Return the file's path with and without a URL's escapes, since its own name may hold a percent sign."""
+    local_file = re.search(r"local-files/?\?d=([^&]*)", address)
+    if local_file:
+        path = local_file[1]
+    else:
+        path, _, _ = address.partition("?")
+    spellings = {_with_slashes(path), _with_slashes(unquote(path))}
+    return set(filter(_FILE_SUFFIX.search, spellings))
+
+
+def _with_slashes(path: str) -> str:
+    return clean(path).replace("\\", "/")
+
+
+def _as_uploaded(name: str) -> str:
+    """Return a file's name as a server stores it: with underscores for spaces, and without most other marks."""
+    return re.sub(r"[^-\w.]", "", name.replace(" ", "_"))

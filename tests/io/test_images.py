@@ -15,7 +15,7 @@ from torch.utils import data
 import lets_torch as lets
 from lets_torch.io.images import decoding
 from lets_torch.io.images.collection import Images
-from lets_torch.io.images.folders import image_files
+from lets_torch.io.images.files import image_files
 from lets_torch.vision.encoding import encode_images
 
 RNG = np.random.default_rng(0)

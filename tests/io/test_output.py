@@ -1,23 +1,24 @@
 """Files are written whole or not at all."""
 
-import ast
 import errno
 import os
-import re
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from PIL import Image
 
 import lets_torch as lets
+from lets_torch.experiments.reproduce import Outputs
 from lets_torch.io.output import whole_file
 from lets_torch.io.worksheets import write_worksheet
+from lets_torch.report.style import picture
 
 resource = pytest.importorskip("resource")
-ROOT = Path(__file__).parents[2]
 
 
 def write(path, content=b"new"):
@@ -111,30 +112,48 @@ def test_a_checkpoint_survives_a_full_disk(tmp_path):
     assert path.read_bytes() == saved and list(tmp_path.iterdir()) == [path]
 
 
-SAVERS = {"save", "savez", "savez_compressed", "savetxt", "savefig", "tofile", "imwrite", "imsave"}
-SAVERS |= {"to_csv", "to_excel", "to_parquet", "to_json", "to_html"}
-OPEN_FILES = {"file", "self.file", "buffer", "content"}
-EXEMPT = {
-    "log.open('a')",  # A log of trials, whose reader passes over a line that was cut short.
-    "records.save(ledger.queries)",
-    "outputs.save(folder)",
-}
+@pytest.fixture
+def finished_study(command):
+    study = lets.Study.create("study", np.random.default_rng(0).normal(size=(60, 2)), lets.Adaptive(20, rounds=1))
+    while len(rows := study.ask()):
+        study.tell(rows, rows % 2)
 
 
-def writes_to_a_path(call):
-    name = getattr(call.func, "attr", getattr(call.func, "id", ""))
-    arguments = [
-        *call.args,
-        *(keyword.value for keyword in call.keywords if keyword.arg not in ("index", "lineterminator")),
-    ]
-    if name == "open":
-        return any(re.fullmatch(r"'[rbt]?[wax+][bt+]*'", ast.unparse(mode)) for mode in arguments)
-    if name in SAVERS:
-        return bool(arguments) and not OPEN_FILES & set(map(ast.unparse, arguments))
-    return name in ("write_text", "write_bytes", "open_memmap", "copyfile")
+@pytest.fixture
+def images(command):
+    Path("images").mkdir()
+    for number, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (8, 8, 8), np.uint8)):
+        Image.fromarray(pixels).save(f"images/{number}.png")
 
 
-def test_every_writer_goes_through_whole_file():
-    sources = {*ROOT.glob("lets_torch/**/*.py"), ROOT / "train_autoencoder.py"} - {ROOT / "lets_torch/io/output.py"}
-    nodes = (node for source in sources for node in ast.walk(ast.parse(source.read_bytes())))
-    assert {ast.unparse(node) for node in nodes if isinstance(node, ast.Call) and writes_to_a_path(node)} == EXEMPT
+@pytest.mark.parametrize(
+    ("line", "name", "inputs"),
+    [
+        ("ask study", "batch.xlsx", "finished_study"),
+        ("scores study", "scores.csv", "finished_study"),
+        ("report study", "report.html", "finished_study"),
+        ("embed images --epochs 1 --code-size 2", "codes.npz", "images"),
+    ],
+)
+def test_a_commands_output_survives_a_full_disk(line, name, inputs, command, request, tmp_path):
+    request.getfixturevalue(inputs)
+    command(f"{line} -o {name}")
+    saved = (tmp_path / name).read_bytes()
+    files = set(tmp_path.iterdir())
+    with full_disk(len(saved) // 2):
+        assert f"{name} could not be written" in command(f"{line} -o {name}", fails=True).err
+    assert (tmp_path / name).read_bytes() == saved and set(tmp_path.iterdir()) == files
+
+
+@pytest.mark.parametrize("kind", ["table", "figure"])
+def test_an_experiments_output_survives_a_full_disk(kind, tmp_path):
+    if kind == "table":
+        outputs = Outputs(tables={"power": pd.DataFrame(np.eye(9))}, figures={})
+    else:
+        outputs = Outputs(tables={}, figures={"power": picture(1, 1)})
+    outputs.save(tmp_path)
+    (path,) = tmp_path.iterdir()
+    saved = path.read_bytes()
+    with pytest.raises(OSError, match="could not be written"), full_disk(len(saved) // 2):
+        outputs.save(tmp_path)
+    assert path.read_bytes() == saved and list(tmp_path.iterdir()) == [path]

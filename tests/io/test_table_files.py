@@ -76,6 +76,17 @@ def test_other_code_pages_are_detected_and_announced(word, encoding, read):
     assert features.names == [word] and encoding in features.notes[0].text
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("Größe", "cp1252"), ("Łódź", "cp1250"), ("Иванов", "cp1251")])
+def test_one_word_among_many_numbers_is_read_in_its_code_page(name, encoding, read):
+    content = f"id,{name}\n" + "".join(f"s{row},{row / 7}\n" for row in range(300))
+    assert read(content.encode(encoding)).names == [name]
+
+
+def test_a_named_encoding_is_not_second_guessed(read):
+    features = read(CLEAN.encode("mac-roman"), encoding="mac-roman", id_column="id")
+    assert (features.names, features.ids, features.notes) == (["größe", "score"], IDS, [])
+
+
 def test_excel_and_parquet(tmp_path):
     frame = pd.DataFrame(VALUES, columns=["größe", "score"]).assign(id=IDS)
     frame.to_parquet(tmp_path / "t.parquet")
@@ -393,6 +404,13 @@ def test_limits(read, monkeypatch):
 def test_a_pickled_array_is_not_loaded(tmp_path):
     np.save(tmp_path / "x.npy", np.array([{}], object))
     with pytest.raises(ValueError, match="pickled"):
+        read_array(tmp_path / "x.npy")
+
+
+def test_an_array_that_was_cut_short_is_not_called_pickled(tmp_path):
+    np.save(tmp_path / "x.npy", np.eye(9))
+    (tmp_path / "x.npy").write_bytes((tmp_path / "x.npy").read_bytes()[:200])
+    with pytest.raises(ValueError, match="is damaged"):
         read_array(tmp_path / "x.npy")
 
 

@@ -1,5 +1,6 @@
 """Images from any sources, as batches of one shape. Only the batch in hand is held in memory."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,8 +18,11 @@ from .pixels import Decoded, plain_pixels
 from .sources import Stack, open_source
 from .survey import Survey
 
+# The most that the images of files may take when they are all loaded for training.
 MOST_BYTES = 2**33
+_LOADED_AT_ONCE = 64
 _THUMBNAIL_SIDE = 64
+# The weights of red, green and blue in grey, from ITU-R BT.601.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
 
 
@@ -39,7 +43,10 @@ class Form:
 class Images:
     """Several sources are joined end to end, and are treated alike: they share one size, range and set of channels.
 
-    `levels` is None if there is no need for any. `is_normalised` says that the caller has centred the values.
+    Attributes:
+        is_deep: Whether some image is not uint8.
+        levels: The range that such images share, or None if they need none.
+        is_normalised: Whether the caller has centred the values, so that some are negative.
     """
 
     def __init__(
@@ -53,36 +60,49 @@ class Images:
         self.sources = [open_source(source, image_column) for source in sources]
         self.has_files = any(isinstance(source, Files) for source in self.sources)
         survey = self._survey(skip_unreadable, progress)
-        self.channels, self.is_deep, self._sizes = survey.channels(), survey.is_deep, survey.sizes
+        self.channels = survey.channels()
+        self.is_deep = survey.is_deep
+        self._sizes = survey.sizes
         # Decoding only some files at a reduced size would leave a mark by which to tell them from the others.
         self._may_reduce = survey.are_jpegs
         self._divisors = survey.fit_divisors()
-        found = np.zeros(0) if self._divisors else survey.deep_extremes()
-        is_unit = not self.has_files and bool(((found >= 0) & (found <= 1)).all())
-        self.levels = survey.fit_levels() if len(found) and not is_unit else None
-        self.is_normalised = not self.has_files and bool((found < 0).any())
+        self.levels: Levels | None = None
+        self.is_normalised = False
+        extremes = survey.deep_extremes()
+        if len(extremes) and not self._divisors:
+            # The caller's own arrays are taken as scaled already if they lie between 0 and 1.
+            is_scaled = not self.has_files and extremes.min() >= 0 and extremes.max() <= 1
+            if not is_scaled:
+                self.levels = survey.fit_levels()
+            self.is_normalised = not self.has_files and bool(extremes.min() < 0)
         survey.note_changes()
         self.notes = survey.notes
 
     def _survey(self, skip_unreadable: bool, progress: Progress | None) -> Survey:
-        survey, total, done = Survey(self.name), len(self), count(1)
+        survey = Survey(self.name)
+        total = len(self)
+        done = count(1)
 
         def tick() -> None:
             if progress:
                 progress(next(done), total)
 
         for source in self.sources:
-            if isinstance(source, Stack) and (source.is_uint8 or (len(self.sources) == 1 and source.is_unit())):
+            if isinstance(source, Stack) and self._needs_no_range(source):
                 survey.add_unseen(source)
             else:
                 survey.add(source, skip_unreadable, tick)
         return survey
 
+    def _needs_no_range(self, stack: Stack) -> bool:
+        is_only_source = len(self.sources) == 1
+        return stack.is_uint8 or (is_only_source and stack.is_unit())
+
     def __len__(self) -> int:
         return sum(map(len, self.sources))
 
     def name(self, row: int) -> str:
-        """A file's id, after its folder if there are several; else the position."""
+        """Return what an image is called: its file's id or else its position, with its source if there are several."""
         place = row
         for number, source in enumerate(self.sources):
             if place >= len(source):
@@ -96,71 +116,98 @@ class Images:
         raise IndexError(row)
 
     def ids(self) -> list[str] | None:
-        """Only files have ids."""
+        """Return the name of each image, or None unless all are files."""
         if not all(isinstance(source, Files) for source in self.sources):
             return None
         return [self.name(row) for row in range(len(self))]
 
     def square(self, longest: int) -> Form:
-        """As large as the median image. Images are stretched: padding would tell their shapes apart."""
+        """Return a square form as large as the median image, with a side of at most `longest`.
+
+        Images are stretched, since padding would tell their shapes apart.
+        """
         sides = np.repeat([max(size) for size in self._sizes], list(self._sizes.values()))
         side = min(longest, int(np.median(sides)))
         return Form(self.channels, side, side, self.levels)
 
     def natural(self, longest: int) -> Form:
-        """The images' own size if they have just one, unless they are files with a side over `longest`."""
-        (height, width), *others = self._sizes
-        if others or (self.has_files and max(height, width) > longest):
+        """Return a form of the images' own size, or `square` if their sizes differ or files have a longer side."""
+        height, width = next(iter(self._sizes))
+        are_large_files = self.has_files and max(height, width) > longest
+        if len(self._sizes) > 1 or are_large_files:
             return self.square(longest)
         return Form(self.channels, height, width, self.levels)
 
     def batches(self, form: Form, size: int, rows: np.ndarray | None = None) -> Iterator[np.ndarray]:
-        """All images or the ascending `rows`, as uint8 if every image is, and otherwise as float32."""
-        rows = np.arange(len(self)) if rows is None else rows
+        """Yield all images or the ascending `rows`, in batches of shape (size, channels, height, width).
+
+        They are uint8 if every image is, and otherwise float32. The last batch may be smaller.
+        """
+        if rows is None:
+            rows = np.arange(len(self))
         parts = [rows[start : start + size] for start in range(0, len(rows), size)]
         return (batch for (batch,) in self.joint_batches([form], parts))
 
     def joint_batches(self, forms: Sequence[Form], parts: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
-        """For each of the ascending `parts` of the rows, a batch in each form. An image is decoded once for all."""
+        """Yield a batch in each form, for each of the ascending `parts` of the rows. Each image is decoded once."""
         for form in forms:
             self._check(form)
-        first, sizes = self.sources[0], {None if form.prepare else (form.height, form.width) for form in forms}
-        if len(self.sources) == 1 and isinstance(first, Stack) and sizes == {first.shape[1:]}:
+        stack = self._stack_in_size_of(forms)
+        if stack is not None:
             for rows in parts:
-                yield [np.require(self._toned(first.take(rows), form), None, ["C", "W"]) for form in forms]
+                yield [_writable(self._toned(stack.take(rows), form)) for form in forms]
         elif parts:
             images = self._each(forms, np.concatenate(parts))
             for rows in parts:
-                yield [np.stack(batch) for batch in zip(*islice(images, len(rows)), strict=True)]
+                by_form = zip(*islice(images, len(rows)), strict=True)
+                yield [np.stack(batch) for batch in by_form]
+
+    def _stack_in_size_of(self, forms: Sequence[Form]) -> Stack | None:
+        """Return the only source if it is an array that no form resizes, so that whole batches can be cut from it."""
+        source = self.sources[0]
+        if len(self.sources) > 1 or not isinstance(source, Stack) or any(form.prepare for form in forms):
+            return None
+        sizes = {(form.height, form.width) for form in forms}
+        return source if sizes == {source.shape[1:]} else None
 
     def load(self, form: Form) -> np.ndarray:
-        """All images at once, for training."""
+        """Return all images at once, for training, with shape (images, channels, height, width)."""
         self._check(form)
         shape = (len(self), form.channels, form.height, form.width)
         dtype = np.dtype(np.float32 if self.is_deep else np.uint8)
-        if self.has_files and np.prod(shape, dtype=float) * dtype.itemsize > MOST_BYTES:
+        if self.has_files and math.prod(shape) * dtype.itemsize > MOST_BYTES:
             size = f"{form.height} x {form.width}"
             raise ValueError(f"{len(self):,} images of {size} pass the limit of 8 GiB. Use a smaller --size.")
         first = self.sources[0]
         if isinstance(first, Stack) and first.is_uint8 and first.values.shape == shape:
-            return np.require(plain_pixels(first.values), None, ["C", "W"])
-        pixels, done = np.empty(shape, dtype), 0
-        for batch in self.batches(form, 64):
+            return _writable(plain_pixels(first.values))
+        pixels = np.empty(shape, dtype)
+        done = 0
+        for batch in self.batches(form, _LOADED_AT_ONCE):
             pixels[done : done + len(batch)] = batch
             done += len(batch)
         return pixels
 
     def _check(self, form: Form) -> None:
         check_count("The image size", min(form.height, form.width))
-        if self.channels not in (1, form.channels) and (self.channels, form.channels) != (3, 1):
+        is_convertible = self.channels == 1 or (self.channels == 3 and form.channels == 1)
+        if self.channels != form.channels and not is_convertible:
             raise ValueError(f"The images have {self.channels} channels, and the model takes {form.channels}.")
 
     def _each(self, forms: Sequence[Form], rows: np.ndarray) -> Iterator[list[np.ndarray]]:
-        start, side = 0, max(max(form.height, form.width) for form in forms) if self._may_reduce else None
+        """Yield each image in the ascending `rows`, in each of the forms."""
+
+        def in_each_form(image: Decoded) -> list[np.ndarray]:
+            return [self._formed(form, image) for form in forms]
+
+        side = None
+        if self._may_reduce:
+            side = max(max(form.height, form.width) for form in forms)
+        start = 0
         for source in self.sources:
             own = rows[(rows >= start) & (rows < start + len(source))]
             read = partial(source.map, side=side) if isinstance(source, Files) else source.map
-            results = read(lambda image: [self._formed(form, image) for form in forms], map(int, own - start))
+            results = read(in_each_form, map(int, own - start))
             for row, result in zip(own, results, strict=True):
                 if isinstance(result, Exception):
                     raise ValueError(
@@ -181,21 +228,27 @@ class Images:
         return np.stack([np.asarray(plane) for plane in resized])
 
     def _toned(self, pixels: np.ndarray, form: Form, white: int | None = None) -> np.ndarray:
-        """One image or a batch, with the range and the channels of `form`."""
+        """Return one image or a batch with the range and the channels of `form`."""
         if self._divisors:
             pixels = (pixels / np.float32(self._divisors[white or 1])).clip(0, 1)
         elif pixels.dtype != np.uint8 and form.levels is not None:
             pixels = form.levels.apply(pixels)
-        if pixels.shape[-3] > form.channels:
+        channels = pixels.shape[-3]
+        if channels > form.channels:
             grey = (pixels * _LUMA).sum(-3, keepdims=True)
             return np.rint(grey).astype(np.uint8) if pixels.dtype == np.uint8 else grey
-        if pixels.shape[-3] < form.channels:
+        if channels < form.channels:
             return pixels.repeat(form.channels, -3)
         return pixels
 
 
+def _writable(pixels: np.ndarray) -> np.ndarray:
+    """Return the array, copied unless it is contiguous and writable, as torch needs it."""
+    return np.require(pixels, requirements=["C_CONTIGUOUS", "WRITEABLE"])
+
+
 def open_images(source: Any) -> Images:
-    """For functions that return bare arrays, and so can only warn of what was left out or changed."""
+    """Return the images of one source, and warn of what was left out or changed, for callers that return no notes."""
     if isinstance(source, Images):
         return source
     images = Images([source])
@@ -208,10 +261,12 @@ class Thumbnails:
     """Small uint8 copies, made from the batches as they pass: grey or three channels, and every few pixels."""
 
     def __init__(self, count: int) -> None:
-        self.count, self.pixels = count, np.empty(0, np.uint8)
+        self.count = count
+        self.pixels = np.empty(0, np.uint8)
 
     def add(self, rows: np.ndarray, batch: np.ndarray) -> None:
-        step = -(-max(batch.shape[2:]) // _THUMBNAIL_SIDE)
+        """Keep copies of a batch of shape (rows, channels, height, width), whose images are those in `rows`."""
+        step = math.ceil(max(batch.shape[2:]) / _THUMBNAIL_SIDE)
         small = batch[:, :3, ::step, ::step]
         if small.dtype != np.uint8:
             small = np.rint(255 * small.clip(0, 1))

@@ -15,23 +15,31 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from .dicom import dicom_image, starts_as_dicom
 from .pixels import Decoded, check_size, from_stored, grey_if_colourless, upright, white_of
-from .tiff import TIFF_MARKS, scientific_tiff
+from .scientific import DICOM_MARK, DICOM_MARK_AT, TIFF_MARKS, dicom_image, scientific_tiff, starts_as_dicom
 
 File = str | Path | bytes
 """A file's path, or its content."""
 
-_START_BYTES = 132
-_PNG_START, _PNG_DEPTH_AT = b"\x89PNG", 24
+# DICOM's mark lies further in than that of any other format.
+_START_BYTES = DICOM_MARK_AT + len(DICOM_MARK)
+_PNG_START = b"\x89PNG"
+_PNG_DEPTH_AT = 24
 _PNG_ROTATION_MARKS = (b"eXIf", b"Raw profile type exif", b"XML:com.adobe.xmp")
-_JPEG_START, _JPEG_END, _TAIL_BYTES = b"\xff\xd8\xff", b"\xff\xd9", 4096
+_JPEG_START = b"\xff\xd8\xff"
+_JPEG_END = b"\xff\xd9"
+_TAIL_BYTES = 4096
+# The EXIF orientations that swap the width and the height.
+_SIDEWAYS = (5, 6, 7, 8)
 # A JPEG decoder reduces by averaging boxes, which aliases. This much is left for a proper filter to take off.
 _DRAFT_MARGIN = 1.4
 
 
 class Header(NamedTuple):
-    """`shape` is upright. Unless the file `is_whole`, only decoding can tell whether it was cut short."""
+    """What is known of a file without decoding it.
+
+    `shape` is (channels, height, width), upright. Unless it `is_whole`, only decoding can tell if it was cut short.
+    """
 
     shape: tuple[int, int, int]
     is_whole: bool
@@ -40,7 +48,7 @@ class Header(NamedTuple):
 
 @contextmanager
 def quiet_decoders() -> Iterator[None]:
-    """Faults are reported by name, and size has its own limit. Enter this outside any threads."""
+    """Silence the decoders, since faults are reported by name and size has its own limit. Enter it outside threads."""
 
     def silent(record: logging.LogRecord) -> bool:
         return False
@@ -59,7 +67,7 @@ def quiet_decoders() -> Iterator[None]:
 
 @contextmanager
 def _opened(source: File) -> Iterator[tuple[BinaryIO, bytes]]:
-    """With its first bytes. The content decides how a file is read, not a suffix."""
+    """Yield the open file and its first bytes. Those decide how it is read, and not a suffix."""
     with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file:
         start = file.read(_START_BYTES)
         file.seek(0)
@@ -70,7 +78,9 @@ def _opened(source: File) -> Iterator[tuple[BinaryIO, bytes]]:
 
 
 def is_image_content(content: bytes) -> bool:
-    if content.startswith(TIFF_MARKS) or (len(content) > _START_BYTES and b"DICM" in content[:_START_BYTES]):
+    """Return whether the bytes are those of an image file."""
+    is_dicom = len(content) > _START_BYTES and DICOM_MARK in content[:_START_BYTES]
+    if is_dicom or content.startswith(TIFF_MARKS):
         return True
     try:
         with quiet_decoders(), Image.open(io.BytesIO(content)):
@@ -80,29 +90,38 @@ def is_image_content(content: bytes) -> bool:
 
 
 def read_header(source: File) -> Header | None:
-    """What is known of a JPEG or a plain PNG without decoding it. None for any other file."""
+    """Return the header of a JPEG or a plain PNG, and None for any other file."""
     with _opened(source) as (file, start):
         if start.startswith(_JPEG_START):
             return _jpeg_header(file)
-        return _png_header(file, start) if start.startswith(_PNG_START) else None
+        if start.startswith(_PNG_START):
+            return _png_header(file, start)
+        return None
 
 
 def _jpeg_header(file: BinaryIO) -> Header:
     image = Image.open(file)
     scan_at = file.tell()
     check_size(image.width * image.height)
-    is_turned = image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
-    width, height = image.size[::-1] if is_turned else image.size
-    # The end's mark cannot occur within a scan. Phones put further data after it.
-    places = (max(scan_at, file.seek(0, io.SEEK_END) - _TAIL_BYTES), scan_at)
-    is_whole = any(file.seek(place) and _JPEG_END in file.read() for place in places)
-    return Header((1 if image.mode == "L" else 3, height, width), is_whole, is_jpeg=True)
+    is_sideways = image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS
+    width, height = image.size[::-1] if is_sideways else image.size
+    channels = 1 if image.mode == "L" else 3
+    # The end's mark cannot occur within a scan. It is usually in the tail, but phones put further data after it.
+    tail_at = max(scan_at, file.seek(0, io.SEEK_END) - _TAIL_BYTES)
+    is_whole = _has_jpeg_end(file, tail_at) or _has_jpeg_end(file, scan_at)
+    return Header((channels, height, width), is_whole, is_jpeg=True)
+
+
+def _has_jpeg_end(file: BinaryIO, start: int) -> bool:
+    file.seek(start)
+    return _JPEG_END in file.read()
 
 
 def _png_header(file: BinaryIO, start: bytes) -> Header | None:
     image = Image.open(file)
     check_size(image.width * image.height)
-    if start[_PNG_DEPTH_AT] > 8 or getattr(image, "is_animated", False):
+    is_deep = start[_PNG_DEPTH_AT] > 8
+    if is_deep or getattr(image, "is_animated", False):
         return None
     file.seek(0)
     content = file.read()
@@ -113,16 +132,22 @@ def _png_header(file: BinaryIO, start: bytes) -> Header | None:
         image.verify()
     except (OSError, SyntaxError):
         return None
-    return Header((1 if image.mode in ("1", "L", "LA") else 3, image.height, image.width), is_whole=True, is_jpeg=False)
+    channels = 1 if image.mode in ("1", "L", "LA") else 3
+    return Header((channels, image.height, image.width), is_whole=True, is_jpeg=False)
 
 
 def decode(source: File, side: int | None = None) -> Decoded:
-    """If only `side` x `side` pixels are needed, a JPEG may come at a half, a quarter or an eighth of its size."""
+    """Return the first frame of an image file, upright.
+
+    If only `side` x `side` pixels are needed, a JPEG may come at a half, a quarter or an eighth of its size.
+    """
     with _opened(source) as (file, start):
         if starts_as_dicom(start):
             return dicom_image(file)
-        if start.startswith(TIFF_MARKS) and (scientific := scientific_tiff(file)):
-            return scientific
+        if start.startswith(TIFF_MARKS):
+            scientific = scientific_tiff(file)
+            if scientific is not None:
+                return scientific
         with Image.open(file) as image:
             check_size(image.width * image.height)
             if image.format == "PNG" and start[_PNG_DEPTH_AT] == 16:
@@ -130,25 +155,30 @@ def decode(source: File, side: int | None = None) -> Decoded:
             if image.format == "PPM" and image.mode == "RGB" and _is_deep_ppm(image):
                 return _deep_ppm(file, image)
             if side is not None:
-                image.draft(None, (math.ceil(_DRAFT_MARGIN * side),) * 2)
+                least_side = math.ceil(_DRAFT_MARGIN * side)
+                image.draft(None, (least_side, least_side))
             # The further frames of a camera's JPEG are previews.
             has_more_frames = image.format != "MPO" and getattr(image, "is_animated", False)
             return from_pillow(image)._replace(has_more_frames=has_more_frames)
 
 
 def from_pillow(image: Image.Image) -> Decoded:
+    """Return a Pillow image upright, in grey or in RGB, and on white where it is transparent."""
     # Pillow gives 32 bits to the 16 of these formats.
     is_widened = image.mode == "I" and image.format in ("PNG", "PPM")
     image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):
+    is_deep = image.mode.startswith(("I", "F"))
+    if is_deep:
         values = np.asarray(image)[None]
         return from_stored(values, 65535 if is_widened else white_of(values))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     if image.mode in ("1", "L"):
         return Decoded(np.asarray(image.convert("L"))[None], 255)
-    bands = (image if image.mode == "RGB" else image.convert("RGB")).split()
-    return Decoded(grey_if_colourless(np.stack([np.asarray(band) for band in bands])), 255)
+    if image.mode != "RGB":
+        image = image.convert("RGB")
+    pixels = np.stack([np.asarray(band) for band in image.split()])
+    return Decoded(grey_if_colourless(pixels), 255)
 
 
 def _deep_png(file: BinaryIO, image: Image.Image) -> Decoded:
@@ -156,12 +186,15 @@ def _deep_png(file: BinaryIO, image: Image.Image) -> Decoded:
 
     file.seek(0)
     pixels = np.atleast_3d(png_decode(file.read())).transpose(2, 0, 1)
-    if len(pixels) in (2, 4):
-        colours, opacity = pixels[:-1], pixels[-1] / np.float32(65535)
+    has_alpha = len(pixels) in (2, 4)
+    if has_alpha:
+        colours = pixels[:-1]
+        opacity = pixels[-1] / np.float32(65535)
         # Deep images seldom fill their range, so white is the brightest that is seen.
         white = colours.max(where=opacity > 0, initial=0)
         pixels = colours * opacity + white * (1 - opacity)
-    return from_stored(upright(pixels, image.getexif().get(ExifTags.Base.Orientation)), 65535)
+    orientation = image.getexif().get(ExifTags.Base.Orientation)
+    return from_stored(upright(pixels, orientation), 65535)
 
 
 def _is_deep_ppm(image: Any) -> bool:
@@ -171,6 +204,7 @@ def _is_deep_ppm(image: Any) -> bool:
 
 def _deep_ppm(file: BinaryIO, image: Any) -> Decoded:
     _, _, offset, arguments = image.tile[0]
+    white = arguments[-1]
     file.seek(offset)
     values = np.frombuffer(file.read(), ">u2", 3 * image.height * image.width)
-    return from_stored(values.reshape(image.height, image.width, 3).transpose(2, 0, 1), arguments[-1])
+    return from_stored(values.reshape(image.height, image.width, 3).transpose(2, 0, 1), white)

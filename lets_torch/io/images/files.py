@@ -1,5 +1,8 @@
-"""Image files, as a folder or a manifest lists them."""
+"""Image files: which ones a folder holds and what each is called, and reading those of a folder or a manifest."""
 
+import os
+import unicodedata
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -8,47 +11,61 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 
 from ...notes import Note
+from ...options import listing
 from .decoding import File, decode, quiet_decoders
-from .folders import image_files
 from .pixels import Decoded
+from .scientific import DICOM_MARK, DICOM_MARK_AT
+
+_PICTURES = (".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".avif", ".pgm", ".ppm")
+SUFFIXES = (*_PICTURES, ".dcm", ".dicom")
+# More of either keeps the threads busier, and holds more images in memory at once.
+_FILES_PER_THREAD = 16
+_MOST_THREADS = 16
 
 _Content = TypeVar("_Content")
 _Result = TypeVar("_Result")
-_FILES_A_THREAD = 16
-_MOST_THREADS = 16
 
 
 class Files:
-    """Each of `files` is a path, or an Arrow scalar that holds a file's bytes. `path` is what lists them.
+    """Image files with their ids.
 
-    `kept` holds the first positions of the files that have not been left out.
+    Attributes:
+        path: The folder or the manifest that lists them.
+        files: For each one, its path or an Arrow scalar that holds its bytes.
+        kept: The original positions of those that have not been left out.
     """
 
     def __init__(self, path: Path, ids: Sequence[str], files: Sequence[Any], notes: Sequence[Note] = ()) -> None:
-        self.path, self.ids, self.files, self.notes = path, list(ids), list(files), list(notes)
+        self.path = path
+        self.ids = list(ids)
+        self.files = list(files)
+        self.notes = list(notes)
         self.kept = np.arange(len(ids))
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def leave_out(self, rows: Iterable[int]) -> None:
+        """Drop the files at these positions. The later ones move up."""
         others = np.delete(np.arange(len(self)), list(rows))
-        self.ids, self.files = [self.ids[row] for row in others], [self.files[row] for row in others]
+        self.ids = [self.ids[row] for row in others]
+        self.files = [self.files[row] for row in others]
         self.kept = self.kept[others]
 
     def map(
         self, work: Callable[[Decoded], _Result], rows: Iterable[int], side: int | None = None
     ) -> Iterator[_Result | Exception]:
-        """`side` is as in `decode`."""
+        """Yield the result of `work` for each image in `rows`, or the error in reading it. `side` is as in `decode`."""
         return self.read(partial(decode, side=side), work, rows)
 
     def read(
         self, reader: Callable[[File], _Content], work: Callable[[_Content], _Result], rows: Iterable[int]
     ) -> Iterator[_Result | Exception]:
-        """On as many threads as torch may use. A file that cannot be read gives its error as the result."""
+        """Yield `work(reader(file))` for each file in `rows`, or the error of `reader`, on as many threads as torch."""
+        # The labelling page lists files, and must start without torch.
+        import torch
 
         def attempt(row: int) -> _Result | Exception:
             file = self.files[row]
@@ -62,15 +79,96 @@ class Files:
                 return ValueError(str(error) or type(error).__name__)
             return work(content)
 
-        threads, waiting = min(torch.get_num_threads(), _MOST_THREADS), iter(rows)
+        threads = min(torch.get_num_threads(), _MOST_THREADS)
+        waiting = iter(rows)
         with ThreadPoolExecutor(threads) as pool:
-            for some in iter(lambda: list(islice(waiting, threads * _FILES_A_THREAD)), []):
+            while True:
+                batch = list(islice(waiting, threads * _FILES_PER_THREAD))
+                if not batch:
+                    return
                 with quiet_decoders():
-                    results = list(pool.map(attempt, some))
+                    results = list(pool.map(attempt, batch))
                 yield from results
 
 
 class Folder(Files):
+    """The images in and below a folder."""
+
     def __init__(self, path: Path) -> None:
         files, notes = image_files(path)
         super().__init__(path, list(files), list(files.values()), notes)
+
+
+def has_image_suffix(name: str) -> bool:
+    """Return whether a file is named like an image."""
+    return name.lower().endswith(SUFFIXES)
+
+
+def is_dicom(path: str) -> bool:
+    """Return whether a file's content is DICOM. Scanners write no suffix, or a number for one."""
+    only_lists_images = os.path.basename(path).upper() == "DICOMDIR"
+    if only_lists_images or not os.path.isfile(path):
+        return False
+    try:
+        with open(path, "rb") as file:
+            start = file.read(DICOM_MARK_AT + len(DICOM_MARK))
+    except OSError:
+        return False
+    return start[DICOM_MARK_AT:] == DICOM_MARK
+
+
+def image_files(folder: Path) -> tuple[dict[str, str], list[Note]]:
+    """Return the path of each image by its id, in the order of the ids, and notes on what was left out.
+
+    An id is the path within the folder, with accents composed as they are typed, whatever the disk does.
+    """
+    if not folder.is_dir():
+        raise FileNotFoundError(f"There is no folder {folder}.")
+    files, repeats = _walk(folder)
+    images = {}
+    others = []
+    for name, path in files.items():
+        composed = unicodedata.normalize("NFC", name)
+        is_image = has_image_suffix(name) or is_dicom(path)
+        is_taken = composed in files or composed in images
+        if not is_image:
+            others.append(composed)
+        elif is_taken:
+            images[name] = path
+        else:
+            images[composed] = path
+    notes = []
+    if others:
+        notes.append(Note(f"Files that are not images were left out: {listing(sorted(others))}."))
+    if repeats:
+        notes.append(Note(f"Links that lead back, or to a folder already read, were not followed: {listing(repeats)}."))
+    return dict(sorted(images.items())), notes
+
+
+def _walk(root: Path) -> tuple[dict[str, str], list[str]]:
+    """Return the path of each visible file by its name within `root`, and the folders that were not read again."""
+    files = {}
+    repeats = []
+    seen: set[Path] = set()
+    # Each folder waits with its name and the folders above it. A link to one of those would bring in their other files.
+    waiting = deque([(root, "", frozenset[Path]())])
+    while waiting:
+        folder, prefix, above = waiting.popleft()
+        real = folder.resolve()
+        if real in seen or real in above:
+            repeats.append(prefix.rstrip("/"))
+            continue
+        seen.add(real)
+        above = above.union(real.parents)
+        for name in sorted(os.listdir(folder)):
+            if name.startswith("."):
+                continue
+            path = os.path.join(folder, name)
+            if not os.path.isdir(path):
+                files[prefix + name] = path
+            elif os.path.islink(path):
+                # Links wait until last, so that a folder goes by its own name if it has one.
+                waiting.append((Path(path), f"{prefix}{name}/", above))
+            else:
+                waiting.appendleft((Path(path), f"{prefix}{name}/", above))
+    return files, sorted(repeats)

@@ -20,104 +20,106 @@ from ..tables.frames import frame_sheet, series_as_frame
 from ..tables.reader import read_sheet
 from ..tables.sheet import Sheet
 from .decoding import is_image_content
-from .files import Files
-from .folders import has_image_suffix, is_dicom
+from .files import Files, has_image_suffix, is_dicom
 
+# Whether a column holds images is judged from this many cells, since each may need a look at the disk.
 _SAMPLED_CELLS = 20
-_BYTES, _PATH = ".bytes", ".path"
+# Hugging Face stores an image as these two fields, of which either may be null.
+_BYTES_FIELD = ".bytes"
+_PATH_FIELD = ".path"
+
+
+def open_manifest(source: Any, image_column: str | None) -> Files:
+    """Return the images that a file or a frame lists, for work that needs none of its other columns."""
+    if isinstance(source, Path):
+        expect = [image_column] if image_column else []
+        sheet = with_first_row(read_sheet(source, expect=expect))
+    else:
+        sheet = frame_sheet(source, "the table", ReadOptions())
+    name = named_column(sheet, image_column) if image_column else only_column(sheet, image_columns(sheet))
+    files = listed_files(sheet, name)
+    for line, file in zip(sheet.lines, files, strict=True):
+        if file is None:
+            raise ValueError(f"{sheet.where(line)}: column {name!r} has no value. Fill it in, or remove the row.")
+    id_name = id_column(sheet, name)
+    ids = sheet.text(id_name).tolist() if id_name else [str(row) for row in range(len(files))]
+    return Files(Path(sheet.path), ids, files, sheet.notes)
+
+
+def with_first_row(sheet: Sheet) -> Sheet:
+    """Return the sheet, read again without a header if its supposed header is the first of a bare list of paths."""
+    header_was_guessed = isinstance(sheet.path, Path) and sheet.options.header_line is None
+    if header_was_guessed and any(_names_image(name, folder_of(sheet)) for name in image_columns(sheet)):
+        return read_sheet(sheet.path, replace(sheet.options, header_line=0))
+    return sheet
+
+
+# Tables in memory
 
 
 def is_hugging_face(source: Any, kind: str) -> bool:
-    """`datasets` is never imported here: whoever holds its objects has done so already."""
+    """Return whether `source` is of the class called `kind` in the package `datasets`."""
+    # The package is never imported here: whoever holds its objects has done so already.
     return isinstance(source, getattr(sys.modules.get("datasets"), kind, ()))
 
 
 def as_table(source: Any) -> Any:
-    """A frame for whatever holds a table or a list of paths in memory, and None for anything else."""
+    """Return a frame for whatever holds a table or a list of images' paths in memory, and None for anything else."""
     if is_hugging_face(source, "DatasetDict"):
         raise ValueError(f"This is a DatasetDict. Pass one of its splits: {listing(source.keys())}.")
     if is_hugging_face(source, "Dataset"):
         return _hugging_face_table(source)
     is_list = isinstance(source, list | tuple) or (isinstance(source, np.ndarray) and source.ndim == 1)
-    if is_list and len(source) and all(isinstance(item, str | PathLike) for item in source):
-        paths = list(map(os.fspath, source))
-        return pa.table({"path": paths}) if _names_image(paths[0], Path()) else None
-    return as_frame(series_as_frame(source))
+    is_list_of_texts = is_list and len(source) > 0 and all(isinstance(item, str | PathLike) for item in source)
+    if not is_list_of_texts:
+        return as_frame(series_as_frame(source))
+    paths = [os.fspath(item) for item in source]
+    if not _names_image(paths[0], Path()):
+        return None
+    return pa.table({"path": paths})
 
 
 def _hugging_face_table(dataset: Any) -> pa.Table | None:
-    """None if its items are to be taken one by one: they pass through a transform, or hold arrays of pixels."""
-    if dataset.format["type"] == "custom":
+    """Return its table, or None if its items must be taken one by one: they are transformed, or hold pixel arrays."""
+    has_transform = dataset.format["type"] == "custom"
+    if has_transform:
         return None
     table = dataset.with_format("arrow", dataset.format["columns"])[:]
-    are_pixels = (np.ndim(cell) > 1 for row in table.slice(0, 1).to_pylist() for cell in row.values())
-    return None if any(are_pixels) and not any(map(pa.types.is_struct, table.schema.types)) else table
+    has_pixel_arrays = False
+    for first_row in table.slice(0, 1).to_pylist():
+        has_pixel_arrays = any(np.ndim(cell) > 1 for cell in first_row.values())
+    may_have_image_files = any(map(pa.types.is_struct, table.schema.types))
+    if has_pixel_arrays and not may_have_image_files:
+        return None
+    return table
 
 
-def folder_of(sheet: Sheet) -> Path:
-    """What its paths are relative to. A frame has no folder of its own."""
-    return sheet.path.parent if isinstance(sheet.path, Path) else Path()
-
-
-def path_in(folder: Path, written: str) -> str:
-    """A manifest that was written on Windows works elsewhere too."""
-    path = os.path.join(folder, os.path.expanduser(written))
-    return path.replace("\\", "/") if "\\" in written and not os.path.exists(path) else path
-
-
-def _names_image(text: str, folder: Path) -> bool:
-    is_number = not text.strip("0123456789.,+-eE") and text.count(".") < 2
-    return has_image_suffix(text) or (not is_number and is_dicom(path_in(folder, text)))
-
-
-def holds_bytes(sheet: Sheet, name: str) -> bool:
-    kind = sheet.columns[name].type
-    return pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind)
-
-
-def _first_cells(sheet: Sheet, name: str) -> list[Any]:
-    cells = sheet.columns[name][:_SAMPLED_CELLS].to_pylist()
-    return [cell.strip(SPACES) if isinstance(cell, str) else cell for cell in cells if cell]
-
-
-def _holds_images(sheet: Sheet, name: str) -> bool:
-    kind = sheet.columns[name].type
-    if holds_bytes(sheet, name):
-        return any(map(is_image_content, _first_cells(sheet, name)))
-    if kind != pa.string() and not pa.types.is_dictionary(kind):
-        return False
-    cells, folder = _first_cells(sheet, name), folder_of(sheet)
-    # The disk is asked about two cells only, since a table may have very many columns.
-    if not any(_names_image(cell, folder) for cell in cells[:2]):
-        return False
-    return 2 * sum(_names_image(cell, folder) for cell in cells) > len(cells)
+# The column of images
 
 
 def image_columns(sheet: Sheet) -> list[str]:
-    """Judged by their first cells. Bare names of files give way to a column that has the files or leads to them."""
-    found = [name for name in sheet.names if _holds_images(sheet, name)]
-    found = [name for name in found if name not in [names_column(sheet, other) for other in found]]
-    return [name for name in found if finds_files(sheet, name)] or found
+    """Return the columns that hold images, judged by their first cells.
 
-
-def finds_files(sheet: Sheet, name: str) -> bool:
-    paths = (path_in(folder_of(sheet), cell) for cell in _first_cells(sheet, name))
-    return holds_bytes(sheet, name) or any(map(os.path.isfile, paths))
-
-
-def names_column(sheet: Sheet, name: str) -> str | None:
-    """Hugging Face stores an image as its bytes and its path, of which either may be null."""
-    return sheet.get(name.removesuffix(_BYTES) + _PATH) if name.endswith(_BYTES) else None
+    Bare names of files give way to a column that holds the files, or whose paths lead to them.
+    """
+    columns = [name for name in sheet.names if _holds_images(sheet, name)]
+    names_of_bytes = {names_column(sheet, name) for name in columns}
+    columns = [name for name in columns if name not in names_of_bytes]
+    with_files = [name for name in columns if finds_files(sheet, name)]
+    return with_files or columns
 
 
 def named_column(sheet: Sheet, name: str) -> str:
-    content = sheet.get(name + _BYTES)
-    if content is None:
+    """Return the column of images that the user calls `name`. Of Hugging Face's two fields, it is the filled one."""
+    bytes_column = sheet.get(name + _BYTES_FIELD)
+    if bytes_column is None:
         return sheet.find(name)
-    return content if sheet.columns[content].null_count < len(sheet.lines) else sheet.find(name + _PATH)
+    has_bytes = sheet.columns[bytes_column].null_count < len(sheet.lines)
+    return bytes_column if has_bytes else sheet.find(name + _PATH_FIELD)
 
 
 def only_column(sheet: Sheet, found: Sequence[str]) -> str:
+    """Return the one column of images that was `found`, and refuse none or several."""
     if not found:
         raise ValueError(
             f"{sheet.path} has no column with the paths or bytes of images; its columns are {listing(sheet.names)}. "
@@ -129,57 +131,99 @@ def only_column(sheet: Sheet, found: Sequence[str]) -> str:
     return found[0]
 
 
-def _paths(sheet: Sheet, name: str) -> list[str | None]:
-    """With their accents as they are, since the disk may tell two spellings apart."""
-    folder, cells = folder_of(sheet), (as_text(cell).strip(SPACES) for cell in sheet.columns[name].to_pylist())
-    return [None if sheet.is_missing(cell) else path_in(folder, cell) for cell in cells]
-
-
-def listed_files(sheet: Sheet, name: str) -> list[Any]:
-    """For each row, an entry for `Files`, or None if the cell is blank."""
-    if holds_bytes(sheet, name):
-        names = names_column(sheet, name)
-        paths = _paths(sheet, names) if names else [None] * len(sheet.lines)
-        return [cell if cell.is_valid else path for cell, path in zip(sheet.columns[name], paths, strict=True)]
-    files = _paths(sheet, name)
-    first = next(filter(None, files), None)
-    if first and not any(map(os.path.isfile, filter(None, files))):
-        base = "the working directory" if sheet.is_frame else "the manifest's folder"
-        raise FileNotFoundError(
-            f"None of the files in column {name!r} of {sheet.path} exists, such as {first}. Paths must be absolute or "
-            f"relative to {base}, {folder_of(sheet).resolve()}. Nothing is downloaded."
-        )
-    return files
+def names_column(sheet: Sheet, name: str) -> str | None:
+    """Return the column of paths that goes with one of Hugging Face's columns of bytes, or None for any other."""
+    if not name.endswith(_BYTES_FIELD):
+        return None
+    return sheet.get(name.removesuffix(_BYTES_FIELD) + _PATH_FIELD)
 
 
 def id_column(sheet: Sheet, name: str) -> str | None:
-    """A column called id, or else the paths. The names that come with bytes serve only if they tell the rows apart."""
+    """Return the column that identifies the images in column `name`: one called id, or their paths, or else None."""
     paths = names_column(sheet, name) if holds_bytes(sheet, name) else name
     for column in filter(None, [sheet.get("id"), paths]):
         cells = sheet.text(column)
-        if column == name or (cells.is_unique and (cells != "").all()):
+        tells_rows_apart = cells.is_unique and (cells != "").all()
+        if column == name or tells_rows_apart:
             return column
     return None
 
 
-def with_first_row(sheet: Sheet) -> Sheet:
-    """A bare list of paths has no header, though its first line could pass for one."""
-    is_guessed = isinstance(sheet.path, Path) and sheet.options.header_line is None
-    if is_guessed and any(_names_image(name, folder_of(sheet)) for name in image_columns(sheet)):
-        return read_sheet(sheet.path, replace(sheet.options, header_line=0))
-    return sheet
+def holds_bytes(sheet: Sheet, name: str) -> bool:
+    """Return whether the column's type is binary."""
+    kind = sheet.columns[name].type
+    return pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind)
 
 
-def open_manifest(source: Any, image_column: str | None) -> Files:
-    """The images of a file or a frame, for work that needs none of its other columns."""
-    if isinstance(source, Path):
-        sheet = with_first_row(read_sheet(source, expect=[image_column] if image_column else []))
-    else:
-        sheet = frame_sheet(source, "the table", ReadOptions())
-    name = named_column(sheet, image_column) if image_column else only_column(sheet, image_columns(sheet))
-    files, ids = listed_files(sheet, name), id_column(sheet, name)
-    for line, file in zip(sheet.lines, files, strict=True):
-        if file is None:
-            raise ValueError(f"{sheet.where(line)}: column {name!r} has no value. Fill it in, or remove the row.")
-    names = sheet.text(ids).tolist() if ids else list(map(str, range(len(files))))
-    return Files(Path(sheet.path), names, files, sheet.notes)
+def finds_files(sheet: Sheet, name: str) -> bool:
+    """Return whether the column holds the files' bytes, or one of its first paths leads to a file."""
+    if holds_bytes(sheet, name):
+        return True
+    folder = folder_of(sheet)
+    return any(os.path.isfile(_path_in(folder, cell)) for cell in _first_cells(sheet, name))
+
+
+def _holds_images(sheet: Sheet, name: str) -> bool:
+    if holds_bytes(sheet, name):
+        return any(map(is_image_content, _first_cells(sheet, name)))
+    kind = sheet.columns[name].type
+    is_text = kind == pa.string() or pa.types.is_dictionary(kind)
+    if not is_text:
+        return False
+    cells = _first_cells(sheet, name)
+    folder = folder_of(sheet)
+    # The disk is first asked about two cells only, since a table may have very many columns.
+    if not any(_names_image(cell, folder) for cell in cells[:2]):
+        return False
+    return 2 * sum(_names_image(cell, folder) for cell in cells) > len(cells)
+
+
+def _first_cells(sheet: Sheet, name: str) -> list[Any]:
+    cells = filter(None, sheet.columns[name][:_SAMPLED_CELLS].to_pylist())
+    return [cell.strip(SPACES) if isinstance(cell, str) else cell for cell in cells]
+
+
+def _names_image(text: str, folder: Path) -> bool:
+    if has_image_suffix(text):
+        return True
+    # A DICOM file may be named by its UID, which has several points.
+    is_number = not text.strip("0123456789.,+-eE") and text.count(".") < 2
+    return not is_number and is_dicom(_path_in(folder, text))
+
+
+# The files
+
+
+def folder_of(sheet: Sheet) -> Path:
+    """Return the folder that the sheet's paths are relative to. For a frame, that is the working directory."""
+    return sheet.path.parent if isinstance(sheet.path, Path) else Path()
+
+
+def listed_files(sheet: Sheet, name: str) -> list[Any]:
+    """Return for each row the image's path, or an Arrow scalar with its bytes, or None if the cell is blank."""
+    if holds_bytes(sheet, name):
+        names = names_column(sheet, name)
+        paths = _paths(sheet, names) if names else [None] * len(sheet.lines)
+        return [cell if cell.is_valid else path for cell, path in zip(sheet.columns[name], paths, strict=True)]
+    paths = _paths(sheet, name)
+    given = [path for path in paths if path]
+    if given and not any(map(os.path.isfile, given)):
+        base = "the working directory" if sheet.is_frame else "the manifest's folder"
+        raise FileNotFoundError(
+            f"None of the files in column {name!r} of {sheet.path} exists, such as {given[0]}. Paths must be absolute "
+            f"or relative to {base}, {folder_of(sheet).resolve()}. Nothing is downloaded."
+        )
+    return paths
+
+
+def _paths(sheet: Sheet, name: str) -> list[str | None]:
+    folder = folder_of(sheet)
+    # Accents stay as they are, since the disk may tell two spellings apart.
+    cells = (as_text(cell).strip(SPACES) for cell in sheet.columns[name].to_pylist())
+    return [None if sheet.is_missing(cell) else _path_in(folder, cell) for cell in cells]
+
+
+def _path_in(folder: Path, written: str) -> str:
+    path = os.path.join(folder, os.path.expanduser(written))
+    is_from_windows = "\\" in written and not os.path.exists(path)
+    return path.replace("\\", "/") if is_from_windows else path

@@ -11,49 +11,67 @@ from typing import Any
 
 from ...notes import Note
 from ..read_options import ReadOptions
-from .archives import Content
 from .cells import is_number
-from .charsets import decode
-from .lines import SAMPLE_LINES, Lines, sampled
+from .contents import Content, decode
+from .lines import SAMPLE_LINES, Lines, head_and_rest
 
+# A tie goes to the earlier one. Commas come last, since they may be decimal marks.
 _DELIMITERS = "\t;|,"
-_LAST_LINE = "\ue000"
+# Excel's way to name the delimiter, in the first line.
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])')
+# A character for private use. It is appended as a last line, which an unclosed quotation swallows.
+_SENTINEL = "\ue000"
+# Enough to see whether a line holds numbers, and few enough to be quick in a wide table.
+_SAMPLE_CELLS = 100
+
+_NumberedCells = Iterator[tuple[int, list[str]]]
 
 
 def text_lines(content: Content, options: ReadOptions) -> Lines:
+    """Return the lines of a text file, split at its delimiter or at the edges of its aligned columns."""
     notes: list[Note] = []
     text = decode(content.read(), content.path, options.encoding, notes)
-    declared = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
+    declared = _DECLARED_DELIMITER.match(text)
     if declared:
         text = text[declared.end() :]
     # A StringIO would take four bytes a character.
     stream = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     sample = list(islice(stream, SAMPLE_LINES))
-    delimiter = declared.group(1) if declared else _delimiter(sample)
-    spans = _fixed_spans(sample) if delimiter == " " else None
+    all_lines = chain(sample, stream)
+
+    delimiter = declared[1] if declared else _find_delimiter(sample)
+    spans = _aligned_columns(sample) if delimiter == " " else None
     if spans:
-        rows = _cut(chain(sample, stream), spans, content.path)
+        rows = _split_aligned(all_lines, spans, content.path)
     else:
-        rows = _records(chain(sample, stream), delimiter, content.path, notes)
-    return Lines(content.path, *sampled(rows), notes, delimiter)
+        rows = _split_delimited(all_lines, delimiter, content.path, notes)
+    head, rest = head_and_rest(rows)
+    return Lines(content.path, head, rest, notes, delimiter)
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
+# Delimited text
+
+
+def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _records(lines: Iterable[str], delimiter: str, path: Path, notes: list[Note]) -> Iterator[tuple[int, list[str]]]:
-    """Each with the line on which it starts. A last line of our own shows whether every quotation was closed."""
-    reader, start = _reader(chain(lines, [_LAST_LINE]), delimiter), 1
+def _split_delimited(lines: Iterable[str], delimiter: str, path: Path, notes: list[Note]) -> _NumberedCells:
+    """Yield the cells of each row, with the number of the line on which it starts."""
+    reader = _csv_reader(chain(lines, [_SENTINEL]), delimiter)
+    start = 1
     try:
         for cells in reader:
-            if cells and _LAST_LINE in cells[-1][-2:]:
-                if cells[-1].strip() == _LAST_LINE:
+            is_last = cells and _SENTINEL in cells[-1][-2:]
+            if is_last:
+                are_quotes_closed = cells[-1].strip() == _SENTINEL
+                if are_quotes_closed:
                     return
                 break
-            if reader.line_num > start and any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells):
+            spans_lines = reader.line_num > start
+            if spans_lines and _swallows_a_row(cells, delimiter):
                 notes.append(Note.warning(f"{path}, lines {start} to {reader.line_num} are one row, joined by quotes."))
             yield start, cells
             start = reader.line_num + 1
@@ -62,71 +80,114 @@ def _records(lines: Iterable[str], delimiter: str, path: Path, notes: list[Note]
     raise ValueError(f"{path}, line {start}: a quotation is never closed. Check its quotes and delimiters.")
 
 
-def _split(sample: list[str], delimiter: str) -> list[list[str]]:
+def _swallows_a_row(cells: list[str], delimiter: str) -> bool:
+    """Return whether a cell holds a line break and a whole row's delimiters, as one between stray quotes does."""
+    return any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells)
+
+
+def _try_delimiter(sample: list[str], delimiter: str) -> list[list[str]]:
+    """Return the filled rows that `delimiter` makes of the sample, or none if it cannot be parsed that way."""
     try:
-        return [cells for cells in _reader(sample, delimiter) if "".join(cells).strip()]
+        return [cells for cells in _csv_reader(sample, delimiter) if "".join(cells).strip()]
     except csv.Error:
         return []
 
 
 def _agreement(rows: list[list[str]]) -> int:
+    """Return how many rows have the commonest number of cells, among those with more than one."""
     widths = Counter(len(cells) for cells in rows if len(cells) > 1)
     return max(widths.values(), default=0)
 
 
-def _delimiter(sample: list[str]) -> str:
-    """The one that splits most lines alike. Commas come last, since they may be decimal marks."""
-    splits = {delimiter: _split(sample, delimiter) for delimiter in _DELIMITERS}
-    best = max(splits, key=lambda delimiter: _agreement(splits[delimiter]))
-    heading, *body = [",".join(cells).strip() for cells in splits[","]] or [""]
-    is_one_column = "," not in heading and all(map(is_number, body))
-    if is_one_column and body:
+def _find_delimiter(sample: list[str]) -> str:
+    """Return the delimiter that splits most lines alike."""
+    splits = {delimiter: _try_delimiter(sample, delimiter) for delimiter in _DELIMITERS}
+    if _is_one_column(splits[","]):
+        # This leaves decimal commas in their cells.
         return ";"
-    if _is_spaced(sample, best, _agreement(splits[best])):
+    best = max(splits, key=lambda delimiter: _agreement(splits[delimiter]))
+    if _is_space_delimited(sample, best, _agreement(splits[best])):
         return " "
     return best
 
 
-def _is_spaced(sample: list[str], rival: str, rival_agreement: int) -> bool:
-    """Whether spaces part the cells: they split most lines into numbers, and the `rival` does no such thing."""
-    rows = [cells[:100] for cells in _split(sample, " ") if not cells[0].startswith("#")]
+def _is_one_column(split_at_commas: list[list[str]]) -> bool:
+    """Return whether the first line has no comma, and each further line is one number."""
+    lines = [",".join(cells).strip() for cells in split_at_commas]
+    return len(lines) > 1 and "," not in lines[0] and all(map(is_number, lines[1:]))
+
+
+def _is_space_delimited(sample: list[str], rival: str, rival_agreement: int) -> bool:
+    """Return whether spaces split most lines into numbers, and the best other delimiter, `rival`, does not."""
+    rows = [cells[:_SAMPLE_CELLS] for cells in _try_delimiter(sample, " ") if not cells[0].startswith("#")]
     with_numbers = [cells for cells in rows if len(cells) > 1 and any(map(is_number, cells))]
-    if 2 * len(with_numbers) < max(len(rows), 1):
+    most_have_numbers = 2 * len(with_numbers) >= max(len(rows), 1)
+    if not most_have_numbers:
         return False
-    if 2 * rival_agreement < len(rows):
+    rival_splits_most = 2 * rival_agreement >= len(rows)
+    if not rival_splits_most:
         return True
-    # Tabs may pad columns as spaces do, and commas may be decimal marks.
     if rival == "\t":
-        return rival_agreement < 0.8 * len(rows) and _agreement(rows) >= len(rows) - 1 and "\t\t" in "".join(sample)
-    return rival == "," and all(is_number(cell) for cells in with_numbers for cell in cells if "," in cell)
+        # Tabs may pad columns as spaces do. The share allows a file of true tabs a few titles and footnotes.
+        are_tabs_uneven = rival_agreement < 0.8 * len(rows)
+        are_spaces_even = _agreement(rows) >= len(rows) - 1
+        return are_tabs_uneven and are_spaces_even and "\t\t" in "".join(sample)
+    if rival == ",":
+        are_decimal_commas = all(is_number(cell) for cell in chain.from_iterable(with_numbers) if "," in cell)
+        return are_decimal_commas
+    return False
 
 
-def _fixed_spans(sample: list[str]) -> list[slice] | None:
-    """Where the columns stand, if they are aligned and some cell is blank or has a space in it."""
-    if len({len(cells) for cells in _split(sample, " ")}) == 1 and not _has_spaced_names(sample):
+# Aligned text
+
+
+def _aligned_columns(sample: list[str]) -> list[slice] | None:
+    """Return where each column stands in a line, or None if they are not aligned or splitting at spaces will do."""
+    widths = {len(cells) for cells in _try_delimiter(sample, " ")}
+    if len(widths) == 1 and not _has_spaces_within_cells(sample[0]):
         return None
     lines = [line.rstrip().expandtabs() for line in sample if line.strip()]
-    inked = [" "] * max(map(len, lines))
+    spans = _spans_between_gaps(lines)
+    if len(spans) == 1:
+        return None
+    header, *records = lines
+    for position, span in enumerate(spans):
+        cells = [record[span].strip() for record in records]
+        if any(map(_holds_several_numbers, cells)):
+            return None
+        # The first column may hold row names, which have no name above them.
+        is_filled = bool(header[span].strip()) and any(cells)
+        if position > 0 and not is_filled:
+            return None
+    return spans
+
+
+def _spans_between_gaps(lines: list[str]) -> list[slice]:
+    """Return the spans between the gaps of two or more spaces that run through all lines."""
+    overlay = [" "] * max(map(len, lines))
     for line in lines:
         for word in re.finditer(r"\S+", line):
-            inked[word.start() : word.end()] = "x" * len(word.group())
-    edges = [gap.start() + 1 for gap in re.finditer(r"(?<=x)  +", "".join(inked))]
-    spans = [slice(start, stop) for start, stop in zip([0, *edges], [*edges, None], strict=True)]
-    cells = (line[span].split() for line in lines[1:] for span in spans)
-    joins_numbers = any(len(words) > 1 and all(map(is_number, words)) for words in cells)
-    are_filled = all(lines[0][span].strip() and any(line[span].strip() for line in lines[1:]) for span in spans[1:])
-    return spans if edges and are_filled and not joins_numbers else None
+            overlay[word.start() : word.end()] = "x" * len(word[0])
+    edges = [gap.start() + 1 for gap in re.finditer(r"(?<=x)  +", "".join(overlay))]
+    return [slice(start, stop) for start, stop in zip([0, *edges], [*edges, None], strict=True)]
 
 
-def _has_spaced_names(sample: list[str]) -> bool:
-    """As a header does that has a blank corner and a name of two words."""
-    return len(sample[0].split()) > len(re.split(r"\s\s+|\t", sample[0].strip()))
+def _holds_several_numbers(cell: str) -> bool:
+    words = cell.split()
+    return len(words) > 1 and all(map(is_number, words))
 
 
-def _cut(lines: Iterable[str], spans: list[slice], path: Path) -> Iterator[tuple[int, list[str]]]:
+def _has_spaces_within_cells(line: str) -> bool:
+    """Return whether a line has more words than wide gaps would part, as a header with a name of two words does."""
+    cells = re.split(r"\s\s+|\t", line.strip())
+    return len(line.split()) > len(cells)
+
+
+def _split_aligned(lines: Iterable[str], spans: list[slice], path: Path) -> _NumberedCells:
     for number, line in enumerate(lines, 1):
         line = line.rstrip().expandtabs()
         for span in spans[1:]:
-            if re.fullmatch(r"\S\S", line[span.start - 1 : span.start + 1]):
+            cuts_a_word = re.fullmatch(r"\S\S", line[span.start - 1 : span.start + 1])
+            if cuts_a_word:
                 raise ValueError(f"{path}, line {number} is out of line with the columns above it. Save it as CSV.")
         yield number, [line[span].strip().strip('"') for span in spans]

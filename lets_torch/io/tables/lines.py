@@ -9,7 +9,10 @@ from typing import NamedTuple
 from ...notes import Note
 from .cells import SPACES, clean, excerpt, name_key
 
+# The layout of a file is judged from this many lines. More would allow longer titles, and take longer.
 SAMPLE_LINES = 200
+# The numbers of the rows or the columns of a file from which none was taken out.
+CONSECUTIVE = range(1, 2**31)
 
 
 class NoRowsError(ValueError):
@@ -17,23 +20,29 @@ class NoRowsError(ValueError):
 
 
 class Line(NamedTuple):
+    """The cells of a line, and its number in the file, counted from 1."""
+
     number: int
     cells: list[str]
 
     def cell(self, column: int) -> str:
+        """Return the cell in `column`, which is blank beyond the end of the line."""
         return self.cells[column] if column < len(self.cells) else ""
 
     def named(self, keys: Collection[str]) -> set[str]:
-        """Those of the `keys` of names that it holds."""
-        return set(map(name_key, self.cells)).intersection(keys) if keys else set()
+        """Return those of `keys` that are the `name_key` of one of its cells."""
+        if not keys:
+            return set()
+        return set(map(name_key, self.cells)).intersection(keys)
 
     @property
     def filled(self) -> int:
+        """Return the number of cells that are not blank."""
         return sum(map(bool, self.cells))
 
     @property
     def first(self) -> str:
-        """The first cell that is not blank."""
+        """Return the first cell that is not blank."""
         return next(filter(None, self.cells))
 
     @property
@@ -42,15 +51,21 @@ class Line(NamedTuple):
 
     @property
     def excerpt(self) -> str:
+        """Return the start of the line, quoted for a message."""
         return excerpt(", ".join(filter(None, self.cells)))
 
 
 @dataclass
 class Lines:
-    """`rest` can be read once, and its cells are not yet trimmed.
+    """The lines of one file.
 
-    `exact` holds those texts like 1.234 that a workbook stored as numbers. `has_more` says whether the file holds
-    anything besides these lines. `columns` holds the number in the file of each cell of a line.
+    Attributes:
+        head: The first lines, trimmed.
+        rest: The other lines. They can be read once, and are not yet trimmed.
+        delimiter: What separates the cells, or None in a workbook.
+        exact: Those texts like 1.234 that a workbook stored as numbers.
+        has_more: Whether the file holds anything besides the table, such as a title or another sheet.
+        columns: For each cell of a line, the number of its column in the file.
     """
 
     path: Path
@@ -60,22 +75,28 @@ class Lines:
     delimiter: str | None = None
     exact: set[str] = field(default_factory=set)
     has_more: bool = False
-    columns: Sequence[int] = range(1, 2**31)
+    columns: Sequence[int] = CONSECUTIVE
 
     def starting_at(self, number: int) -> Iterator[Line]:
-        return chain((line for line in self.head if line.number >= number), self.rest)
+        """Return the lines from the one with this number on."""
+        head = (line for line in self.head if line.number >= number)
+        return chain(head, self.rest)
 
     def note(self, text: str) -> None:
+        """Add a remark that starts with the file's path."""
         self.notes.append(Note(f"{self.path}: {text}"))
 
 
 def trimmed(line: Line) -> Line:
+    """Return the line with each cell cleaned."""
+    # ASCII needs no normalising, which is the slow part of `clean`.
     if "".join(line.cells).isascii():
         return Line(line.number, [cell.strip(SPACES) for cell in line.cells])
-    return Line(line.number, list(map(clean, line.cells)))
+    return Line(line.number, [clean(cell) for cell in line.cells])
 
 
-def sampled(rows: Iterable[tuple[int, list[str]]]) -> tuple[list[Line], Iterator[Line]]:
-    """The first filled lines, trimmed, and the others."""
+def head_and_rest(rows: Iterable[tuple[int, list[str]]]) -> tuple[list[Line], Iterator[Line]]:
+    """Return the first filled lines of the numbered `rows`, trimmed, and an iterator over the other filled ones."""
     filled = (Line(number, cells) for number, cells in rows if "".join(cells).strip(SPACES))
-    return list(map(trimmed, islice(filled, SAMPLE_LINES))), filled
+    head = [trimmed(line) for line in islice(filled, SAMPLE_LINES)]
+    return head, filled

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 import numpy as np
@@ -14,37 +14,38 @@ from ...advice import setting
 from ...notes import Note
 from ..read_options import ReadOptions
 from ..size_limits import check_cells, check_shape
-from .archives import unpacked
 from .cells import SPACES
+from .contents import unpacked
+from .frames import stored_sheet
 from .grids import Grid, find_grid, read_lines
 from .lines import NoRowsError
-from .part_files import part_files
-from .parts import joined
+from .parts import join_parts, part_files
 from .sheet import Sheet
-from .typed_formats import stored_sheet
 
-_CELLS_AT_ONCE = 2**20
+# Cells are Python strings until their block is turned into columns. A larger block takes more memory, and fewer calls.
+_CELLS_IN_A_BLOCK = 2**20
 
 
 def read_sheet(path: str | Path, options: ReadOptions | None = None, *, expect: Sequence[str] = ()) -> Sheet:
-    """`expect` names columns that help to recognise the header."""
-    return read_sheets([Path(path)], options or ReadOptions(), expect=expect)[0]
+    """Return the table in a file, or in a folder of parts. `expect` names columns that help to recognise the header."""
+    (sheet,) = read_sheets([Path(path)], options or ReadOptions(), expect=expect)
+    return sheet
 
 
 def read_sheets(paths: Sequence[Path], options: ReadOptions, *, expect: Sequence[str] = ()) -> list[Sheet]:
-    """Files that belong together, and so help to find each other's headers."""
-    contents = [None if path.is_dir() else unpacked(path, options.sheet) for path in paths]
-    sources = [read_lines(content, options) if content and content.is_grid else None for content in contents]
+    """Return a sheet for each path, as `read_sheet` does. The files belong together, and help to find their headers."""
+    contents = {position: unpacked(path, options.sheet) for position, path in enumerate(paths) if not path.is_dir()}
+    lines = {position: read_lines(content, options) for position, content in contents.items() if content.is_grid}
     sheets = []
-    for path, content, source in zip(paths, contents, sources, strict=True):
-        if content is None:
+    for position, path in enumerate(paths):
+        if position in lines:
+            others = [lines[other] for other in lines if other != position]
+            grid = find_grid(lines[position], options, expect, others)
+            sheets.append(_grid_sheet(grid, options))
+        elif position in contents:
+            sheets.append(stored_sheet(contents[position], options))
+        else:
             sheets.append(_folder_sheet(path, options, expect))
-            continue
-        if source is None:
-            sheets.append(stored_sheet(content, options))
-            continue
-        others = [other for other in sources if other is not None and other is not source]
-        sheets.append(_grid_sheet(find_grid(source, options, expect, others), options))
     return sheets
 
 
@@ -53,36 +54,50 @@ def _folder_sheet(folder: Path, options: ReadOptions, expect: Sequence[str]) -> 
     sheets: list[Sheet] = []
     for path in paths:
         # A part may be too short to show which line is its header.
+        known_names = sheets[0].names if sheets else []
         with suppress(NoRowsError):
-            sheets.append(read_sheet(path, options, expect=[*expect, *(sheets[0].names if sheets else ())]))
+            sheets.append(read_sheet(path, options, expect=[*expect, *known_names]))
     if not sheets:
         raise ValueError(f"The files in {folder} hold no rows.")
-    return joined(folder, sheets, notes)
+    return join_parts(folder, sheets, notes)
 
 
-def _blocks(grid: Grid) -> Iterator[tuple[list[int], list[pa.Array]]]:
-    """A few records at a time: their lines, and their columns."""
-    path = grid.source.path
-    step = max(1, _CELLS_AT_ONCE // len(grid.names or grid.source.head[-1].cells))
-    while True:
-        # One flat list, since a list for every record would keep the garbage collector busy.
-        numbers, lengths, texts = [], [], [""]
-        for line in islice(grid.records, step):
-            numbers.append(line.number)
-            lengths.append(len(line.cells))
-            texts += line.cells
-        if not numbers:
-            return
-        check_shape(path, len(numbers), max(lengths))
-        check_cells(path, len(numbers) * max(lengths))
-        columns = np.arange(max(lengths))[:, None]
-        starts = 1 + np.cumsum(lengths) - lengths
-        places = np.where(columns < lengths, starts + columns, 0)
-        by_column = pc.utf8_trim(pa.array(texts, pa.string()), SPACES).take(places.ravel())
-        yield numbers, [by_column.slice(start, len(numbers)) for start in range(0, places.size, len(numbers))]
+def _grid_sheet(grid: Grid, options: ReadOptions) -> Sheet:
+    """Return the grid as named columns. One that has no name is left out if blank, and else goes by its number."""
+    source = grid.source
+    has_header = grid.names is not None
+    columns, lines = _grid_columns(grid)
+    sheet = Sheet(source.path, {}, lines, options, source.delimiter, source.notes, exact=source.exact)
+    names = chain(grid.names or (), repeat(""))
+    for number, name, cells in zip(source.columns, names, columns, strict=False):
+        if not name:
+            filled_rows = np.flatnonzero(pc.not_equal(cells, "").to_numpy())
+            if not len(filled_rows):
+                continue
+            name = f"column {number}"
+            is_first = not sheet.columns
+            if has_header and not is_first:
+                raise ValueError(
+                    f"{sheet.where(lines[filled_rows[0]])}: column {number} has a value and no name. Delete it if "
+                    "it is a stray, or give the header a cell above every column, row names too."
+                )
+            if has_header:
+                sheet.row_names.append(name)
+        if name in sheet.columns:
+            raise ValueError(
+                f"{source.path} has two columns named {name!r}. Rename one; or, if the samples are the columns, "
+                f"use {setting('transpose', True)}."
+            )
+        sheet.columns[name] = cells
+    # In a single column, a blank line may have been a missing value.
+    blank_lines = lines[-1] - lines[0] + 1 - len(lines)
+    if len(sheet.columns) == 1 and blank_lines:
+        sheet.notes.append(Note(f"{source.path} has one column, so its {blank_lines} blank lines were left out."))
+    return sheet
 
 
 def _grid_columns(grid: Grid) -> tuple[list[pa.ChunkedArray], pd.Index]:
+    """Return the records as columns of trimmed text, and the number of each record's line."""
     path = grid.source.path
     lines: list[int] = []
     blocks: list[list[pa.Array]] = []
@@ -96,35 +111,35 @@ def _grid_columns(grid: Grid) -> tuple[list[pa.ChunkedArray], pd.Index]:
     if not lines:
         raise NoRowsError(f"{path} has a header and no rows.")
     for block in blocks:
-        block += [pa.repeat("", len(block[0]))] * (width - len(block))
-    return [pa.chunked_array(parts) for parts in zip(*blocks, strict=True)], pd.Index(lines)
+        blank_column = pa.repeat("", len(block[0]))
+        block += [blank_column] * (width - len(block))
+    columns = [pa.chunked_array(chunks) for chunks in zip(*blocks, strict=True)]
+    return columns, pd.Index(lines)
 
 
-def _grid_sheet(grid: Grid, options: ReadOptions) -> Sheet:
-    path, source = grid.source.path, grid.source
-    all_cells, lines = _grid_columns(grid)
-    sheet = Sheet(path, {}, lines, options, source.delimiter, source.notes, exact=source.exact)
-    names = chain(grid.names or (), [""] * len(all_cells))
-    for number, name, cells in zip(source.columns, names, all_cells, strict=False):
-        if not name:
-            filled_rows = np.flatnonzero(pc.not_equal(cells, "").to_numpy())
-            if not len(filled_rows):
-                continue
-            if grid.names is not None and sheet.columns:
-                raise ValueError(
-                    f"{sheet.where(lines[filled_rows[0]])}: column {number} has a value and no name. Delete it if "
-                    "it is a stray, or give the header a cell above every column, row names too."
-                )
-            name = f"column {number}"
-            if grid.names is not None:
-                sheet.row_names.append(name)
-        if name in sheet.columns:
-            raise ValueError(
-                f"{path} has two columns named {name!r}. Rename one; or, if the samples are the columns, "
-                f"use {setting('transpose', True)}."
-            )
-        sheet.columns[name] = cells
-    blank_lines = lines[-1] - lines[0] + 1 - len(lines)
-    if len(sheet.columns) == 1 and blank_lines:
-        sheet.notes.append(Note(f"{path} has one column, so its {blank_lines} blank lines were left out."))
-    return sheet
+def _blocks(grid: Grid) -> Iterator[tuple[list[int], list[pa.Array]]]:
+    """Yield the records a block at a time, as the numbers of their lines and their columns."""
+    expected_width = len(grid.names or grid.source.head[-1].cells)
+    records_in_a_block = max(1, _CELLS_IN_A_BLOCK // expected_width)
+    while True:
+        numbers = []
+        lengths = []
+        # One flat list, since a list for every record would keep the garbage collector busy.
+        # Its first cell is the blank with which short records are padded.
+        cells = [""]
+        for line in islice(grid.records, records_in_a_block):
+            numbers.append(line.number)
+            lengths.append(len(line.cells))
+            cells += line.cells
+        if not numbers:
+            return
+        height = len(numbers)
+        width = max(lengths)
+        check_shape(grid.source.path, height, width)
+        check_cells(grid.source.path, height * width)
+
+        record_starts = 1 + np.cumsum(lengths) - lengths
+        columns = np.arange(width)[:, None]
+        positions = np.where(columns < lengths, record_starts + columns, 0)  # (width, height)
+        by_column = pc.utf8_trim(pa.array(cells, pa.string()), SPACES).take(positions.ravel())
+        yield numbers, [by_column.slice(column * height, height) for column in range(width)]

@@ -29,17 +29,24 @@ from .cells import (
 
 
 def is_numeric(kind: pa.DataType) -> bool:
+    """Return whether an Arrow type holds numbers, booleans, or nothing at all."""
     checks = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal, pa.types.is_null)
     return any(check(kind) for check in checks)
 
 
 @dataclass
 class Sheet:
-    """Series are indexed by `lines`, the rows' numbers in the source. `notes` holds what the reader assumed.
+    """The named columns of one file or frame.
 
-    `row_names` are columns that the source sets apart as labels of its rows. `exact` holds those texts like 1.234 that
-    a workbook stored as numbers. For each column read so far that has such a cell, `in_brackets` holds one like
-    (1.5), and `with_currency` one like $5.
+    Attributes:
+        path: The file, or what messages call a frame.
+        lines: The number of each row in the source. It is the index of every series that a sheet returns.
+        delimiter: What separated the cells, or None unless the source is a text file.
+        notes: What the reader assumed.
+        row_names: The columns that the source sets apart as labels of its rows.
+        exact: Those texts like 1.234 that a workbook stored as numbers.
+        in_brackets: An example such as (1.5), for each column read so far that has such a cell.
+        with_currency: An example such as $5, likewise.
     """
 
     path: Path | str
@@ -59,113 +66,151 @@ class Sheet:
 
     @property
     def is_frame(self) -> bool:
+        """Return whether the table came from memory, and not from a file."""
         return not isinstance(self.path, Path)
 
     @cached_property
     def keys(self) -> dict[str, str]:
-        """The columns that may be named in any letter case. With both T and t, only the exact name will do."""
+        """Return the columns' names by their `name_key`. With both T and t, neither is listed."""
         counts = Counter(map(name_key, self.columns))
         return {name_key(name): name for name in self.columns if counts[name_key(name)] == 1}
 
     def where(self, line: int) -> str:
+        """Return the place of one of `lines` for a message, such as "pool.csv, line 7"."""
         if self.options.transpose:
             return f"{self.path}, column {line}"
-        return f"{self.path}, {'line' if self.delimiter else 'row'} {line}"
+        if self.delimiter:
+            return f"{self.path}, line {line}"
+        return f"{self.path}, row {line}"
 
     def get(self, name: str) -> str | None:
-        return name if name in self.columns else self.keys.get(name_key(name))
+        """Return the sheet's own spelling of a column's name, or None if it has no such column."""
+        if name in self.columns:
+            return name
+        return self.keys.get(name_key(name))
 
     def find(self, name: str) -> str:
+        """Return the sheet's own spelling of a column's name, and refuse a name that it lacks."""
         found = self.get(name)
         if found is None:
             raise ValueError(f"{self.path} has no column {name!r}; its columns are {listing(self.columns, 20)}.")
         return found
 
     def levels(self, name: str) -> tuple[np.ndarray, list[str]]:
-        """The column's different texts, and for each row the place of its own among them. A gap is blank text."""
+        """Return a code for each row, shape (rows,), and the texts that the codes index. A null is blank text."""
         cells = self.columns[name]
         if pa.types.is_dictionary(cells.type):
             cells = cells.cast(cells.type.value_type)
         try:
             values = pc.unique(cells)
-            places = pc.index_in(cells, values).to_numpy()
+            codes = pc.index_in(cells, values).to_numpy()
         except pa.ArrowNotImplementedError:
-            values, places = cells, np.arange(len(cells))
+            # Arrow cannot compare lists, so each row is a level of its own.
+            values = cells
+            codes = np.arange(len(cells))
         texts = [clean(as_text(value)) for value in values.to_pylist()]
-        return places, texts
+        return codes, texts
 
     def text(self, name: str) -> pd.Series:
-        places, texts = self.levels(name)
-        return pd.Series(np.array(texts, object)[places], self.lines, object)
+        """Return the column as cleaned text."""
+        codes, texts = self.levels(name)
+        return pd.Series(np.array(texts, object)[codes], self.lines, object)
 
     def numbers(self, name: str) -> tuple[pd.Series, pd.Series]:
-        """The column, NaN where it holds no number; and its cells that are neither numbers nor missing."""
+        """Return the column with NaN where it holds no number, and its cells that are neither numbers nor missing."""
         values, word_rows = self.values(name)
-        words = self.text(name).iloc[word_rows] if len(word_rows) else pd.Series([], self.lines[:0], object)
+        words = pd.Series([], self.lines[:0], object)
+        if len(word_rows):
+            words = self.text(name).iloc[word_rows]
         return pd.Series(values, self.lines), words
 
     def values(self, name: str, *, bounds: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """As `numbers`, with the positions of the words. With `bounds`, "<0.5" has the value 0.5 and is no word."""
-        values, word_rows = self._cast(name), np.zeros(0, np.int64)
+        """Return the column with NaN where it holds no number, shape (rows,), and the positions of its words.
+
+        With `bounds`, "<0.5" has the value 0.5 and is no word.
+        """
+        values = self._cast(name)
+        word_rows = np.zeros(0, np.int64)
         if values is None:
-            values, word_rows = self._parsed(name, bounds)
+            values, word_rows = self._parse(name, bounds)
         return self.without_codes(values), word_rows
 
     def without_codes(self, values: np.ndarray) -> np.ndarray:
+        """Return the values with NaN in place of the user's codes for a missing value."""
         for code in self.options.missing_code:
             with suppress(ValueError):
-                values = np.where(values == float(code.replace(",", ".")), np.nan, values)
+                number = float(code.replace(",", "."))
+                values = np.where(values == number, np.nan, values)
         return values
 
     def is_missing(self, text: str, words: tuple[str, ...] = MISSING_WORDS) -> bool:
-        return text.lower() in words or (bool(self._codes) and label_key(text) in self._codes)
+        """Return whether the text is one of the `words` for a missing value, or one of the user's codes."""
+        if text.lower() in words:
+            return True
+        return bool(self._missing_codes) and label_key(text) in self._missing_codes
 
     @cached_property
-    def _codes(self) -> set[str | float]:
+    def _missing_codes(self) -> set[str | float]:
         return set(map(label_key, self.options.missing_code))
 
     def _cast(self, name: str) -> np.ndarray | None:
-        """The quick way, for a column of plain numbers and blanks."""
+        """Return a column of plain numbers and blanks as floats, or None if it needs the slower `_parse`."""
         cells = self.columns[name]
-        is_text = cells.type == pa.string()
-        if not (is_numeric(cells.type) or (is_text and self._decimal != ",")):
+        is_text_with_points = cells.type == pa.string() and self._decimal_mark != ","
+        if not (is_numeric(cells.type) or is_text_with_points):
             return None
         with suppress(pa.ArrowInvalid):
             return pc.cast(cells, pa.float64(), safe=False).to_numpy()
         with suppress(pa.ArrowInvalid):
-            return pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.float64()).to_numpy()
+            blanks_as_nulls = pc.if_else(pc.equal(cells, ""), None, cells)
+            return pc.cast(blanks_as_nulls, pa.float64()).to_numpy()
         return None
 
-    def _parsed(self, name: str, bounds: bool) -> tuple[np.ndarray, np.ndarray]:
-        places, texts = self.levels(name)
-        bare = {text: split_bound(text)[1] if bounds else text for text in texts if not self.is_missing(text)}
-        numbers = read_numbers(bare.values(), self.options.decimal, self._decimal, self.exact)
-        values, is_word = np.full(len(texts), np.nan), np.zeros(len(texts), bool)
-        for place, text in enumerate(texts):
-            if text not in bare:
-                continue
-            if bare[text] not in numbers:
-                is_word[place] = True
-            elif numbers[bare[text]] is None:
-                raise doubtful_number(self.where(self.lines[(places == place).argmax()]), text, name)
+    def _parse(self, name: str, bounds: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and the positions of the words, reading each different text once."""
+        codes, texts = self.levels(name)
+        readings = {code: text for code, text in enumerate(texts) if not self.is_missing(text)}
+        if bounds:
+            readings = {code: split_bound(text)[1] for code, text in readings.items()}
+        numbers = read_numbers(readings.values(), self.options.decimal, self._decimal_mark, self.exact)
+
+        values = np.full(len(texts), np.nan)
+        is_word = np.zeros(len(texts), bool)
+        for code, reading in readings.items():
+            if reading not in numbers:
+                is_word[code] = True
+            elif numbers[reading] is None:
+                first_row = (codes == code).argmax()
+                raise doubtful_number(self.where(self.lines[first_row]), texts[code], name)
             else:
-                values[place] = numbers[bare[text]]
-                if "(" in text:
-                    self.in_brackets.setdefault(name, text)
-                if name not in self.with_currency and has_currency(text):
-                    self.with_currency[name] = text
-        return values[places], np.flatnonzero(is_word[places])
+                values[code] = numbers[reading]
+                self._keep_example(name, texts[code])
+        return values[codes], np.flatnonzero(is_word[codes])
+
+    def _keep_example(self, name: str, number: str) -> None:
+        if "(" in number:
+            self.in_brackets.setdefault(name, number)
+        if name not in self.with_currency and has_currency(number):
+            self.with_currency[name] = number
 
     @cached_property
-    def _decimal(self) -> str | None:
-        """The decimal mark, if the options name it or the cells that read only one way agree on it."""
+    def _decimal_mark(self) -> str | None:
+        """Return the decimal mark that the options name, or with which more cells are numbers. None if in doubt."""
         if self.options.decimal:
             return self.options.decimal
-        texts = [cells for cells in self.columns.values() if cells.type == pa.string()]
-        cells = pa.chunked_array([chunk for column in texts for chunk in column.chunks], pa.string())
-        if not pc.any(pc.match_substring(cells, ",")).as_py():
+        chunks = []
+        for column in self.columns.values():
+            if column.type == pa.string():
+                chunks += column.chunks
+        cells = pa.chunked_array(chunks, pa.string())
+        has_commas = pc.any(pc.match_substring(cells, ",")).as_py()
+        if not has_commas:
             return "."
-        dot, comma = (pc.sum(pc.match_substring_regex(cells, number_pattern(mark))).as_py() for mark in ".,")
-        if dot != comma:
-            return "," if comma > dot else "."
-        return "," if self.delimiter == ";" else None
+        with_point = pc.sum(pc.match_substring_regex(cells, number_pattern("."))).as_py()
+        with_comma = pc.sum(pc.match_substring_regex(cells, number_pattern(","))).as_py()
+        if with_point > with_comma:
+            return "."
+        # Spreadsheets write semicolons where the comma is the decimal mark.
+        if with_comma > with_point or self.delimiter == ";":
+            return ","
+        return None

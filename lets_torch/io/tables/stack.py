@@ -1,109 +1,222 @@
-"""One or more sheets, one above the other, with their columns matched by name."""
+"""One or more sheets, one above the other. Their columns are matched by name, and read as text, numbers or vectors."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...advice import setting
 from ...notes import Note
 from ...options import listing
 from .cells import MISSING_WORDS, excerpt
-from .sheet import Sheet
+from .sheet import Sheet, is_numeric
+
+# Numbers in brackets, with no letter but the e of an exponent.
+_WRITTEN_VECTOR = r"^[\[({]\s*[-+.\d][^A-DF-Za-df-z]*[\])}]$"
+# Whether a column holds vectors is judged from this many cells, since a table may have very many columns.
+_SAMPLE_CELLS = 20
 
 
 def locate(sizes: Sequence[int], row: int) -> tuple[int, int]:
-    """The part of a stack that holds `row`, and the row's position in it."""
+    """Return which of some parts with these `sizes` holds a `row` of them all, and the row's position in that part."""
     part = int(np.searchsorted(np.cumsum(sizes), row, side="right"))
     return part, int(row - sum(sizes[:part]))
 
 
 class Stack:
-    """Columns go by their names in the first sheet that has them."""
+    """Sheets whose rows count through all of them. A column goes by its name in the first sheet that has it."""
 
     def __init__(self, sheets: Sequence[Sheet]) -> None:
-        self.sheets, self.first = sheets, sheets[0]
+        self.sheets = sheets
+        self.first = sheets[0]
         self.sizes = [len(sheet.lines) for sheet in sheets]
         self.size = sum(self.sizes)
         self.is_frame = any(sheet.is_frame for sheet in sheets)
+        # For each column, its name in each sheet, or None where a sheet lacks it.
         self._spellings: dict[str, list[str | None]] = {}
         for position, sheet in enumerate(sheets):
-            for own in sheet.names:
+            for spelling in sheet.names:
                 # "B" is the first sheet's "b", unless this sheet has a "b" of its own.
-                name = self.first.get(own)
-                if name is None or (name != own and name in sheet.columns):
-                    name = own
-                self._spellings.setdefault(name, [None] * len(sheets))[position] = own
+                name = self.first.get(spelling)
+                if name is None or name in sheet.columns:
+                    name = spelling
+                spellings = self._spellings.setdefault(name, [None] * len(sheets))
+                spellings[position] = spelling
 
     @property
     def names(self) -> list[str]:
         return list(self._spellings)
 
     def get(self, name: str) -> str | None:
+        """Return the stack's own spelling of a column's name, or None if no sheet has such a column."""
         if name in self._spellings:
             return name
-        found = (sheet.get(name) for sheet in self.sheets)
-        return next((own for own in found if own in self._spellings), None)
+        for sheet in self.sheets:
+            spelling = sheet.get(name)
+            if spelling in self._spellings:
+                return spelling
+        return None
 
     def has(self, name: str) -> bool:
+        """Return whether some sheet has the column."""
         return self.get(name) is not None
 
     def is_shared(self, name: str) -> bool:
+        """Return whether every sheet has the column."""
         return None not in self._spellings[name]
 
     def find(self, name: str) -> str:
-        """A column that every sheet has."""
+        """Return the stack's own spelling of a column's name, and refuse a name that some sheet lacks."""
         for sheet in self.sheets:
             sheet.find(name)
         return self.first.find(name)
 
     def parts(self, name: str) -> list[tuple[Sheet, str]]:
-        """The sheets that have the column, each with its own name for it."""
+        """Return the sheets that have the column, each with its own name for it."""
         pairs = zip(self.sheets, self._spellings[name], strict=True)
-        return [(sheet, own) for sheet, own in pairs if own is not None]
+        return [(sheet, spelling) for sheet, spelling in pairs if spelling is not None]
 
     def types(self, name: str) -> list[pa.DataType]:
-        return [sheet.columns[own].type for sheet, own in self.parts(name)]
+        """Return the column's type in each sheet that has it."""
+        return [sheet.columns[spelling].type for sheet, spelling in self.parts(name)]
 
     def where(self, row: int) -> str:
+        """Return the place of a row for a message, such as "pool.csv, line 7"."""
         part, position = locate(self.sizes, row)
-        return self.sheets[part].where(self.sheets[part].lines[position])
+        sheet = self.sheets[part]
+        return sheet.where(sheet.lines[position])
+
+    def example(self, name: str, row: int) -> str:
+        """Return a cell and its place for a message, such as "'high' at pool.csv, line 7"."""
+        part, position = locate(self.sizes, row)
+        sheet, spelling = self.parts(name)[part]
+        cell = sheet.text(spelling).iloc[position]
+        return f"{excerpt(cell)} at {self.where(row)}"
 
     def levels(self, name: str, missing: tuple[str, ...] = MISSING_WORDS) -> tuple[np.ndarray, list[str]]:
-        """As a sheet's, but each text occurs once, and the `missing` words and the user's codes are blank."""
-        seen: dict[str, int] = {}
+        """Return a code for each row, shape (rows,), and the distinct texts that the codes index.
+
+        The `missing` words and the user's codes for a missing value all become the blank text.
+        """
+        code_of: dict[str, int] = {}
         parts = []
-        for sheet, own in self.parts(name):
-            places, texts = sheet.levels(own)
-            blanked = ("" if sheet.is_missing(text, missing) else text for text in texts)
-            parts.append(np.array([seen.setdefault(text, len(seen)) for text in blanked])[places])
-        return np.concatenate(parts), list(seen)
+        for sheet, spelling in self.parts(name):
+            own_codes, texts = sheet.levels(spelling)
+            shared_codes = []
+            for text in texts:
+                level = "" if sheet.is_missing(text, missing) else text
+                shared_codes.append(code_of.setdefault(level, len(code_of)))
+            parts.append(np.array(shared_codes)[own_codes])
+        return np.concatenate(parts), list(code_of)
 
     def values(self, name: str, *, bounds: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The column, NaN where it holds no number; and the rows that hold a word."""
-        values, word_rows, start = [], [], 0
-        for sheet, own in self.parts(name):
-            numbers, rows = sheet.values(own, bounds=bounds)
-            values.append(numbers)
-            word_rows.append(rows + start)
-            start += len(numbers)
-        return values[0] if len(values) == 1 else np.concatenate(values), np.concatenate(word_rows)
+        """Return the column with NaN where it holds no number, shape (rows,), and the rows that hold a word.
+
+        With `bounds`, "<0.5" has the value 0.5 and is no word.
+        """
+        values = []
+        word_rows = []
+        start = 0
+        for sheet, spelling in self.parts(name):
+            own_values, own_word_rows = sheet.values(spelling, bounds=bounds)
+            values.append(own_values)
+            word_rows.append(start + own_word_rows)
+            start += len(own_values)
+        return _concatenate(values), np.concatenate(word_rows)
 
     def number_notes(self) -> list[Note]:
         """Return what was assumed in the numbers read so far."""
+        amounts: dict[str, str] = {}
+        negatives: dict[str, str] = {}
+        for sheet in self.sheets:
+            amounts |= sheet.with_currency
+            negatives |= sheet.in_brackets
         notes = []
-        amounts = {name: text for sheet in self.sheets for name, text in sheet.with_currency.items()}
         if amounts:
             example = next(iter(amounts.values()))
             remedy = f"{setting('exclude')} leaves a column out."
             notes.append(Note(f"In {listing(amounts)}, amounts such as {example} were read as numbers. {remedy}"))
-        negatives = {name: text for sheet in self.sheets for name, text in sheet.in_brackets.items()}
         if negatives:
             example = next(iter(negatives.values()))
             notes.append(Note(f"In {listing(negatives)}, numbers in brackets, such as {example}, count as negative."))
         return notes
 
-    def example(self, name: str, row: int) -> str:
-        part, position = locate(self.sizes, row)
-        sheet, own = self.parts(name)[part]
-        return f"{excerpt(sheet.text(own).iloc[position])} at {self.where(row)}"
+
+def _concatenate(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the arrays end to end, without copying a single one."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+# Columns whose cells are whole vectors, such as embeddings
+
+
+def holds_vectors(stack: Stack, name: str) -> bool:
+    """Return whether the column holds vectors, as lists or as text such as "[0.1, 0.2]"."""
+    sheet, spelling = stack.parts(name)[0]
+    cells = sheet.columns[spelling]
+    if cells.type != pa.string():
+        return _is_list(cells.type)
+    sample = [text for text in cells[:_SAMPLE_CELLS].to_pylist() if text]
+    if not sample:
+        return False
+    # Bands such as "(20, 30]" are categories.
+    brackets_match = all(text[0] + text[-1] in ("[]", "()", "{}") for text in sample)
+    # In accounts, (0.25) is a negative number.
+    has_several_values = "," in sample[0] or " " in sample[0]
+    if not (brackets_match and has_several_values):
+        return False
+    return pc.all(pc.match_substring_regex(pa.array(sample), _WRITTEN_VECTOR)).as_py()
+
+
+def vector_values(stack: Stack, name: str) -> np.ndarray | None:
+    """Return a column of vectors as an array of shape (rows, length), with NaN for a missing vector.
+
+    Return None unless all vectors hold numbers, and equally many.
+    """
+    matrices = []
+    for sheet, spelling in stack.parts(name):
+        matrix = _as_matrix(sheet.columns[spelling])
+        if matrix is None:
+            return None
+        matrices.append(sheet.without_codes(matrix))
+    lengths = {matrix.shape[1] for matrix in matrices}
+    if len(lengths) > 1:
+        return None
+    return _concatenate(matrices)
+
+
+def _is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def _as_matrix(cells: pa.ChunkedArray) -> np.ndarray | None:
+    is_text = cells.type == pa.string()
+    if is_text:
+        cells = _split_written_vectors(cells)
+    is_filled = cells.is_valid().to_numpy()
+    flat = cells.drop_null()
+    while _is_list(flat.type):
+        lengths = pc.unique(pc.list_value_length(flat))
+        if len(lengths) != 1:
+            return None
+        flat = pc.list_flatten(flat)
+    may_hold_numbers = is_text or is_numeric(flat.type)
+    if not len(flat) or not may_hold_numbers:
+        return None
+    try:
+        values = flat.cast(pa.float64(), safe=False).to_numpy().reshape(is_filled.sum(), -1)
+    except pa.ArrowInvalid:
+        return None
+    if is_filled.all():
+        return values
+    matrix = np.full((len(cells), values.shape[1]), np.nan)
+    matrix[is_filled] = values
+    return matrix
+
+
+def _split_written_vectors(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return each text such as "[0.1, 0.2]" as a list of texts, and a blank one as a null."""
+    spaced = pc.utf8_trim_whitespace(pc.replace_substring_regex(cells, r"[\[\](){},;]", " "))
+    blanks_as_nulls = pc.if_else(pc.equal(spaced, ""), None, spaced)
+    return pc.utf8_split_whitespace(blanks_as_nulls).cast(pa.list_(pa.string()))

@@ -1,22 +1,31 @@
 """A sheet of an Excel or OpenDocument workbook as lines of cells."""
 
+import io
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from ...advice import setting
 from ...notes import Note
 from ...options import listing
 from ..read_options import ReadOptions
-from .archives import Content
+from ..size_limits import MOST_SHEET_CELLS, MOST_SPARSE_ODS_CELLS
 from .cells import as_text, name_key, reads_both_ways
-from .far_cells import compacted
-from .lines import Lines, sampled
+from .contents import BLOCK_BYTES, Content, checked_zip_size
+from .lines import CONSECUTIVE, Lines, head_and_rest
 
-_Rows = Iterable[tuple[int, list[Any]]]
+_XLSX_SHEET = re.compile(r"xl/worksheets/[^/]*\.xml")
+# Its groups are the start of the tag, the column's letters, the row's number, and the end of the tag.
+_XLSX_FILLED_CELL = re.compile(rb'(<(?:\w+:)?c [^>]*?r=")([A-Z]+)(\d+)("[^>]*(?<!/)>)')
+_ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(\s[^>]*|/?)>")
+_ODS_REPEATS = re.compile(rb'-repeated="(\d+)"')
+
+_NumberedRows = Iterable[tuple[int, list[Any]]]
 
 
 class Tab(NamedTuple):
@@ -25,67 +34,232 @@ class Tab(NamedTuple):
     name: str
     is_hidden: bool
     size: Callable[[], int]
-    rows: Callable[[], _Rows]
+    rows: Callable[[], _NumberedRows]
 
 
 def workbook_lines(content: Content, options: ReadOptions) -> Lines:
+    """Return the lines of the sheet that the options name, or else of the largest visible one."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
-        content, rows, columns = compacted(content)
+        content, row_numbers, column_numbers = _compacted(content)
         with content.open() as file:
             book = CalamineWorkbook.from_filelike(file)
-        tabs = [
-            _tab(book, sheet.name, sheet.visible != SheetVisibleEnum.Visible, rows)
-            for sheet in book.sheets_metadata
-            if sheet.typ == SheetTypeEnum.WorkSheet
-        ]
-        lines = tab_lines(content.path, tabs, options.sheet, [])
+        tabs = []
+        for sheet in book.sheets_metadata:
+            if sheet.typ == SheetTypeEnum.WorkSheet:
+                is_hidden = sheet.visible != SheetVisibleEnum.Visible
+                tabs.append(_lazy_tab(book, sheet.name, is_hidden, row_numbers))
+        lines = tab_lines(content.path, tabs, options.sheet, notes=[])
     except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{content.path} is not a readable workbook: {error}") from error
-    lines.columns = columns
+    lines.columns = column_numbers
     return lines
 
 
-def _tab(book: Any, name: str, is_hidden: bool, numbers: Sequence[int]) -> Tab:
-    sheet = cache(lambda: book.get_sheet_by_name(name))
-    return Tab(
-        name,
-        is_hidden,
-        lambda: 0 if sheet().start is None else sheet().height * sheet().width,
-        lambda: zip(numbers, sheet().to_python(skip_empty_area=False), strict=False),
-    )
+def _lazy_tab(book: Any, name: str, is_hidden: bool, row_numbers: Sequence[int]) -> Tab:
+    @cache
+    def sheet() -> Any:
+        return book.get_sheet_by_name(name)
+
+    def size() -> int:
+        is_empty = sheet().start is None
+        return 0 if is_empty else sheet().height * sheet().width
+
+    def rows() -> _NumberedRows:
+        return zip(row_numbers, sheet().to_python(skip_empty_area=False), strict=False)
+
+    return Tab(name, is_hidden, size, rows)
 
 
 def tab_lines(path: Path, tabs: Sequence[Tab], wanted: str | None, notes: list[Note]) -> Lines:
-    """Those of the `wanted` sheet, or else of the largest visible one."""
-    hidden = [tab.name for tab in tabs if tab.is_hidden]
+    """Return the lines of the tab called `wanted`, or else of the largest visible one. They take over the `notes`."""
     if wanted is None:
-        filled = [tab for tab in tabs if not tab.is_hidden and tab.size()]
+        eligible = [tab for tab in tabs if not tab.is_hidden]
+        description = "visible and filled sheet"
     else:
-        filled = [tab for tab in tabs if name_key(tab.name) == name_key(str(wanted)) and tab.size()]
+        eligible = [tab for tab in tabs if name_key(tab.name) == name_key(str(wanted))]
+        description = f"filled sheet {wanted!r}"
+    filled = [tab for tab in eligible if tab.size()]
     if not filled:
-        which = "visible and filled sheet" if wanted is None else f"filled sheet {wanted!r}"
         names = listing([tab.name for tab in tabs])
-        raise ValueError(f"{path} has no {which} among {names}; {setting('sheet')} picks one.")
-    tab = max(filled, key=lambda tab: tab.size())
+        raise ValueError(f"{path} has no {description} among {names}; {setting('sheet')} picks one.")
+
+    largest = max(filled, key=lambda tab: tab.size())
     if len(filled) > 1:
-        notes.append(
-            Note(f"{path} has several sheets. The largest, {tab.name!r}, was read; {setting('sheet')} picks another.")
-        )
+        advice = f"{setting('sheet')} picks another."
+        notes.append(Note(f"{path} has several sheets. The largest, {largest.name!r}, was read; {advice}"))
+    hidden = [tab.name for tab in tabs if tab.is_hidden]
     if hidden and wanted is None:
         notes.append(Note(f"{path} has hidden sheets, which were not read: {listing(hidden)}."))
+
     exact: set[str] = set()
-    head, rest = sampled(_texts(tab.rows(), exact))
-    return Lines(path, head, rest, notes, exact=exact, has_more=len(filled) > 1 or bool(hidden))
+    head, rest = head_and_rest(_as_texts(largest.rows(), exact))
+    has_more = len(filled) > 1 or bool(hidden)
+    return Lines(path, head, rest, notes, exact=exact, has_more=has_more)
 
 
-def _texts(rows: _Rows, exact: set[str]) -> Iterator[tuple[int, list[str]]]:
+def _as_texts(rows: _NumberedRows, exact: set[str]) -> Iterator[tuple[int, list[str]]]:
+    """Yield the filled rows as text, and add to `exact` each number like 1.234 whose text could be misread."""
     for number, row in rows:
-        if row.count("") == len(row):
+        is_blank = row.count("") == len(row)
+        if is_blank:
             continue
-        cells = list(map(as_text, row))
-        for cell, text in zip(row, cells, strict=True):
-            if text[-4:-3] == "." and isinstance(cell, float) and reads_both_ways(text):
+        texts = list(map(as_text, row))
+        for cell, text in zip(row, texts, strict=True):
+            has_three_decimals = text[-4:-3] == "."
+            if has_three_decimals and isinstance(cell, float) and reads_both_ways(text):
                 exact.add(text)
-        yield number, cells
+        yield number, texts
+
+
+# Stray cells. The reader unpacks a sheet into a rectangle, so one cell in a far corner could take all memory.
+
+
+class _Extent(NamedTuple):
+    """The numbers of a sheet's filled rows and columns, and the count of its filled cells."""
+
+    rows: set[int]
+    columns: set[int]
+    filled: int
+
+
+def _compacted(content: Content) -> tuple[Content, Sequence[int], Sequence[int]]:
+    """Return the workbook, and the numbers that its rows and its columns have in the file.
+
+    A sparse .xlsx workbook comes without its empty rows and columns. One that still spans too many cells is refused.
+    """
+    is_zip = content.read(2) == b"PK"
+    if not is_zip:
+        return content, CONSECUTIVE, CONSECUTIVE
+    with content.open() as file, zipfile.ZipFile(file) as archive:
+        checked_zip_size(archive, content.path)
+        if "content.xml" in archive.namelist():
+            with archive.open("content.xml") as stream:
+                _check_ods_extent(stream, content.path)
+        extents = [_xlsx_extent(archive, name) for name in archive.namelist() if _XLSX_SHEET.fullmatch(name)]
+        is_sparse = any(_is_sparse(max(extent.rows) * max(extent.columns), extent.filled) for extent in extents)
+        rows: Sequence[int] = CONSECUTIVE
+        columns: Sequence[int] = CONSECUTIVE
+        if is_sparse:
+            rows = _numbers_to_keep(extent.rows for extent in extents)
+            columns = _numbers_to_keep(extent.columns for extent in extents)
+        for extent in extents:
+            last_row = max(extent.rows)
+            last_column = max(extent.columns)
+            cells = (rows.index(last_row) + 1) * (columns.index(last_column) + 1)
+            if cells > MOST_SHEET_CELLS:
+                raise _too_far(content.path, last_row, last_column, cells, MOST_SHEET_CELLS)
+        if is_sparse:
+            content = replace(content, data=_renumbered(archive, rows, columns))
+    return content, rows, columns
+
+
+def _is_sparse(cells: int, filled: int) -> bool:
+    # A judgement: a rectangle of 2**18 cells takes only 8 MiB, and a table fills more than a twentieth of its own.
+    return cells > 2**18 + 20 * filled
+
+
+def _numbers_to_keep(filled_by_sheet: Iterable[set[int]]) -> list[int]:
+    """Return the filled rows or columns, and a blank one of each run, which still sets its neighbours apart."""
+    filled = set[int]().union(*filled_by_sheet)
+    preceding = {number - 1 for number in filled if number > 1}
+    return sorted(filled | preceding)
+
+
+def _column_number(letters: bytes) -> int:
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number
+
+
+def _column_letters(number: int) -> str:
+    letters = ""
+    while number:
+        number, remainder = divmod(number - 1, 26)
+        letters = chr(ord("A") + remainder) + letters
+    return letters
+
+
+def _too_far(path: Path, row: int, column: int, cells: int, limit: int) -> ValueError:
+    return ValueError(
+        f"{path} has values as far as row {row:,} and column {_column_letters(column)}, so a sheet spans "
+        f"{cells:,} cells; the limit is {limit:,}. Delete any stray values out there, or save the table as CSV."
+    )
+
+
+def _xml_blocks(stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield the stream in blocks that cut no tag in two."""
+    carried = b""
+    for block in iter(lambda: stream.read(BLOCK_BYTES), b""):
+        tags, tag_end, rest = block.rpartition(b">")
+        if tag_end:
+            yield carried + tags + tag_end
+            carried = b""
+        carried += rest
+    yield carried
+
+
+def _xlsx_extent(archive: zipfile.ZipFile, name: str) -> _Extent:
+    rows = {b"1"}
+    columns = {b"A"}
+    filled = 0
+    with archive.open(name) as stream:
+        for block in _xml_blocks(stream):
+            cells = _XLSX_FILLED_CELL.findall(block)
+            columns.update(column for _, column, _, _ in cells)
+            rows.update(row for _, _, row, _ in cells)
+            filled += len(cells)
+    return _Extent(set(map(int, rows)), set(map(_column_number, columns)), filled)
+
+
+def _renumbered(archive: zipfile.ZipFile, rows: Sequence[int], columns: Sequence[int]) -> bytes:
+    """Return a copy of an .xlsx workbook in which the given rows and columns follow each other without gaps."""
+    new_rows = {old: new for new, old in enumerate(rows, 1)}
+    new_columns = {_column_letters(old).encode(): _column_letters(new).encode() for new, old in enumerate(columns, 1)}
+
+    def moved(cell: re.Match[bytes]) -> bytes:
+        start, column, row, end = cell.groups()
+        return b"%s%s%d%s" % (start, new_columns[column], new_rows[int(row)], end)
+
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w") as copy:
+        for name in archive.namelist():
+            part = archive.read(name)
+            if _XLSX_SHEET.fullmatch(name):
+                part = _XLSX_FILLED_CELL.sub(moved, part)
+            copy.writestr(name, part)
+    return data.getvalue()
+
+
+def _check_ods_extent(stream: IO[bytes], path: Path) -> None:
+    """Refuse a sheet whose values span too many cells. Its cells have no addresses, only counts of repeats."""
+    row = 0
+    row_repeats = 0
+    column = 0
+    last_column = 0
+    filled = 0
+    for block in _xml_blocks(stream):
+        for tag, attributes in _ODS_TAG.findall(block):
+            found = _ODS_REPEATS.search(attributes)
+            repeats = int(found[1]) if found else 1
+            if tag == b"table":
+                row = 0
+                last_column = 0
+                filled = 0
+            elif tag == b"table-row":
+                row += repeats
+                row_repeats = repeats
+                column = 0
+            else:
+                column += repeats
+                # Cells that are merely formatted cost nothing.
+                if b"value" not in attributes:
+                    continue
+                last_column = max(column, last_column)
+                filled += repeats * row_repeats
+                cells = row * last_column
+                limit = MOST_SPARSE_ODS_CELLS if _is_sparse(cells, filled) else MOST_SHEET_CELLS
+                if cells > limit:
+                    raise _too_far(path, row, last_column, cells, limit)
