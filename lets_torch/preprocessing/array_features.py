@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..arrays import Rows, check_filled, check_finite, is_finite, to_tensor
-from ..io.images.depths import dark_and_bright, describe, divisors, reach_of, sampled
+from ..io.images.levels import dark_and_bright, describe, divisors, reach_of, sampled
 from ..io.images.pixels import plain_pixels, white_of
 from ..io.read_options import ReadOptions
 from ..io.tables.stack import locate

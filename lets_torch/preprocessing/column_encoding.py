@@ -12,8 +12,7 @@ from ..advice import Decision, Undecided, setting
 from ..io.read_options import ReadOptions
 from ..io.tables.cells import MISSING_WORDS, is_date, name_key
 from ..io.tables.sheet import is_numeric
-from ..io.tables.stack import Stack
-from ..io.tables.vectors import holds_vectors, vector_values
+from ..io.tables.stack import Stack, holds_vectors, vector_values
 from ..notes import Note
 from ..options import listing
 from .column_names import is_id_name, is_notes_name, is_site_name, is_subject_name, says_id

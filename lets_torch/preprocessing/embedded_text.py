@@ -6,10 +6,9 @@ from collections.abc import Collection, Sequence
 
 import pyarrow as pa
 
-from ..io.images.folders import has_image_suffix
+from ..io.images.files import has_image_suffix
 from ..io.tables.cells import is_date
-from ..io.tables.stack import Stack
-from ..io.tables.vectors import holds_vectors
+from ..io.tables.stack import Stack, holds_vectors
 from .column_names import is_id_name, is_notes_name
 
 _NUMBERED = re.compile(r"(\D*)\d+")

@@ -11,8 +11,7 @@ from ..advice import Decision, Undecided, setting
 from ..io.images import manifests
 from ..io.images.files import Files
 from ..io.read_options import ReadOptions, split_names
-from ..io.tables.stack import Stack
-from ..io.tables.vectors import holds_vectors
+from ..io.tables.stack import Stack, holds_vectors
 from ..notes import Note
 from ..options import listing
 from .column_names import (

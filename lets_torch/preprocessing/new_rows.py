@@ -12,8 +12,7 @@ from ..devices import CPU
 from ..io.read_options import ReadOptions
 from ..io.tables.cells import MISSING_WORDS, name_key
 from ..io.tables.frames import frame_sheet, series_as_frame
-from ..io.tables.stack import Stack
-from ..io.tables.vectors import vector_values
+from ..io.tables.stack import Stack, vector_values
 from .array_features import with_gaps
 from .features import Features
 from .pool import Pool

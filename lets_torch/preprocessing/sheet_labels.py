@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ..advice import Decision, refusal, setting
-from ..io.label_exports import FileIds, holds_several, is_address
 from ..io.read_options import ReadOptions
 from ..io.tables.cells import (
     as_text,
@@ -18,7 +17,7 @@ from ..io.tables.cells import (
     read_numbers,
     split_bound,
 )
-from ..io.worksheets import Worksheet, heading_of, id_spellings, read_cells
+from ..io.worksheets import FileIds, Worksheet, heading_of, holds_several, id_spellings, is_address, read_cells
 from ..notes import Note
 from ..options import listing
 from .labels import MISSING_LABELS, SKIP_WORDS

@@ -10,7 +10,7 @@ from pytorch_lightning import LightningModule
 from torch import nn
 
 from ..io.images.levels import Levels
-from ..io.images.loaders import image_in
+from ..io.images.sources import image_in
 from ..notes import warn
 from ..options import check_count
 from .image_model import KnowsItsImages, unit_pixels
