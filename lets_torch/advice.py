@@ -15,58 +15,6 @@ _COMMAND: ContextVar[Sequence[str] | None] = ContextVar("command", default=None)
 _USUAL_OPTIONS = {"ask": "-o batch.xlsx", "report": "-o report.html"}
 
 
-@contextmanager
-def for_command(words: Sequence[str]) -> Iterator[None]:
-    """Within it, advice names flags, and a refusal ends with this command line, completed."""
-    token = _COMMAND.set(words)
-    try:
-        yield
-    finally:
-        _COMMAND.reset(token)
-
-
-def setting(name: str, value: Any = None) -> str:
-    """An option as the caller would type it: `--missing impute`, or `missing="impute"`."""
-    if _COMMAND.get() is not None:
-        return _typed(_flags(name, value))
-    return f"{name}=" if value is None else f"{name}={_literal(value)}"
-
-
-def option_name(name: str) -> str:
-    """`--pool-size`, or `pool_size`."""
-    return setting(name).rstrip("=")
-
-
-def command_line(name: str, study: Path, rest: str | None = None) -> str:
-    rest = _USUAL_OPTIONS.get(name, "") if rest is None else rest
-    return f"lets-torch {name} {_typed([str(study)])} {rest}".rstrip()
-
-
-def _flags(name: str, value: Any) -> list[str]:
-    flag = "--" + name.replace("_", "-")
-    if value is None or value is True:
-        return [flag]
-    values = value if isinstance(value, list) else [value]
-    return [word for item in values for word in (flag, str(item))]
-
-
-def _typed(words: Sequence[str]) -> str:
-    return " ".join(map(_quoted_for_windows, words)) if os.name == "nt" else shlex.join(words)
-
-
-def _quoted_for_windows(word: str) -> str:
-    """`list2cmdline` quotes only spaces, but cmd and PowerShell also act on characters such as & ( , and ;."""
-    return word if re.fullmatch(r"[\w.:/\\=+-]+", word) else '"' + subprocess.list2cmdline([f" {word}"])[2:]
-
-
-def _literal(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_literal, value))}]"
-    if isinstance(value, str) and value.isprintable() and not set(value) & set('"\\'):
-        return f'"{value}"'
-    return repr(value)
-
-
 @dataclass(frozen=True)
 class Decision:
     """Something that only the user can settle, and the options that settle it in the likeliest way."""
@@ -76,31 +24,112 @@ class Decision:
 
 
 class Undecided(ValueError):
-    """Reading needs decisions. `settings` holds options that settle them all."""
+    """The input cannot be read until the user has made some `decisions`. `settings` would settle them all."""
 
     decisions: Sequence[Decision]
     settings: dict[str, Any]
 
 
+@contextmanager
+def for_command(words: Sequence[str]) -> Iterator[None]:
+    """Make advice name flags within a block. A refusal then ends with the command line `words`, completed."""
+    token = _COMMAND.set(words)
+    try:
+        yield
+    finally:
+        _COMMAND.reset(token)
+
+
+def setting(name: str, value: Any = None) -> str:
+    """Return an option as the caller would type it: `--missing impute`, or `missing="impute"`."""
+    if _COMMAND.get() is not None:
+        return _shell_text(_flags(name, value))
+    if value is None:
+        return f"{name}="
+    return f"{name}={_python_literal(value)}"
+
+
+def option_name(name: str) -> str:
+    """Return an option's name as the caller knows it: `--pool-size`, or `pool_size`."""
+    return setting(name).rstrip("=")
+
+
+def command_line(name: str, study: Path, rest: str | None = None) -> str:
+    """Return the line that runs the command `name` on a study, followed by `rest` or else by its usual options."""
+    if rest is None:
+        rest = _USUAL_OPTIONS.get(name, "")
+    return f"lets-torch {name} {_shell_text([str(study)])} {rest}".rstrip()
+
+
 def refusal(decisions: Sequence[Decision], options: object = None) -> Undecided:
-    """`options` are those already given, whose lists a keyword has to repeat."""
+    """Return one error that lists the decisions, and ends with the options that would settle them all.
+
+    `options` are those already given. A keyword has to repeat their lists, whereas a flag is simply given again.
+    """
     command = _COMMAND.get()
-    settings: dict[str, Any] = {}
-    for decision in decisions:
-        for name, value in decision.settings.items():
-            if isinstance(value, list):
-                earlier = settings.get(name, [] if command else getattr(options, name, []))
-                value = list(dict.fromkeys([*earlier, *value]))
-            settings[name] = value
+    settings = _merged_settings(decisions, None if command else options)
     lines = [decision.problem for decision in decisions]
     if len(lines) > 1:
         lines = [f"{len(lines)} things need a decision.", *(f"- {line}" for line in lines)]
     if command:
-        added = [word for name, value in settings.items() for word in _flags(name, value)]
-        lines += ["If that is what you mean, run:", f"  {_typed([*command, *added])}"]
+        words = list(command)
+        for name, value in settings.items():
+            words += _flags(name, value)
+        lines += ["If that is what you mean, run:", f"  {_shell_text(words)}"]
     else:
-        added = [setting(name, value) for name, value in settings.items()]
-        lines += ["If that is what you mean, pass:", f"  {', '.join(added)}"]
+        keywords = [setting(name, value) for name, value in settings.items()]
+        lines += ["If that is what you mean, pass:", f"  {', '.join(keywords)}"]
     error = Undecided("\n".join(lines))
-    error.decisions, error.settings = decisions, settings
+    error.decisions = decisions
+    error.settings = settings
     return error
+
+
+def _merged_settings(decisions: Sequence[Decision], options: object) -> dict[str, Any]:
+    """Return the settings of all decisions. Lists are joined, after those in `options`; otherwise the last counts."""
+    settings: dict[str, Any] = {}
+    for decision in decisions:
+        for name, value in decision.settings.items():
+            if isinstance(value, list):
+                earlier = settings.get(name, getattr(options, name, []))
+                value = list(dict.fromkeys([*earlier, *value]))
+            settings[name] = value
+    return settings
+
+
+def _flags(name: str, value: Any) -> list[str]:
+    """Return the words of an option. For a list, the flag is repeated before each item."""
+    flag = "--" + name.replace("_", "-")
+    if value is None or value is True:
+        return [flag]
+    if not isinstance(value, list):
+        return [flag, str(value)]
+    words = []
+    for item in value:
+        words += [flag, str(item)]
+    return words
+
+
+def _shell_text(words: Sequence[str]) -> str:
+    if os.name == "nt":
+        return " ".join(map(_quoted_for_windows, words))
+    return shlex.join(words)
+
+
+def _quoted_for_windows(word: str) -> str:
+    """Return the word in quotes unless it is plain, since cmd and PowerShell act on characters such as & ( , and ;."""
+    if re.fullmatch(r"[\w.:/\\=+-]+", word):
+        return word
+    # `list2cmdline` quotes only words with a space, so one is added and then taken out again.
+    quoted = subprocess.list2cmdline([f" {word}"])
+    return '"' + quoted.removeprefix('" ')
+
+
+def _python_literal(value: Any) -> str:
+    """Return the value as `repr` does, but with double quotes, as in the manual."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_python_literal, value))}]"
+    is_plain_text = isinstance(value, str) and value.isprintable() and not set(value) & set('"\\')
+    if is_plain_text:
+        return f'"{value}"'
+    return repr(value)

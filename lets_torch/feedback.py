@@ -5,19 +5,26 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 NamedProgress = Callable[[str, int, int], None]
-"""Called with what is being done, how much is done, and the total."""
+"""It is called with what is being done, how much is done, and the total."""
 
 
 def _ignore(*_: object) -> None:
     pass
 
 
+def _no_progress_bar() -> AbstractContextManager[NamedProgress]:
+    return nullcontext(_ignore)
+
+
 @dataclass(frozen=True)
 class Feedback:
-    """`say` takes any number of messages or notes. `progress_bar` opens a bar for the length of a block."""
+    """Where messages and progress go.
+
+    `say` takes any number of messages or notes. `progress_bar` opens a bar for the length of a block.
+    """
 
     say: Callable[..., None] = _ignore
-    progress_bar: Callable[[], AbstractContextManager[NamedProgress]] = lambda: nullcontext(_ignore)
+    progress_bar: Callable[[], AbstractContextManager[NamedProgress]] = _no_progress_bar
 
 
 SILENT = Feedback()

@@ -7,33 +7,46 @@ from numbers import Integral, Real
 from typing import Any
 
 Progress = Callable[[int, int], None]
-"""Called with the work done so far and the total."""
+"""It is called with the work done so far and the total."""
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if not (isinstance(value, str) and value in choices):
-        close = get_close_matches(str(value), choices, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.{hint}")
+    """Refuse a value that is none of the `choices`, and suggest the closest one."""
+    if isinstance(value, str) and value in choices:
+        return
+    message = f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}."
+    closest = get_close_matches(str(value), choices, n=1)
+    if closest:
+        message += f" Did you mean {closest[0]!r}?"
+    raise ValueError(message)
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+    """Refuse anything but a whole number of at least `minimum`. True and False are no numbers here."""
+    is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum
+    if not is_count:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
 
 
 def check_fraction(name: str, value: object) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
+    """Refuse anything but a number strictly between 0 and 1."""
+    is_fraction = isinstance(value, Real) and 0 < float(value) < 1
+    if not is_fraction:
         raise ValueError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """The first few items for a message, and how many more there are."""
+    """Return the first `most` items as text for a message, and how many more there are."""
     names = [repr(item) for item in items]
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
 
 
 def option(default: Any, help: str, **command: Any) -> Any:
-    """A field of a group of options, with the help that the command shows for it."""
+    """Return a dataclass field that the command shows as a flag with this `help`.
+
+    `command` may name the `flag`, and the `type` that the command parses.
+    """
     return field(default=default, metadata={"help": help, **command})
