@@ -1,206 +1,268 @@
-"""What in a pool could mislead the verdict, and the option that settles it. Only a sample of a large pool is read."""
+"""What in a pool could mislead the verdict, and the option that settles it. Only a sample of a large pool is read.
+
+`column_roles` judges the columns, and `covariate_checks` their fit to the covariates. This module gathers their
+findings, and seeks signs that the rows are not independent: copies, near copies, and runs of similar rows.
+
+Unless a comment says otherwise, a threshold here is a judgement between warning of independent rows and missing
+dependent ones. `benchmarks/diagnostics.py` counts both errors.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from functools import partial
-from math import prod
 
 import numpy as np
 
 from ..advice import setting
-from ..arrays import Rows
 from ..notes import Note
-from ..options import listing
-from ..preprocessing.column_names import suggests_a_role
-from ..preprocessing.features import Features
-from ..preprocessing.id_columns import MOSTLY_ZERO
-from ..preprocessing.residuals import centred_within
-from .column_checks import SampledColumn, is_whole
+from ..preprocessing.column_roles import (
+    FALSE_ALARM,
+    Role,
+    Title,
+    is_settled,
+    role_warning,
+    suspected_roles,
+    warning_about,
+)
+from ..preprocessing.features import MOST_SAMPLED_CELLS, MOST_SAMPLED_ROWS, Features, Sample, rows_in, spread_runs
+from ..preprocessing.pool import centred_within
 from .covariate_checks import lacks_fit
-from .row_checks import duplicates, is_autocorrelated, jittered_scores, near_duplicates, neighbourhood
 
-_SAMPLE_ROWS, _SAMPLE_CELLS, _STRETCH = 4096, 2**22, 128
-_SCANNED_CELLS, _SCAN_STEP = 2**25, 2**16
-_EDGE_COLUMNS, _SPREAD_COLUMNS, _LIKELY_COLUMNS = 16, 48, 3
-_FEWEST_WORDS = 64
-_FALSE_ALARM = "can show a difference that is not there"
-_COLUMN_WARNINGS = {
-    "label": "looks like the label, and would then set the groups apart by itself. If it is, leave it out{exclude}.",
-    "running number": "looks like a running number or an id, which {misleads}. If it is, leave it out{exclude}.",
-    "date": (
-        "looks like a date. Groups collected at different times {misleads}. If it is, leave it out{exclude}, and "
-        "compare within periods by giving them as {strata}."
-    ),
-    "site": (
-        "looks like a site, plate or batch. Groups spread unevenly over these {misleads}. If it is, give it as "
-        "{strata}."
-    ),
-    "irregular": (
-        "follows the covariates too irregularly to be adjusted for. A risk that does the same {misleads}. If it is "
-        "computed from them, as obesity is from height and weight, add it to {covariates}. If a covariate is a code, "
-        "such as a site's number, give that as {strata}."
-    ),
-    "subject": "repeats like a subject's id. Several rows of one subject {misleads}. If it is, give it as {subjects}.",
-}
+# These only bound the cost.
+_MOST_SCANNED_CELLS = 2**25
+_CELLS_AT_ONCE = 2**16
+_PROBES = 80
+
+_FEWEST_ROWS = 24
+# A column with more values than this is fine enough for a tie in it to be evidence of a copy.
+_COARSE_LEVELS = 10
+# The ranks of the two neighbours from which the density around a row is estimated.
+_NEAR_RANK = 12
+_FAR_RANK = 48
+# Codes that depend on each other, such as those of a postal district, make some tight clusters by themselves.
+_LEAST_SHARE_OF_NEAR_COPIES = 0.05
+_LEAST_SHARE_AMONG_CODES = 0.18
 
 
 def diagnose(features: Features) -> list[Note]:
-    """One warning for each kind of problem found, unless `features.metadata` already allows for it."""
-    values = features.values
-    n, width = len(values), prod(values.shape[1:])
-    if n < 4 or not width:
+    """Return one warning for each kind of problem found, unless `features.metadata` already allows for it."""
+    sample = Sample.of(features)
+    if sample is None:
         return []
-    stretches = _stretches(n, int(np.clip(_SAMPLE_CELLS // width, 4 * _STRETCH, _SAMPLE_ROWS)), _STRETCH)
-    rows = np.concatenate([np.arange(stretch.start, stretch.stop) for stretch in stretches])
-    sources = _sources(features)
-    measured = _spread(np.array([places[0] for places in sources.values() if len(places) == 1] or range(width)))
-    sample = _read(values, measured, rows)
-    scores = jittered_scores(sample)
-    by_role = defaultdict(list)
-    is_plain = np.ones(len(measured), bool)
-    if values.ndim <= 2:
-        groups = None if features.groups is None else np.asarray(features.groups)[rows]
-        is_among_counts = len(measured) >= _FEWEST_WORDS and bool(np.median((sample == 0).mean(0)) > MOSTLY_ZERO)
-        likely = {int(measured[index]): sample[:, index].copy() for index in _likeliest(sample, groups)}
-        for title, places, cells in _candidates(values, sources, rows, likely):
-            others = (measured[:, None] != places).all(1)
-            column = SampledColumn(str(title), cells, len(places) > 1, n, scores, others, is_among_counts)
-            role = column.role(groups)
-            if role:
-                by_role[role].append(title)
-                is_plain &= others
-        if features.metadata.covariates is not None and (irregular := _irregular(features, rows)):
-            by_role["irregular"] = irregular
-    warnings = [_column_warning(role, titles) for role, titles in by_role.items() if not _is_settled(role, features)]
-    if features.metadata.subjects is None and "subject" not in by_role and is_plain.any():
-        if not is_plain.all():
-            measured, sample, scores = measured[is_plain], sample[:, is_plain], scores[:, is_plain]
-        warnings += _row_warnings(features, rows, measured, sample, scores)
-    return [Note.warning(text) for text in warnings]
+    roles = suspected_roles(features, sample)
+    warnings = _role_warnings(features, roles)
+    if features.metadata.covariates is not None and features.values.ndim <= 2:
+        warnings += _covariate_warnings(features, sample.rows)
+    # Rows may well repeat if their subjects are known, or have just been pointed out.
+    has_subjects = features.metadata.subjects is not None or Role.SUBJECT in roles.values()
+    is_measurement = _are_measurements(features, sample, roles)
+    if not has_subjects and is_measurement.any():
+        warnings += _row_warnings(features, sample.with_columns(is_measurement))
+    return warnings
 
 
-def _stretches(n: int, rows: int, length: int) -> list[slice]:
-    """Evenly spread runs of `length` rows, about `rows` in all. Runs keep neighbours together and are quick to read."""
-    starts = range(0, n, length) if n <= rows else np.linspace(0, n - length, max(1, rows // length)).astype(int)
-    return [slice(start, min(start + length, n)) for start in starts]
+def _role_warnings(features: Features, roles: dict[Title, Role]) -> list[Note]:
+    titles_by_role = defaultdict(list)
+    for title, role in roles.items():
+        if title not in features.warned_columns and not is_settled(role, features.metadata):
+            titles_by_role[role].append(title)
+    return [role_warning(role, titles) for role, titles in titles_by_role.items()]
 
 
-def _read(values: Rows, columns: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-    block = values[rows]
-    block = block.reshape(len(block), -1)
-    if len(columns) < block.shape[1]:
-        block = block[:, columns]
-    cells = block if isinstance(block, np.ndarray) else block.detach().cpu().double().numpy()
-    # Squares of what is left stay finite. A gap is for the reader to report.
-    bounded = np.fmax(cells, -1e100, dtype=np.float64, order="C")
-    return np.minimum(bounded, 1e100, out=bounded)
+def _are_measurements(features: Features, sample: Sample, roles: dict[Title, Role]) -> np.ndarray:
+    """Return a mask of the sample's columns that have none of the `roles`."""
+    places_by_column = features.places_by_column()
+    suspects = []
+    for title in roles:
+        suspects += places_by_column[title] if isinstance(title, str) else [title]
+    return ~np.isin(sample.columns, suspects)
 
 
-def _sources(features: Features) -> dict[str, list[int]]:
-    """For each named column of the user's table, the features that came from it: "site=north" came from "site"."""
-    sources = defaultdict(list)
-    for place, name in enumerate(features.origins or features.names or []):
-        sources[name.partition("=")[0]].append(place)
-    return sources
-
-
-def _spread(places: np.ndarray) -> np.ndarray:
-    """Of many columns, those at either edge, where ids and dates are kept, and a sample of the rest."""
-    if len(places) <= 2 * _EDGE_COLUMNS + _SPREAD_COLUMNS:
-        return places
-    inner = np.random.default_rng(0).choice(places[_EDGE_COLUMNS:-_EDGE_COLUMNS], _SPREAD_COLUMNS, replace=False)
-    return np.concatenate([places[:_EDGE_COLUMNS], np.sort(inner), places[-_EDGE_COLUMNS:]])
-
-
-def _likeliest(sample: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """Of the columns of whole numbers: the outermost, the widest, and the one that follows the groups best."""
-    whole = np.flatnonzero(is_whole(sample[:: 1 + len(sample) // 128]))
-    if len(whole) <= 3 * _LIKELY_COLUMNS:
-        return whole
-    ranges = np.ptp(sample, axis=0)[whole]
-    chosen = [whole[:_LIKELY_COLUMNS], whole[-_LIKELY_COLUMNS:], whole[ranges.argsort()[-_LIKELY_COLUMNS:]]]
-    if groups is not None:
-        in_first = groups == groups[0]
-        agreement = abs((in_first - in_first.mean()) @ sample)[whole] / np.maximum(ranges, 1)
-        chosen.append(whole[[agreement.argmax()]])
-    return np.unique(np.concatenate(chosen))
-
-
-def _candidates(
-    values: Rows, sources: dict[str, list[int]], rows: np.ndarray, likely: dict[int, np.ndarray]
-) -> Iterator[tuple[str | int, list[int], np.ndarray]]:
-    """The name, features and cells of each column that is `likely`, holds categories or has a telling name."""
-    if not sources:
-        yield from ((place, [place], cells) for place, cells in likely.items())
-    for name, places in sources.items():
-        if len(places) > 1:
-            yield name, places, _read(values, np.array(places), rows).argmax(1)
-        elif places[0] in likely:
-            yield name, places, likely[places[0]]
-        elif suggests_a_role(name):
-            yield name, places, _read(values, np.array(places), rows)[:, 0]
-
-
-def _irregular(features: Features, rows: np.ndarray) -> list[str | int]:
-    """The columns and hints whose dependence on the covariates cannot be taken out."""
-    metadata, width = features.metadata, min(prod(features.values.shape[1:]), _SAMPLE_CELLS // len(rows))
+def _covariate_warnings(features: Features, rows: np.ndarray) -> list[Note]:
+    """Return a warning of the columns and hints whose dependence on the covariates cannot be taken out."""
+    metadata = features.metadata
+    width = min(features.width, MOST_SAMPLED_CELLS // len(rows))
     if metadata.subjects is not None:
         # The rows of one subject are neighbours in every order, and alike.
-        rows = rows[np.unique(metadata.subjects[rows], return_index=True)[1]]
-    hints = np.zeros((len(rows), 0)) if metadata.hint is None else metadata.hint[rows]
-    titles: list[str | int] = [
-        *(features.origins or features.names or range(width))[:width],
-        *["hint"] * hints.shape[1],
-    ]
-    cells = np.hstack([_read(features.values, np.arange(width), rows), hints])
-    places = np.flatnonzero(lacks_fit(_centred(cells, metadata.strata, rows), np.asarray(metadata.covariates)[rows]))
-    return list(dict.fromkeys(titles[place] for place in places))
+        _, first_of_each = np.unique(metadata.subjects[rows], return_index=True)
+        rows = rows[first_of_each]
+    cells = features.cells(rows, np.arange(width))
+    titles: list[Title] = list((features.origins or features.names or range(width))[:width])
+    if metadata.hint is not None:
+        cells = np.hstack([cells, metadata.hint[rows]])
+        titles += ["hint"] * metadata.hint.shape[1]
+    is_irregular = lacks_fit(_within_strata(cells, features, rows), np.asarray(metadata.covariates)[rows])
+    irregular = dict.fromkeys(titles[place] for place in np.flatnonzero(is_irregular))
+    if not irregular:
+        return []
+    finding = (
+        f"follows the covariates too irregularly to be adjusted for. A risk that does the same {FALSE_ALARM}. If it is "
+        f"computed from them, as obesity is from height and weight, add it to {setting('covariates')}. If a covariate "
+        f"is a code, such as a site's number, give that as {setting('strata')}."
+    )
+    return [warning_about(list(irregular), finding)]
 
 
-def _is_settled(role: str, features: Features) -> bool:
-    remedies = {"subject": ["subjects"], "site": ["strata"], "date": ["strata", "covariates"]}
-    return any(name in features.metadata.arrays for name in remedies.get(role, []))
+def _within_strata(values: np.ndarray, features: Features, rows: np.ndarray) -> np.ndarray:
+    """Return the `values` of these rows less the means of any strata, since rows of one stratum may be alike."""
+    if features.metadata.strata is None:
+        return values
+    return centred_within(features.metadata.strata[rows], values)
 
 
-def _column_warning(role: str, titles: list[str | int]) -> str:
-    start = "Column" if len(titles) == 1 else "Each of the columns"
-    exclude = f" with {setting('exclude', titles)}" if isinstance(titles[0], str) else ""
-    remedies = {"exclude": exclude} | {name: setting(name) for name in ("strata", "subjects", "covariates")}
-    return f"{start} {listing(titles)} {_COLUMN_WARNINGS[role].format(misleads=_FALSE_ALARM, **remedies)}"
-
-
-def _row_warnings(
-    features: Features, rows: np.ndarray, columns: np.ndarray, sample: np.ndarray, scores: np.ndarray
-) -> list[str]:
-    """The clearest one sign that rows repeat. They all have the same remedy."""
-    in_runs = is_autocorrelated(_centred(scores, features.metadata.strata, rows))
-    n, width = len(features.values), prod(features.values.shape[1:])
-    if len(rows) < n:
-        read = partial(_read, features.values, columns)
-        stretches = _stretches(n, _SCANNED_CELLS // width, min(n, max(1, _SCAN_STEP // width)))
-        rows = neighbourhood(read, stretches, sample, _SAMPLE_ROWS)
-        sample = read(rows)
-        scores = jittered_scores(sample)
+def _row_warnings(features: Features, sample: Sample) -> list[Note]:
+    """Return a warning of the clearest sign that rows repeat, if there is one. All have the same remedy."""
+    come_in_runs = _is_autocorrelated(_within_strata(sample.scores, features, sample.rows))
+    if len(sample.rows) < len(features.values):
+        sample = _neighbourhood(features, sample)
+    remedy = f"say whose row is whose with {setting('subjects')}"
 
     def example(pair: np.ndarray) -> str:
-        return f"such as {features.row_name(rows[pair[0]])} and {features.row_name(rows[pair[1]])}"
+        first, second = sample.rows[pair]
+        return f"such as {features.row_name(first)} and {features.row_name(second)}"
 
-    pairs, remedy = duplicates(sample), f"say whose row is whose with {setting('subjects')}"
-    if len(pairs):
-        among = f"{len(pairs):,} of the {len(rows):,} rows" + (" examined" if len(rows) < n else "")
-        found = f"{among} duplicate another row, {example(pairs[pairs[:, 0].argmin()])}"
-        return [f"{found}. Copies {_FALSE_ALARM}. Remove them, or {remedy}."]
-    close = near_duplicates(sample, _centred(scores, features.metadata.strata, rows))
-    if close:
-        share, pair = close
-        found = f"About {share:.0%} of the rows nearly duplicate another, {example(pair)}"
-    elif in_runs:
-        found = "Rows that follow each other are much alike, as repeated visits are"
+    copies = _copies(sample.cells)
+    if len(copies):
+        count = f"{len(copies):,} of the {len(sample.rows):,} rows"
+        if len(sample.rows) < len(features.values):
+            count += " examined"
+        finding = f"{count} duplicate another row, {example(copies[copies[:, 0].argmin()])}"
+        return [Note.warning(f"{finding}. Copies {FALSE_ALARM}. Remove them, or {remedy}.")]
+
+    near_copies = _near_copies(sample.cells, _within_strata(sample.scores, features, sample.rows))
+    if near_copies:
+        share, pair = near_copies
+        finding = f"About {share:.0%} of the rows nearly duplicate another, {example(pair)}"
+    elif come_in_runs:
+        finding = "Rows that follow each other are much alike, as repeated visits are"
     else:
         return []
-    return [f"{found}. Rows that are not independent {_FALSE_ALARM}. If they share a source, {remedy}."]
+    return [Note.warning(f"{finding}. Rows that are not independent {FALSE_ALARM}. If they share a source, {remedy}.")]
 
 
-def _centred(scores: np.ndarray, strata: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
-    """Rows of one stratum may be alike."""
-    return scores if strata is None else centred_within(strata[rows], scores)
+def _neighbourhood(features: Features, sample: Sample) -> Sample:
+    """Return the rows of a large pool that lie nearest one sampled row. Unlike a random sample, they include copies."""
+    size = len(features.values)
+    run_length = min(size, max(1, _CELLS_AT_ONCE // features.width))
+    runs = spread_runs(size, _MOST_SCANNED_CELLS // features.width, run_length)
+    spreads = sample.cells.std(0)
+    weights = np.divide(1, spreads**2, out=np.zeros_like(spreads), where=spreads > 0)
+    centre = sample.cells[len(sample.cells) // 2]
+    distances = np.concatenate([np.square(features.cells(run, sample.columns) - centre) @ weights for run in runs])
+    nearest = np.argpartition(distances, min(MOST_SAMPLED_ROWS, len(distances) - 1))[:MOST_SAMPLED_ROWS]
+    return Sample.at(features, np.sort(rows_in(runs)[nearest]), sample.columns)
+
+
+def _copies(cells: np.ndarray) -> np.ndarray:
+    """Return pairs (m, 2) of equal rows that chance cannot explain, if there are enough of them to move a p-value."""
+    size = len(cells)
+    none = np.zeros((0, 2), np.int64)
+    # Each copy moves the z-score of a test on a tree by about 1 / sqrt(n).
+    harmless = 0.1 * np.sqrt(size)
+    ties_in_last_column = size - len(np.unique(cells[:, -1]))
+    if ties_in_last_column <= harmless:
+        return none
+    pairs, distinct = _equal_rows(cells)
+    if len(pairs) <= harmless:
+        return none
+    # Independent columns would give a chance tie among n rows a surprisal of about 2 log n at most.
+    is_unlikely = _surprisal(cells[pairs[:, 0]], cells[distinct]) > 2.5 * np.log(size)
+    if is_unlikely.sum() <= harmless:
+        return none
+    return pairs[is_unlikely]
+
+
+def _equal_rows(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return pairs (m, 2) of equal rows, and the numbers of the rows that remain when repeats are removed."""
+    # Sums of whole numbers wrap round exactly, so equal rows get equal hashes on any processor.
+    multipliers = np.random.default_rng(0).integers(2**63, size=2 * cells.shape[1], dtype=np.uint64)
+    hashes = np.einsum("ij,j->i", np.ascontiguousarray(cells).view(np.uint32), multipliers)
+    order = hashes.argsort()
+    ties = np.flatnonzero(np.diff(hashes[order]) == 0)
+    distinct = np.delete(np.arange(len(cells)), order[ties + 1])
+    tied_hashes = hashes[order[ties]]
+    repeated, counts = np.unique(tied_hashes, return_counts=True)
+    if counts.max(initial=0) > 2:
+        # One row that comes many times is a floor or a default.
+        ties = ties[tied_hashes != repeated[counts.argmax()]]
+    pairs = np.column_stack([order[ties], order[ties + 1]])
+    return np.sort(pairs, axis=1), distinct
+
+
+def _surprisal(rows: np.ndarray, population: np.ndarray) -> np.ndarray:
+    """Return -log of the chance of each of the `rows` (m, d), if the columns of `population` were independent.
+
+    Only rare values in fine columns count.
+    """
+    surprisal = np.zeros(len(rows))
+    for ordered, values in zip(np.sort(population, axis=0).T, rows.T, strict=True):
+        levels = 1 + np.count_nonzero(np.diff(ordered))
+        if levels <= _COARSE_LEVELS:
+            continue
+        shares = (ordered.searchsorted(values, "right") - ordered.searchsorted(values)) / len(ordered)
+        is_rare = (shares > 0) & (shares <= 1 / _COARSE_LEVELS)
+        surprisal -= np.log(shares, out=np.zeros_like(shares), where=is_rare)
+    return surprisal
+
+
+def _near_copies(cells: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """Return the share of rows whose nearest neighbour is far too near, and one such pair, if that share is notable."""
+    size = len(scores)
+    if size < _FEWEST_ROWS:
+        return None
+    far_rank = min(_FAR_RANK, size // 2)
+    near_rank = min(_NEAR_RANK, far_rank // 2)
+    probes = np.random.default_rng(0).choice(size, min(size, _PROBES), replace=False)
+    partners, log_distances = _nearest_neighbours(scores, probes, [1, near_rank, far_rank])
+    log_first, log_near, log_far = log_distances.T
+    # The count of neighbours grows as a power of the radius. Follow that power inwards, to the nearest of them.
+    dimension = np.log(far_rank / near_rank) / np.maximum(log_far - log_near, 1e-3)
+    log_ratio = log_first - log_near
+    expected_neighbours = near_rank * np.exp(dimension * log_ratio)
+    is_near_copy = (expected_neighbours < 1e-3) & (log_ratio < np.log(0.45))
+
+    changes_of_value = np.count_nonzero(np.diff(np.sort(cells[probes], axis=0), axis=0), axis=0)
+    are_codes = np.median(changes_of_value) < _COARSE_LEVELS
+    least_share = _LEAST_SHARE_AMONG_CODES if are_codes else _LEAST_SHARE_OF_NEAR_COPIES
+    if is_near_copy.sum() < max(4, least_share * len(probes)):
+        return None
+    clearest = np.where(is_near_copy, log_ratio, 0).argmin()
+    return float(is_near_copy.mean()), np.sort([probes[clearest], partners[clearest]])
+
+
+def _nearest_neighbours(scores: np.ndarray, probes: np.ndarray, ranks: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each probe's nearest row, and the logs of its distances (probes, ranks) from the neighbours of `ranks`."""
+    squared_norms = np.einsum("ij,ij->i", scores, scores)
+    # These lack the probe's own squared norm, which changes no order.
+    squares = (-2 * scores[probes]) @ scores.T
+    squares += squared_norms
+    squares[np.arange(len(probes)), probes] = np.inf
+    partners = squares.argmin(1)
+    last = max(ranks)
+    squares.partition(last, axis=1)
+    nearest = np.sort(squares[:, :last], axis=1) + squared_norms[probes, None]
+    # Below this, float32 cannot tell one length from another.
+    rounding = 1e-5 * (1 + squared_norms[probes, None])
+    at_ranks = nearest[:, np.subtract(ranks, 1)]
+    return partners, np.log(np.maximum(at_ranks, rounding)) / 2
+
+
+def _is_autocorrelated(scores: np.ndarray) -> bool:
+    """Return whether most columns change less to the next row than to one a little further on.
+
+    Sorting by a column or by group makes both changes small, and so does not count.
+    """
+    size = len(scores)
+    if size < _FEWEST_ROWS:
+        return False
+    lag = int(np.clip(size // 12, 4, 24))
+    # The stride bounds the cost. It is odd, so that it meets both rows of subjects that come in pairs.
+    stride = 1 + 2 * (size // 1500)
+    starts = scores[:-lag:stride]
+    to_next = abs(scores[1::stride][: len(starts)] - starts)
+    to_further = abs(scores[lag::stride][: len(starts)] - starts)
+    varies = to_further.any(0)
+    if varies.sum() < 3:
+        return False
+    shares = np.sort((to_next < to_further).mean(0)[varies])
+    median_share = shares[(len(shares) - 1) // 2]
+    # Independent rows give a half, with a standard error of about 0.5 / sqrt(n).
+    return bool(median_share > 0.56 + 1 / np.sqrt(len(starts)))

@@ -1,106 +1,169 @@
-"""Arrays, tensors and frames of plain numbers, stacked. One that is whole is never copied."""
+"""Arrays, tensors and frames of plain numbers as features. A single one without gaps is never copied."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-from ..arrays import Rows, check_filled, check_finite, is_finite, to_tensor
+from ..advice import setting
+from ..arrays import Rows, check_filled, check_finite, column_names, is_finite, numeric, to_tensor
+from ..devices import CPU
 from ..io.images.levels import dark_and_bright, describe, divisors, reach_of, sampled
 from ..io.images.pixels import plain_pixels, white_of
+from ..io.numpy_files import ARRAY_SUFFIXES, read_array
 from ..io.read_options import ReadOptions
 from ..io.tables.stack import locate
 from .features import Features
 from .missing_values import Draft
+from .views import origin_notes, origin_of, views_of, with_views
 
-# Flat rows as long as this may be images.
+# Flat rows as long as an image of 8 by 8 pixels may be images.
 _FEWEST_PIXELS = 64
 
 
-def _where(titles: Sequence[str], sizes: Sequence[int], row: int) -> str:
-    part, position = locate(sizes, row)
-    return f"{titles[part]}, row {position}"
+def array_draft(sources: Sequence[Any], titles: Sequence[str], options: ReadOptions) -> Draft:
+    """Return the arrays, or files of arrays, as one draft. With several, each is a group. `titles` name them."""
+    parts = [_read_array(source, title, options) for source, title in zip(sources, titles, strict=True)]
+    for part, title in zip(parts, titles, strict=True):
+        check_filled(part.values, title)
+        if part.values.ndim > 2:
+            check_finite(part.values.reshape(len(part.values), -1), title)
+    sizes = [len(part.values) for part in parts]
 
+    def where(row: int) -> str:
+        part, position = locate(sizes, row)
+        return f"{titles[part]}, row {position}"
 
-def array_draft(parts: Sequence[Features], titles: Sequence[str], options: ReadOptions) -> Draft:
-    """With several parts, each is a group. `titles` name them in messages."""
-    arrays = [part.values for part in parts]
-    for array, title in zip(arrays, titles, strict=True):
-        check_filled(array, title)
-        if array.ndim > 2:
-            check_finite(array.reshape(len(array), -1), title)
-    sizes = list(map(len, arrays))
-    features = replace(parts[0], notes=list(dict.fromkeys(note for part in parts for note in part.notes)))
+    features = parts[0]
     if len(parts) > 1:
-        _check_scales(arrays, titles)
-        groups = np.repeat(np.arange(len(parts)), sizes)
-        features = replace(features, values=_joined(_alike(arrays, titles)), groups=groups, ids=None, thumbnails=None)
-    draft = Draft(features, partial(_where, titles, sizes))
+        features = _as_groups(parts, titles)
     values = features.values
     if values.ndim > 2 and options.missing_code:
         raise ValueError(f"{titles[0]} has {values.ndim} axes; a code for missing values applies to rows and columns.")
-    draft.is_finite = values.ndim > 2 or (is_finite(values) and not options.missing_code)
-    if not draft.is_finite:
-        features.values = with_gaps(values, options.missing_code)
+    is_complete = values.ndim > 2 or (is_finite(values) and not options.missing_code)
+    if is_complete:
+        return Draft(features, where, is_finite=True)
+
+    features.values = with_gaps(values, options.missing_code)
+    draft = Draft(features, where)
+    if isinstance(sources[0], torch.Tensor):
+        device = sources[0].device
+        draft.finish = lambda settled: replace(settled, values=torch.from_numpy(settled.values).to(device))
     return draft
 
 
-def _check_scales(arrays: Sequence[Rows], titles: Sequence[str]) -> None:
-    """Arrays are taken as they are, so images of two depths would differ by their scale alone."""
-    is_flat = all(array.ndim <= 2 for array in arrays)
-    if is_flat and (255 not in map(white_of, arrays) or arrays[0][0].reshape(-1).shape[0] < _FEWEST_PIXELS):
-        return
-    depths = [white_of(array) or (1 if array.min() >= 0 and array.max() <= 1 else None) for array in arrays]
-    if len(set(depths)) < 2 or (is_flat and set(depths) != {1, 255}):
-        return
-    samples = (plain_pixels(array[sampled(len(array))]) for array in arrays)
-    reaches = [reach_of([dark_and_bright(image.reshape(1, 1, -1)) for image in sample]) for sample in samples]
-    found = divisors(dict(zip(depths, reaches, strict=True)), dict(zip(depths, titles, strict=True)))
-    if found and len(set(found.values())) > 1:
-        pairs = list(zip(titles, depths, strict=True))
-        kinds = " and ".join(f"{title} holds {describe(depth)}" for title, depth in pairs)
-        steps = " and ".join(f"{title} by {found[depth]:,}" for title, depth in pairs if found[depth] > 1)
-        raise ValueError(f"{kinds}, so their scale alone would set them apart. Divide {steps}.")
-
-
 def with_gaps(values: Rows, codes: Sequence[str]) -> np.ndarray:
-    """A float matrix of our own, with NaN for each code."""
+    """Return a copy of the values as a float matrix (n, d), with NaN for each of the `codes` that is a number."""
     if isinstance(values, torch.Tensor):
-        values = to_tensor(values, torch.device("cpu")).numpy()
-    matrix = np.array(values, np.float32 if values.dtype == np.float32 else np.float64).reshape(len(values), -1)
+        values = to_tensor(values, CPU).numpy()
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    matrix = np.array(values, dtype).reshape(len(values), -1)
     for code in codes:
         with suppress(ValueError):
             matrix[matrix == float(code)] = np.nan
     return matrix
 
 
-def _alike(arrays: Sequence[Rows], titles: Sequence[str]) -> list[Rows]:
-    """In the shape of the first. Flat rows fit images of as many values, but images must agree on their axes."""
-    first = arrays[0]
+def _read_array(source: Any, title: str, options: ReadOptions) -> Features:
+    if not isinstance(source, Path):
+        names = column_names(source)
+        part = Features(source, names=names, origins=names)
+    elif source.suffix.lower() in ARRAY_SUFFIXES:
+        stored = read_array(source)
+        part = Features(stored.values, stored.ids, thumbnails=stored.thumbnails)
+        source = with_views(stored.values, stored.views, stored.origin)
+    else:
+        raise ValueError("Give two tables or two arrays: an array has no column names to match.")
+    values = numeric(part.values, title)
+    if not options.transpose:
+        views = views_of(source)
+        return replace(part, values=values, views=views, made_by=origin_of(source), notes=origin_notes(source))
+    if values.ndim != 2 or part.ids or part.names:
+        raise ValueError(f"{setting('transpose', True)} needs tables, or matrices without ids; {title} is neither.")
+    return replace(part, values=values.T)
+
+
+def _as_groups(parts: Sequence[Features], titles: Sequence[str]) -> Features:
+    """Return the parts one above the other, each as a group."""
+    arrays = [part.values for part in parts]
+    _check_scales(arrays, titles)
     for array, title in zip(arrays[1:], titles[1:], strict=True):
-        widths = [int(np.prod(each.shape[1:])) for each in (first, array)]
-        axes = [[length for length in each.shape[1:] if length > 1] for each in (first, array)]
-        if widths[0] != widths[1] and max(first.ndim, array.ndim) <= 2:
-            raise ValueError(
-                f"{titles[0]} has {widths[0]} columns and {title} has {widths[1]}; they must have the same."
-            )
-        if widths[0] != widths[1] or (min(map(len, axes)) > 1 and axes[0] != axes[1]):
-            raise ValueError(
-                f"{titles[0]} and {title} have the shapes {tuple(first.shape)} and {tuple(array.shape)}; "
-                "their rows must have one shape, with the channels on the same axis."
-            )
-    return [array.reshape(len(array), *first.shape[1:]) for array in arrays]
+        _check_shapes(arrays[0], titles[0], array, title)
+    row_shape = arrays[0].shape[1:]
+    values = _concatenated([array.reshape(len(array), *row_shape) for array in arrays])
+    groups = np.repeat(np.arange(len(arrays)), [len(array) for array in arrays])
+    notes = []
+    for part in parts:
+        notes += [note for note in part.notes if note not in notes]
+    return replace(parts[0], values=values, groups=groups, notes=notes, ids=None, thumbnails=None)
 
 
-def _joined(arrays: list[Rows]) -> Rows:
+def _check_scales(arrays: Sequence[Rows], titles: Sequence[str]) -> None:
+    """Refuse images of two bit depths. Arrays are taken as they are, so they would differ by their scale alone."""
+    are_flat = all(array.ndim <= 2 for array in arrays)
+    if are_flat:
+        has_bytes = any(white_of(array) == 255 for array in arrays)
+        is_wide = prod(arrays[0].shape[1:]) >= _FEWEST_PIXELS
+        if not (has_bytes and is_wide):
+            return
+    depths = [_depth(array) for array in arrays]
+    if len(set(depths)) < 2 or (are_flat and set(depths) != {1, 255}):
+        return
+    reach_by_depth = {}
+    for array, depth in zip(arrays, depths, strict=True):
+        images = plain_pixels(array[sampled(len(array))])
+        reach_by_depth[depth] = reach_of([dark_and_bright(image.reshape(1, 1, -1)) for image in images])
+    divisor_of = divisors(reach_by_depth, dict(zip(depths, titles, strict=True)))
+    if not divisor_of or len(set(divisor_of.values())) == 1:
+        return
+    pairs = list(zip(titles, depths, strict=True))
+    contents = " and ".join(f"{title} holds {describe(depth)}" for title, depth in pairs)
+    steps = " and ".join(f"{title} by {divisor_of[depth]:,}" for title, depth in pairs if divisor_of[depth] > 1)
+    raise ValueError(f"{contents}, so their scale alone would set them apart. Divide {steps}.")
+
+
+def _depth(array: Rows) -> int | None:
+    """Return the value of white: that of the dtype, or 1 for values from 0 to 1. None if it is unknown."""
+    white = white_of(array)
+    if white:
+        return white
+    if array.min() >= 0 and array.max() <= 1:
+        return 1
+    return None
+
+
+def _check_shapes(first: Rows, first_title: str, other: Rows, title: str) -> None:
+    """Refuse rows of two shapes. Flat rows fit images of as many values, but images must agree on their axes."""
+    first_width = prod(first.shape[1:])
+    width = prod(other.shape[1:])
+    are_flat = first.ndim <= 2 and other.ndim <= 2
+    if are_flat and first_width != width:
+        raise ValueError(f"{first_title} has {first_width} columns and {title} has {width}; they must have the same.")
+    first_axes = [length for length in first.shape[1:] if length > 1]
+    axes = [length for length in other.shape[1:] if length > 1]
+    are_images = len(first_axes) > 1 and len(axes) > 1
+    if first_width != width or (are_images and first_axes != axes):
+        raise ValueError(
+            f"{first_title} and {title} have the shapes {tuple(first.shape)} and {tuple(other.shape)}; "
+            "their rows must have one shape, with the channels on the same axis."
+        )
+
+
+def _concatenated(arrays: list[Rows]) -> Rows:
+    """Return the arrays as one, which is a tensor if any of them is."""
     tensors = [array for array in arrays if isinstance(array, torch.Tensor)]
     if not tensors:
         return np.concatenate(arrays)
-    if len(tensors) == len(arrays) and len({(tensor.dtype, tensor.device) for tensor in tensors}) == 1:
+    are_alike = len({(tensor.dtype, tensor.device) for tensor in tensors}) == 1
+    if len(tensors) == len(arrays) and are_alike:
         return torch.cat(tensors)
-    # Apple's GPUs have no float64.
-    device = torch.device("cpu") if tensors[0].device.type == "mps" else tensors[0].device
+    device = tensors[0].device
+    if device.type == "mps":
+        # Apple's GPUs have no float64.
+        device = CPU
     return torch.cat([to_tensor(array, device) for array in arrays])

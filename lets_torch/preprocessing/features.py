@@ -1,6 +1,9 @@
-"""Features as they come from a user's files."""
+"""Features as they come from a user's files, and the sample of them on which they are checked."""
 
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -10,31 +13,48 @@ from ..notes import Note
 from .alignment import SourceRows
 from .metadata import RowMetadata
 
+# These bound the cost of the checks, whatever the size of the pool.
+MOST_SAMPLED_ROWS = 4096
+MOST_SAMPLED_CELLS = 2**22
+_RUN_LENGTH = 128
+_FEWEST_RUNS = 4
+_EDGE_COLUMNS = 16
+_INNER_COLUMNS = 48
+_ROWS_FOR_QUANTILES = 256
+
+# The square of this is still finite.
+_LARGEST_CELL = 1e100
+# The middle nine tenths of a normal column span this many standard deviations.
+_NORMAL_SPAN = 3.3
+# In standard deviations. One far cell must not decide a distance, and a step this small makes no ties worth breaking.
+_GREATEST_SCORE = 6.0
+_NEGLIGIBLE_STEP = 1e-3
+
 
 @dataclass
 class Features:
-    """Whatever the user had, as one value.
+    """Whatever the user had, as one value."""
 
-    `values` is an array or tensor with rows on its first axis. `groups` is the group of each row, where that is known.
-    If rows were dropped, `kept` holds the positions in the source of those that remain. `notes` says what was assumed
-    or changed in reading. `origins` names, for each feature, the table's column that it came from: the one-hot columns
-    of a category share one. `views` counts the columns in each group of them, such as the colour or texture of images.
-    `made_by` names the model that made the features from images, and `is_imputed` says that gaps were filled in.
-    """
-
+    # An array or tensor with rows on its first axis.
     values: Any
     ids: list[str] | None = None
     names: list[str] | None = None
+    # The group of each row, where that is known.
     groups: np.ndarray | None = None
     thumbnails: np.ndarray | None = None
     # Columns of text for the lab's sheet, by which a person finds a row where the id alone would not do.
     identifiers: dict[str, np.ndarray] = field(default_factory=dict)
     source: SourceRows | None = None
+    # What was assumed or changed in reading.
     notes: list[Note] = field(default_factory=list)
+    # If rows were dropped, the positions in the source of those that remain.
     kept: np.ndarray | None = None
     metadata: RowMetadata = field(default_factory=RowMetadata)
+    # For each feature, the table's column that it came from. The one-hot columns of a category share one.
     origins: list[str] | None = None
+    # The number of columns in each group of them, such as the colour or the texture of images.
     views: tuple[int, ...] = ()
+    # The model that made the features from images.
     made_by: str | None = None
     is_imputed: bool = False
     # Where the images are: an absolute folder and, unless the ids lead to the files, each row's path within it.
@@ -44,9 +64,143 @@ class Features:
     texts: dict[str, list[str]] = field(default_factory=dict)
     # What stood for a gap in the source, and so may in the rows that a result's model is given.
     missing_code: tuple[str, ...] = ()
+    # The columns whose role `notes` warns of already.
+    warned_columns: tuple[str, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """Return the number of values in a row."""
+        return prod(self.values.shape[1:])
 
     def row_name(self, row: int) -> str:
-        """For messages: a row as its owner would find it."""
+        """Return a row's name in messages, by which its owner would find it."""
         if self.ids is not None:
             return f"id {self.ids[row]!r}"
-        return f"row {row if self.kept is None else self.kept[row]}"
+        if self.kept is not None:
+            return f"row {self.kept[row]}"
+        return f"row {row}"
+
+    def places_by_column(self) -> dict[str, list[int]]:
+        """Return, for each named column of the user's table, its features: "site=north" came from "site"."""
+        places = defaultdict(list)
+        for place, name in enumerate(self.origins or self.names or []):
+            places[name.partition("=")[0]].append(place)
+        return places
+
+    def of_rows(self, rows: np.ndarray) -> "Features":
+        """Return the features of these rows, with all that is known of them."""
+        subset = replace(
+            self,
+            values=self.values[rows],
+            identifiers={name: cells[rows] for name, cells in self.identifiers.items()},
+            texts={name: picked(cells, rows) for name, cells in self.texts.items()},
+            metadata=self.metadata.of_rows(rows),
+            kept=rows,
+        )
+        if self.kept is not None:
+            subset.kept = self.kept[rows]
+        if self.ids is not None:
+            subset.ids = picked(self.ids, rows)
+        if self.groups is not None:
+            subset.groups = self.groups[rows]
+        if self.thumbnails is not None:
+            subset.thumbnails = self.thumbnails[rows]
+        return subset
+
+    def cells(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:
+        """Return these `rows` and `columns`, the latter in rising order, as finite float64 on the CPU."""
+        block = self.values[rows]
+        block = block.reshape(len(block), -1)
+        if len(columns) < block.shape[1]:
+            block = block[:, columns]
+        if not isinstance(block, np.ndarray):
+            block = block.detach().cpu().double().numpy()
+        # `fmax` also replaces NaN, which is for the reader to report.
+        bounded = np.fmax(block, -_LARGEST_CELL, dtype=np.float64, order="C")
+        return np.minimum(bounded, _LARGEST_CELL, out=bounded)
+
+
+def picked(items: Sequence[Any], places: Sequence[int] | np.ndarray) -> list[Any]:
+    """Return the items at these places."""
+    return [items[place] for place in places]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Some `rows` (n,) and `columns` (d,) of the features, with their `cells` (n, d) and standardised `scores`."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    cells: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def at(cls, features: Features, rows: np.ndarray, columns: np.ndarray) -> "Sample":
+        """Return the sample of these rows and columns."""
+        cells = features.cells(rows, columns)
+        return cls(rows, columns, cells, _jittered_scores(cells))
+
+    @classmethod
+    def of(cls, features: Features) -> "Sample | None":
+        """Return runs of rows from all over the pool, in columns that hold no categories; None for a tiny pool."""
+        if len(features.values) < 4 or not features.width:
+            return None
+        count = int(np.clip(MOST_SAMPLED_CELLS // features.width, _FEWEST_RUNS * _RUN_LENGTH, MOST_SAMPLED_ROWS))
+        runs = spread_runs(len(features.values), count, _RUN_LENGTH)
+        measured = [places[0] for places in features.places_by_column().values() if len(places) == 1]
+        columns = _sampled_columns(np.array(measured or range(features.width)))
+        return cls.at(features, rows_in(runs), columns)
+
+    def with_columns(self, is_kept: np.ndarray) -> "Sample":
+        """Return the sample with only the columns that `is_kept` (d,) marks."""
+        if is_kept.all():
+            return self
+        return Sample(self.rows, self.columns[is_kept], self.cells[:, is_kept], self.scores[:, is_kept])
+
+
+def spread_runs(size: int, count: int, length: int) -> list[slice]:
+    """Return runs of `length` rows, about `count` rows in all, evenly spread over `size` rows.
+
+    Runs keep neighbours together, and are quick to read from a memory map.
+    """
+    if size <= count:
+        starts = np.arange(0, size, length)
+    else:
+        starts = np.linspace(0, size - length, max(1, count // length)).astype(int)
+    return [slice(start, min(start + length, size)) for start in starts.tolist()]
+
+
+def rows_in(runs: Sequence[slice]) -> np.ndarray:
+    """Return the numbers of the rows in these runs."""
+    return np.concatenate([np.arange(run.start, run.stop) for run in runs])
+
+
+def _sampled_columns(columns: np.ndarray) -> np.ndarray:
+    """Return all of a few columns. Of many, return those at either edge, where ids and dates are, and some others."""
+    if len(columns) <= 2 * _EDGE_COLUMNS + _INNER_COLUMNS:
+        return columns
+    inner = np.random.default_rng(0).choice(columns[_EDGE_COLUMNS:-_EDGE_COLUMNS], _INNER_COLUMNS, replace=False)
+    return np.concatenate([columns[:_EDGE_COLUMNS], np.sort(inner), columns[-_EDGE_COLUMNS:]])
+
+
+def _jittered_scores(cells: np.ndarray) -> np.ndarray:
+    """Return standardised float32 columns, with each value moved at random within its column's smallest step.
+
+    Ties among discrete or rounded values then lie no closer than any other neighbours.
+    """
+    ordered = np.sort(cells[:: max(1, len(cells) // _ROWS_FOR_QUANTILES)], axis=0)
+    gaps = np.diff(ordered, axis=0)
+    # A constant column has an infinite step, and so scores of zero.
+    steps = np.where(gaps > 0, gaps, np.inf).min(0, initial=np.inf)
+    twentieth = len(ordered) // 20
+    middle_span = ordered[-1 - twentieth] - ordered[twentieth]
+    spreads = np.maximum(middle_span / _NORMAL_SPAN, steps)
+    scores = cells - ordered[len(ordered) // 2]
+    scores /= spreads
+    scores = scores.clip(-_GREATEST_SCORE, _GREATEST_SCORE, out=scores).astype(np.float32)
+    widths = np.divide(steps, spreads, out=np.zeros_like(steps), where=np.isfinite(spreads)).astype(np.float32)
+    if widths.max() >= _NEGLIGIBLE_STEP:
+        jitter = np.random.default_rng(0).random(scores.shape, np.float32)
+        jitter *= widths
+        scores += jitter
+    return scores

@@ -1,199 +1,224 @@
-"""A table whose features come from its images. Its other columns are row metadata, and never features."""
+"""A *manifest* is a table whose features come from the images that it lists. Its other columns are never features."""
 
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..advice import Decision, Undecided, setting
 from ..io.images import manifests
 from ..io.images.files import Files
-from ..io.read_options import ReadOptions, split_names
+from ..io.read_options import split_names
 from ..io.tables.stack import Stack, holds_vectors
 from ..notes import Note
 from ..options import listing
-from .column_names import (
-    is_age_name,
-    is_counter_name,
-    is_id_name,
-    is_saved_index_name,
-    is_sex_name,
-    is_site_name,
-    is_subject_name,
-    is_visit_name,
-    says_id,
-    suggests_a_role,
-)
-from .column_roles import assign_roles
-from .features import Features
-from .metadata import Grouping, MetadataColumn
-from .missing_values import kept_rows
+from .column_names import is_age_name, is_id_name, says_id, suggests_metadata
+from .column_roles import FALSE_ALARM, Role, role_beside_images
+from .features import Features, picked
+from .metadata import MetadataColumn, mentioned_names
+from .missing_values import Draft
+from .table_features import Request, read_row_columns
 
-# A table with more columns of measurements is one of features, whose rows are named after their images.
+ImageEncoder = Callable[[Sequence[Any]], Features]
+"""It turns folders, files, data sets or loaders into features. With several, each is a group.
+
+One that was given an image model says so with a true attribute `expects_images`.
+"""
+
+# A judgement: a table with more columns of measurements is one of features, whose rows are named after their images.
 _MOST_MEASUREMENTS = 15
-_METADATA_NAMES = (
-    suggests_a_role,
-    is_age_name,
-    is_sex_name,
-    is_id_name,
-    is_visit_name,
-    is_counter_name,
-    is_saved_index_name,
-)
 
 
-def find_image_column(
-    stack: Stack, options: ReadOptions, named: Sequence[str], expects_images: bool
-) -> tuple[str | None, list[Decision]]:
-    """None if this is a table of features. A decision comes with it if it could as well be one.
+def find_image_column(stack: Stack, request: Request, expects_images: bool) -> tuple[str | None, list[Decision]]:
+    """Return the column of images, or None for a table of features; and a decision if the table could be either.
 
-    `named` are the columns that the caller has given a role, or left out. A caller that was given an image model
-    `expects_images`.
+    A caller that was given an image model `expects_images`.
     """
     sheet = stack.first
+    options = request.options
+    if options.image_column and options.columns:
+        raise ValueError(
+            f"With {setting('image_column')} the features come from the images alone, so leave out "
+            f"{setting('columns')}. A column of numbers can be given as {setting('hint')} or "
+            f"{setting('covariates')}."
+        )
     if options.image_column:
-        if options.columns:
-            raise ValueError(
-                f"With {setting('image_column')} the features come from the images alone, so leave out "
-                f"{setting('columns')}. A column of numbers can be given as {setting('hint')} or "
-                f"{setting('covariates')}."
-            )
         return manifests.named_column(sheet, options.image_column), []
     if options.columns or options.transpose:
         return None, []
-    excluded = set(map(stack.get, split_names(options.exclude, stack.has)))
+    excluded = _own_names(stack, options.exclude)
     found = [name for name in manifests.image_columns(sheet) if name not in excluded]
     if not found:
         return None, []
-    name, taken = found[0], set(map(stack.get, split_names(named, stack.has)))
+
+    name = found[0]
+    taken = _own_names(stack, [*request.named_columns, *mentioned_names(request.given)])
     free = [other for other in stack.names if other not in taken and other not in found]
     has_vectors = any(holds_vectors(stack, other) for other in free)
     numbers = [other for other in free if holds_vectors(stack, other) or _holds_numbers(stack, other)]
     if expects_images and name not in taken:
         return manifests.only_column(sheet, found), []
-    if numbers and (name in taken or options.text == "drop"):
+    is_set_aside = name in taken or options.text == "drop"
+    if numbers and is_set_aside:
         return None, []
-    measured = [other for other in numbers if not any(test(other) for test in _METADATA_NAMES)]
-    is_embedded = manifests.holds_bytes(sheet, name)
-    is_wide = has_vectors or len(measured) > _MOST_MEASUREMENTS
-    if measured and not is_embedded and (is_wide or not manifests.finds_files(sheet, name)):
-        return None, []
-    if not is_embedded and _paths_are_ids(stack, name, numbers, measured):
-        return None, []
-    if not (has_vectors if is_embedded else measured):
+
+    measured = [other for other in numbers if not suggests_metadata(other)]
+    if manifests.holds_bytes(sheet, name):
+        is_in_doubt = has_vectors
+        for_numbers = setting("exclude", [name])
+    else:
+        is_wide = has_vectors or len(measured) > _MOST_MEASUREMENTS
+        if measured and (is_wide or not manifests.finds_files(sheet, name)):
+            return None, []
+        features = _features_named_after_images(stack, name, numbers, measured)
+        if features:
+            is_certain = says_id(name) and bool(measured)
+            if not is_certain:
+                sheet.notes.append(_paths_as_ids_warning(name, features))
+            return None, []
+        is_in_doubt = bool(measured)
+        for_numbers = setting("id_column", name)
+    if not is_in_doubt:
         return manifests.only_column(sheet, found), []
     problem = (
         f"The features could come from the images in column {name!r}, or be the numbers in {listing(measured)}. Use "
-        f"{setting('image_column', name)} for the images, or "
-        f"{setting('exclude', [name]) if is_embedded else setting('id_column', name)} for the numbers."
+        f"{setting('image_column', name)} for the images, or {for_numbers} for the numbers."
     )
     return name, [Decision(problem, {"image_column": name})]
 
 
-def _paths_are_ids(stack: Stack, name: str, numbers: list[str], measured: list[str]) -> bool:
-    """Return whether a file's rows of numbers are merely named after images, and warn if that is in doubt.
-
-    `numbers` are the numeric columns without a role, and `measured` those of them that are not named like metadata.
-    """
-    if stack.is_frame or not is_id_name(name):
-        return False
-    if says_id(name) and measured:
-        return True
-    features = measured or [other for other in numbers if says_id(name) and is_age_name(other)]
-    if features:
-        doubt = (
-            f"The paths in column {name!r} were taken as ids, and the numbers in {listing(features)} as the features. "
-            f"If that is right, say so with {setting('id_column', name)}. For the images, use "
-            f"{setting('image_column', name)}."
-        )
-        stack.first.notes.append(Note.warning(doubt))
-    return bool(features)
+def _own_names(stack: Stack, arguments: Sequence[str]) -> set[str | None]:
+    """Return the table's own spelling of each column that the `arguments` name."""
+    return {stack.get(name) for name in split_names(arguments, stack.has)}
 
 
 def _holds_numbers(stack: Stack, name: str) -> bool:
-    if any(manifests.holds_bytes(*part) for part in stack.parts(name)):
+    if any(manifests.holds_bytes(sheet, own) for sheet, own in stack.parts(name)):
         return False
     try:
         values, word_rows = stack.values(name)
-    except Undecided:  # Numbers such as 1,234, which can be read in two ways.
+    except Undecided:
+        # These are numbers such as 1,234, which can be read in two ways.
         return True
     return bool(np.isfinite(values).sum() > len(word_rows))
 
 
-class Manifest:
-    """`draft` has all but the features, so that every refusal comes before the slow work of `encoded`."""
+def _features_named_after_images(stack: Stack, name: str, numbers: list[str], measured: list[str]) -> list[str]:
+    """Return the columns of features, if the paths in the column `name` are only the ids of a file's rows.
 
-    def __init__(
-        self,
-        stack: Stack,
-        column: str,
-        options: ReadOptions,
-        given: Grouping | None,
-        group_column: str | None,
-        pick: Sequence[str] | None,
-    ) -> None:
-        self._stack, self._column = stack, stack.find(column)
-        self._files = [file for part in stack.parts(column) for file in manifests.listed_files(*part)]
-        ids = list(options.id_column or filter(None, [manifests.id_column(stack.first, column)]))
-        self.draft, free, _ = assign_roles(stack, replace(options, id_column=ids), given, group_column, pick)
-        features = self.draft.features
-        features.values, self.draft.is_finite = np.empty((stack.size, 0)), True
-        if column not in map(stack.get, ids):
-            is_blank = [file is None for file in self._files]
-            self.draft.metadata.append(MetadataColumn("ids", column, np.where(is_blank, np.nan, 0.0)))
-            if len(stack.sheets) == 1 and not manifests.holds_bytes(stack.first, column):
-                # Under other ids, the lab's sheet still has to say which file is meant.
-                features.identifiers[column] = stack.first.text(column).to_numpy()
-        own = (column, manifests.names_column(stack.first, column))
-        self._check_columns([name for name in free if name not in own], given)
+    `numbers` are the numeric columns without a role, and `measured` those of them that are not named like metadata.
+    """
+    if stack.is_frame or not is_id_name(name):
+        return []
+    if measured:
+        return measured
+    if says_id(name):
+        return list(filter(is_age_name, numbers))
+    return []
 
-    def _check_columns(self, unused: list[str], given: Grouping | None) -> None:
-        stack, notes = self._stack, self.draft.features.notes
-        rest = f" Columns that are not features: {listing(unused, 20)}." if unused else ""
-        notes.append(Note(f"The images in column {self._column!r} were read.{rest}"))
-        for name in unused:
-            if given is None or not (is_subject_name(name) or is_site_name(name)):
-                continue
-            places, texts = stack.levels(name)
-            counts = np.bincount(places)[np.array(texts) != ""]
-            if len(counts) < 2 or counts.max() < 2:
-                continue
-            if is_subject_name(name) and given.subjects is None:
-                problem = (
-                    f"Column {name!r} repeats, and images of one subject are not independent. Use "
-                    f"{setting('subjects', name)}, or {setting('exclude', [name])} if it is no subject."
-                )
-                self.draft.decisions.append(Decision(problem, {"subjects": name}))
-            elif is_site_name(name) and given.strata is None:
-                notes.append(
-                    Note.warning(
-                        f"Column {name!r} seems to name sites or batches, which can show a difference that is "
-                        f"not there. If it does, use {setting('strata', name)}."
-                    )
-                )
 
-    def encoded(self, rows: Features, encode: Callable[[Sequence[Files]], Features]) -> Features:
-        """`rows` is the settled draft. All groups are encoded as one, so the features are blind to the group."""
-        places = np.arange(self._stack.size) if rows.kept is None else rows.kept
-        names = rows.ids or [self._stack.where(place) for place in places.tolist()]
-        title = " and ".join(str(sheet.path) for sheet in self._stack.sheets)
-        files = Files(Path(title), list(map(str, names)), [self._files[place] for place in places])
-        features = encode([files])
-        if len(files) < len(places):
-            rows = kept_rows(rows, files.kept)
-        own = {name: getattr(rows, name) for name in ("ids", "groups", "identifiers", "source", "kept", "metadata")}
-        features = replace(features, **own, notes=[*rows.notes, *features.notes])
-        if len(self._stack.sheets) == 1 and all(isinstance(file, str) for file in files.files):
-            features.folder, features.image_paths = self._located(files.files)
-        return features
+def _paths_as_ids_warning(name: str, features: list[str]) -> Note:
+    return Note.warning(
+        f"The paths in column {name!r} were taken as ids, and the numbers in {listing(features)} as the features. "
+        f"If that is right, say so with {setting('id_column', name)}. For the images, use "
+        f"{setting('image_column', name)}."
+    )
 
-    def _located(self, files: Sequence[str]) -> tuple[Path, list[str]]:
-        """A folder and the paths within it, so that the images can be found again if the folder moves."""
-        folder = manifests.folder_of(self._stack.first).absolute()
-        paths = [Path(file).absolute() for file in files]
-        if not all(path.is_relative_to(folder) for path in paths) and len({path.anchor for path in paths}) == 1:
-            folder = Path(os.path.commonpath([path.parent for path in paths]))
-        within = [path.relative_to(folder) if path.is_relative_to(folder) else path for path in paths]
-        return folder.resolve(), [path.as_posix() for path in within]
+
+def manifest_draft(stack: Stack, column: str, request: Request, encode: ImageEncoder) -> Draft:
+    """Return a draft with all but the features. Its `finish` encodes the images, so every refusal comes before that."""
+    sheet = stack.first
+    own_name = stack.find(column)
+    files = []
+    for part, own in stack.parts(column):
+        files += manifests.listed_files(part, own)
+    id_columns = list(request.options.id_column)
+    if not id_columns:
+        default = manifests.id_column(sheet, column)
+        id_columns = [default] if default else []
+
+    with_ids = replace(request, options=replace(request.options, id_column=id_columns))
+    draft, free, _ = read_row_columns(stack, with_ids)
+    draft.features.values = np.empty((stack.size, 0))
+    draft.is_finite = True
+    draft.finish = partial(_with_encoded_images, stack, files, encode)
+    if column not in map(stack.get, id_columns):
+        draft.metadata.append(MetadataColumn.of_gaps("ids", column, [file is None for file in files]))
+        if len(stack.sheets) == 1 and not manifests.holds_bytes(sheet, column):
+            # Under other ids, the lab's sheet still has to say which file is meant.
+            draft.features.identifiers[column] = sheet.text(column).to_numpy()
+
+    about_images = (column, manifests.names_column(sheet, column))
+    unused = [name for name in free if name not in about_images]
+    text = f"The images in column {own_name!r} were read."
+    if unused:
+        text += f" Columns that are not features: {listing(unused, 20)}."
+    draft.features.notes.append(Note(text))
+    _check_unused_columns(draft, stack, unused, request)
+    return draft
+
+
+def _check_unused_columns(draft: Draft, stack: Stack, unused: list[str], request: Request) -> None:
+    """Ask about a column of subjects, and warn of one of sites, unless the user has given these."""
+    for name in unused:
+        role = role_beside_images(stack, name)
+        if role is Role.SUBJECT and request.could_take("subjects"):
+            problem = (
+                f"Column {name!r} repeats, and images of one subject are not independent. Use "
+                f"{setting('subjects', name)}, or {setting('exclude', [name])} if it is no subject."
+            )
+            draft.decisions.append(Decision(problem, {"subjects": name}))
+        elif role is Role.SITE and request.could_take("strata"):
+            problem = f"Column {name!r} seems to name sites or batches, which {FALSE_ALARM}."
+            draft.features.notes.append(Note.warning(f"{problem} If it does, use {setting('strata', name)}."))
+
+
+def _with_encoded_images(stack: Stack, listed: list[Any], encode: ImageEncoder, rows: Features) -> Features:
+    """Return the features of the `listed` images for the `rows` that were kept, with what the table says of these.
+
+    All groups are encoded as one, so the features are blind to the group.
+    """
+    places = rows.kept
+    if places is None:
+        places = np.arange(stack.size)
+    names = rows.ids or [stack.where(place) for place in places.tolist()]
+    title = " and ".join(str(sheet.path) for sheet in stack.sheets)
+    files = Files(Path(title), list(map(str, names)), picked(listed, places))
+    encoded = encode([files])
+    # The encoder leaves out the files that it cannot read.
+    if len(files) < len(places):
+        rows = rows.of_rows(files.kept)
+    features = replace(
+        encoded,
+        ids=rows.ids,
+        groups=rows.groups,
+        identifiers=rows.identifiers,
+        source=rows.source,
+        kept=rows.kept,
+        metadata=rows.metadata,
+        notes=[*rows.notes, *encoded.notes],
+    )
+    are_paths = all(isinstance(file, str) for file in files.files)
+    if are_paths and len(stack.sheets) == 1:
+        features.folder, features.image_paths = _folder_and_paths(manifests.folder_of(stack.first), files.files)
+    return features
+
+
+def _folder_and_paths(manifest_folder: Path, files: Sequence[str]) -> tuple[Path, list[str]]:
+    """Return a folder and each file's path within it, so that the images can be found again if the folder moves."""
+    folder = manifest_folder.absolute()
+    paths = [Path(file).absolute() for file in files]
+    are_inside = all(path.is_relative_to(folder) for path in paths)
+    are_on_one_drive = len({path.anchor for path in paths}) == 1
+    if not are_inside and are_on_one_drive:
+        folder = Path(os.path.commonpath([path.parent for path in paths]))
+    within = []
+    for path in paths:
+        if path.is_relative_to(folder):
+            path = path.relative_to(folder)
+        within.append(path.as_posix())
+    return folder.resolve(), within

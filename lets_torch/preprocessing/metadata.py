@@ -1,4 +1,8 @@
-"""Row metadata: what a user knows of the rows besides their features."""
+"""Row metadata: what a user knows of the rows besides their features.
+
+`GivenMetadata` is what the user passed. It is taken apart into `MetadataColumn`s, which are read one by one, and
+joined as `RowMetadata` once their gaps are settled.
+"""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -16,32 +20,37 @@ from ..options import listing, option
 from .alignment import SourceRows, index_of
 
 CODED_ROLES = ("subjects", "strata")
-_MOST_CATEGORIES, _MOST_NUMBERED_CATEGORIES = 64, 8
+NUMERIC_ROLES = ("covariates", "hint")
+# These are judgements. Each category of a covariate costs a column, and many numbers among a few words are more
+# likely a measurement with some bad cells.
+_MOST_CATEGORIES = 64
+_MOST_NUMBERED_CATEGORIES = 8
+# A short list of distinct texts is taken for names of columns, so that its error says which column is absent.
+_MOST_UNKNOWN_NAMES = 4
 
-_COLUMN, _COLUMNS = str | None, list[str] | None
+SUBJECTS_HELP = "The column that says whose row it is, if a subject has several."
+STRATA_HELP = "Compare only within these columns, such as site,sex."
+_COLUMN = str | None
+_COLUMNS = list[str] | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Grouping:
-    """As given: a value for each row, or the names of a table's columns."""
+class GivenMetadata:
+    """For each role, what the user gave: a value for each row, or the names of a table's columns."""
 
     title: ClassVar[str] = "About the rows"
 
-    subjects: Any = option(None, "The column that says whose row it is, if a subject has several.", type=_COLUMN)
-    strata: Any = option(None, "Compare only within these columns, such as site,sex.", type=_COLUMNS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class GivenMetadata(Grouping):
+    subjects: Any = option(None, SUBJECTS_HELP, type=_COLUMN)
+    strata: Any = option(None, STRATA_HELP, type=_COLUMNS)
     covariates: Any = option(None, "Ask what the features add to these columns, such as age,sex.", type=_COLUMNS)
     hint: Any = option(None, "Columns of scores that you expect to matter.", type=_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
 class RowMetadata:
-    """Checked, with an entry for each row.
+    """Checked metadata, with an entry for each row.
 
-    `subjects` and `strata` are codes from 0 in order of appearance, and `covariates` and `hint` are (n, c).
+    `subjects` and `strata` (n,) are codes from 0 in order of appearance, and `covariates` and `hint` are (n, c).
     `names` holds, for each of them that was given, the columns that it came from, if they have names.
     """
 
@@ -53,179 +62,262 @@ class RowMetadata:
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        """Return the array of each role that was given."""
+        return {role: value for role, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def of_rows(self, rows: np.ndarray) -> "RowMetadata":
-        arrays = {role: values[rows] for role, values in self.arrays.items()}
-        codes = {role: renumbered(arrays[role]) for role in CODED_ROLES if role in arrays}
-        return RowMetadata(**(arrays | codes), names=self.names)
+        """Return the metadata of these rows, with codes that count from 0 again."""
+        arrays = {}
+        for role, values in self.arrays.items():
+            arrays[role] = values[rows]
+            if role in CODED_ROLES:
+                arrays[role] = renumbered(arrays[role])
+        return RowMetadata(**arrays, names=self.names)
 
 
 @dataclass(frozen=True, eq=False)
 class MetadataColumn:
-    """One column of metadata, as numbers or codes, with NaN for a gap.
+    """One column of metadata. Its `role` is a field of `RowMetadata`, or else "ids" or "groups".
 
-    `role` is a field of `RowMetadata`, or else "ids" or "groups".
+    Once it is read, `values` (n,) holds numbers or, if it `is_category`, codes, with NaN for a gap. Until then it has
+    the user's `cells` and their pandas `index`, if any; or no cells, if the user gave only the `name` of a column.
     """
 
     role: str
     name: str | None
-    values: np.ndarray
+    values: np.ndarray = field(default_factory=lambda: np.zeros(0))
     is_category: bool = False
-
-    @property
-    def title(self) -> str:
-        return self.role if self.name is None else f"column {self.name!r}"
-
-
-@dataclass(frozen=True, eq=False)
-class GivenColumn:
-    """One column of metadata as it was given: its cells and any pandas index, or else a column's name."""
-
-    role: str
-    name: str | None
     cells: np.ndarray | None = None
     index: Any = None
 
-    def aligned(self, rows: SourceRows, notes: list[Note]) -> "GivenColumn":
+    @classmethod
+    def of_gaps(cls, role: str, name: str, is_blank: Sequence[bool] | np.ndarray) -> "MetadataColumn":
+        """Return a column for ids or groups, of which only the gaps matter here."""
+        return cls(role, name, np.where(is_blank, np.nan, 0.0))
+
+    @property
+    def is_read(self) -> bool:
+        return len(self.values) > 0
+
+    @property
+    def is_only_named(self) -> bool:
+        return not self.is_read and self.cells is None
+
+    @property
+    def title(self) -> str:
+        """Return what messages call it."""
+        if self.name is None:
+            return self.role
+        return f"column {self.name!r}"
+
+    def aligned(self, rows: SourceRows, notes: list[Note]) -> "MetadataColumn":
+        """Return this column with its cells in the order of the rows. Any change of order is added to `notes`."""
         if self.cells is None or self.index is None:
             return self
-        title = self.role if self.name is None else f"{self.role} ({self.name!r})"
+        title = self.role
+        if self.name is not None:
+            title += f" ({self.name!r})"
         order = rows.order_of(self.index, title, notes)
-        return self if order is None else replace(self, cells=self.cells[order])
+        if order is None:
+            return self
+        return replace(self, cells=self.cells[order])
 
 
-def given_columns(given: Grouping | None, rows: int, has_column: Callable[[str], bool]) -> list[GivenColumn]:
+def mentioned_names(given: GivenMetadata | None) -> list[str]:
+    """Return each text in `given` that may be the name of a column."""
+    names = []
+    for value in vars(given or GivenMetadata()).values():
+        items = value if isinstance(value, list | tuple) else [value]
+        names += [item for item in items if isinstance(item, str)]
+    return names
+
+
+def given_columns(
+    given: GivenMetadata | None, rows: int, has_column: Callable[[str], bool] = lambda name: False
+) -> list[MetadataColumn]:
+    """Return the columns of `given`, not yet read, for a source with this many `rows`.
+
+    `has_column` says whether the source has a column of some name.
+    """
     columns = []
-    for role, value in vars(given or Grouping()).items():
-        found = [] if value is None else _columns_of(role, value, rows, has_column)
-        for column in found:
+    for role, value in vars(given or GivenMetadata()).items():
+        if value is None:
+            continue
+        for column in _columns_of(role, value, rows, has_column):
             if column.cells is not None and len(column.cells) != rows:
                 raise ValueError(f"There are {rows:,} rows, and {role} has {len(column.cells):,} values.")
-        columns += found
+            columns.append(column)
     return columns
 
 
-def _columns_of(role: str, value: Any, rows: int, has_column: Callable[[str], bool]) -> list[GivenColumn]:
+def _columns_of(role: str, value: Any, rows: int, has_column: Callable[[str], bool]) -> list[MetadataColumn]:
+    """Return the columns in a name, a dictionary, a frame, a list of such things, or an array."""
     if isinstance(value, str | Integral):
-        return [GivenColumn(role, name) for name in split_names([str(value)], has_column)]
+        return [MetadataColumn(role, name) for name in split_names([str(value)], has_column)]
     if isinstance(value, Mapping):
         if not all(np.ndim(cells) == 1 for cells in value.values()):
             raise ValueError(f"{role} must hold one value a row, in the order of the rows; got a dictionary.")
-        return [GivenColumn(role, str(name), _cells(cells), index_of(cells)) for name, cells in value.items()]
+        return [
+            MetadataColumn(role, str(name), cells=_as_cells(cells), index=index_of(cells))
+            for name, cells in value.items()
+        ]
     if hasattr(type(value), "columns"):
-        value = value.collect() if hasattr(type(value), "collect") else value
-        names = value.column_names if hasattr(type(value), "column_names") else value.columns
-        return [GivenColumn(role, str(name), _cells(value[name]), index_of(value)) for name in names]
+        return _columns_of_frame(role, value)
     if isinstance(value, list | tuple) and _lists_columns(value, rows, has_column):
-        return [column for item in value for column in _columns_of(role, item, rows, has_column)]
-    cells = _cells(value)
+        columns = []
+        for item in value:
+            columns += _columns_of(role, item, rows, has_column)
+        return columns
+    cells = _as_cells(value)
     if cells.ndim not in (1, 2):
         raise ValueError(f"{role} must hold one value a row, or name columns; its shape is {cells.shape}.")
     if cells.ndim == 2:
-        return [GivenColumn(role, None, column) for column in cells.T]
+        return [MetadataColumn(role, None, cells=column) for column in cells.T]
     name = getattr(value, "name", None)
-    return [GivenColumn(role, name if name and isinstance(name, str) else None, cells, index_of(value))]
+    if not (isinstance(name, str) and name):
+        name = None
+    return [MetadataColumn(role, name, cells=cells, index=index_of(value))]
+
+
+def _columns_of_frame(role: str, frame: Any) -> list[MetadataColumn]:
+    is_lazy = hasattr(type(frame), "collect")
+    if is_lazy:
+        frame = frame.collect()
+    is_arrow = hasattr(type(frame), "column_names")
+    names = frame.column_names if is_arrow else frame.columns
+    return [MetadataColumn(role, str(name), cells=_as_cells(frame[name]), index=index_of(frame)) for name in names]
 
 
 def _lists_columns(items: Sequence[Any], rows: int, has_column: Callable[[str], bool]) -> bool:
-    """Whether a list holds columns or their names, and not a value for each row."""
-    are_names = all(isinstance(item, str) for item in items)
-    is_distinct = are_names and len(set(items)) == len(items)
+    """Return whether a list holds columns or their names, and not a value for each row."""
+    are_texts = all(isinstance(item, str) for item in items)
+    could_be_names = are_texts and len(set(items)) == len(items)
     if len(items) == rows:
-        return is_distinct and all(map(has_column, items))
-    if are_names:
-        return is_distinct and (len(items) < 5 or any(map(has_column, items)))
+        return could_be_names and all(map(has_column, items))
+    if are_texts:
+        return could_be_names and (len(items) <= _MOST_UNKNOWN_NAMES or any(map(has_column, items)))
     return all(isinstance(item, str) or (hasattr(item, "__len__") and len(item) == rows) for item in items)
 
 
-def _cells(values: Any) -> np.ndarray:
-    """Numbers as they are. Anything else as objects, with None for a gap."""
-    if hasattr(values, "detach"):
+def _as_cells(values: Any) -> np.ndarray:
+    """Return an array of numbers as it is, and anything else as an array of objects."""
+    is_tensor = hasattr(values, "detach")
+    is_arrow = hasattr(values, "to_pylist")
+    is_iterator = hasattr(values, "__next__")
+    if is_tensor:
         values = values.detach().cpu().tolist()
-    elif hasattr(values, "to_pylist"):
+    elif is_arrow:
         values = values.to_pylist()
-    elif hasattr(values, "__next__") or np.ma.isMaskedArray(values):
-        values = values.tolist() if hasattr(values, "tolist") else list(values)
-    kind = getattr(values, "dtype", None)
-    if isinstance(kind, np.dtype) and kind.kind in "biuf":
+    elif np.ma.isMaskedArray(values):
+        values = values.tolist()
+    elif is_iterator:
+        values = list(values)
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return np.asarray(values)
-    # Through a list, whole numbers beside a gap keep every digit.
-    return np.array(values.to_list() if hasattr(values, "to_list") else values, dtype=object)
+    if hasattr(values, "to_list"):
+        # Through a list, whole numbers beside a gap keep every digit.
+        values = values.to_list()
+    return np.array(values, dtype=object)
+
+
+def read_column(column: MetadataColumn, notes: list[Note], missing_codes: Sequence[str] = ()) -> MetadataColumn:
+    """Return the column with its cells read as numbers or codes. Cells that hold one of `missing_codes` are gaps."""
+    role = column.role
+    name = column.name
+    if column.cells is None:
+        raise ValueError(
+            f"{setting(role, name)} names a column, but only a table has named columns. It needs one value a row."
+        )
+    cells = _without_codes(column.cells, missing_codes)
+    if cells.dtype != object:
+        if role not in CODED_ROLES:
+            return MetadataColumn(role, name, cells.astype(np.float64))
+        _, codes = np.unique(cells, return_inverse=True)
+        return MetadataColumn(role, name, np.where(np.isnan(cells), np.nan, codes))
+    if role in CODED_ROLES:
+        return coded(role, name, *_levels(cells), notes)
+
+    word_rows = [row for row, cell in enumerate(cells) if not _is_number_or_blank(cell)]
+    if not word_rows:
+        numbers = [float(cell) if _cell_text(cell) else np.nan for cell in cells]
+        return MetadataColumn(role, name, np.array(numbers))
+    places, texts = _levels(cells)
+    if role == "covariates" and are_categories(texts):
+        return coded(role, name, places, texts, notes)
+    raise not_numeric(role, f"{cells[word_rows[0]]!r} at row {word_rows[0]}")
+
+
+def _without_codes(cells: np.ndarray, missing_codes: Sequence[str]) -> np.ndarray:
+    if not missing_codes:
+        return cells
+    keys = set(map(label_key, missing_codes))
+    is_code = np.array([label_key(_cell_text(cell)) in keys for cell in cells])
+    if not is_code.any():
+        return cells
+    return np.where(is_code, "", cells.astype(object))
+
+
+def _levels(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return each cell's place among the different texts, and those texts."""
+    place_of: dict[str, int] = {}
+    places = [place_of.setdefault(_cell_text(cell), len(place_of)) for cell in cells]
+    return np.array(places), list(place_of)
 
 
 def _cell_text(cell: Any) -> str:
+    """Return a cell as text, which is blank for a gap."""
     if type(cell).__name__ in ("NAType", "NaTType"):
         return ""
-    return as_text(cell.item() if hasattr(cell, "item") else cell).strip(SPACES)
+    if hasattr(cell, "item"):
+        cell = cell.item()
+    return as_text(cell).strip(SPACES)
 
 
-def _subject_key(text: str) -> str:
-    """7 and 7.0 are one subject, but 007 is another, and so are 1.1 and 1.10."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", name_key(text))
+def _is_number_or_blank(cell: Any) -> bool:
+    try:
+        if _cell_text(cell):
+            float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def coded(role: str, name: str | None, places: np.ndarray, texts: Sequence[str], notes: list[Note]) -> MetadataColumn:
-    """Row i holds `texts[places[i]]`. Spellings of one value get one code, and blank text is a gap."""
+    """Return a column of codes in which row i stands for `texts[places[i]]`. Blank text is a gap.
+
+    Spellings of one value get one code, which is said in `notes`.
+    """
     key_of = _subject_key if role == "subjects" else label_key
-    first_spelling: dict[Any, int] = {}
+    code_of: dict[Any, int] = {}
     codes = np.full(len(texts), np.nan)
     merged = []
-    for position, text in enumerate(texts):
+    for place, text in enumerate(texts):
         if not text:
             continue
-        first = first_spelling.setdefault(key_of(text), position)
-        codes[position] = first
-        if texts[first] != text:
-            merged.append((texts[first], text))
+        code = code_of.setdefault(key_of(text), place)
+        codes[place] = code
+        if texts[code] != text:
+            merged.append((texts[code], text))
     column = MetadataColumn(role, name, codes[places], is_category=True)
     if merged:
         notes.append(Note(f"In {column.title}, these spellings were taken as one value: {listing(merged, 4)}."))
     return column
 
 
-def from_cells(column: GivenColumn, notes: list[Note], missing_codes: Sequence[str] = ()) -> MetadataColumn:
-    role, name, cells = column.role, column.name, column.cells
-    if cells is None:
-        raise ValueError(
-            f"{setting(role, name)} names a column, but only a table has named columns. It needs one value a row."
-        )
-    if missing_codes:
-        blanks = set(map(label_key, missing_codes))
-        is_code = np.array([label_key(_cell_text(cell)) in blanks for cell in cells])
-        cells = np.where(is_code, "", cells.astype(object)) if is_code.any() else cells
-    if role != "hint" and cells.dtype == object:
-        texts: dict[str, int] = {}
-        places = np.array([texts.setdefault(_cell_text(cell), len(texts)) for cell in cells])
-        if role in CODED_ROLES or (not all(map(_is_number, cells)) and are_categories(texts)):
-            return coded(role, name, places, list(texts), notes)
-    if role in CODED_ROLES:
-        codes = np.unique(cells, return_inverse=True)[1]
-        return MetadataColumn(role, name, np.where(np.isnan(cells), np.nan, codes))
-    if cells.dtype != object:
-        return MetadataColumn(role, name, cells.astype(np.float64))
-    stray = next((row for row, cell in enumerate(cells) if not _is_number(cell)), None)
-    if stray is not None:
-        raise not_numeric(role, f"{cells[stray]!r} at row {stray}")
-    return MetadataColumn(role, name, np.array([float(cell) if _cell_text(cell) else np.nan for cell in cells]))
-
-
-def _is_number(cell: Any) -> bool:
-    """Or blank."""
-    try:
-        float(cell if _cell_text(cell) else 0)
-    except (TypeError, ValueError):
-        return False
-    return True
+def _subject_key(text: str) -> str:
+    """Return one spelling of a subject: 7 and 7.0 are one, but 007 is another, and 1.1 is not 1.10."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", name_key(text))
 
 
 def are_categories(texts: Collection[str]) -> bool:
-    """Of the distinct values of a covariate that holds words. Many numbers among them would be a measurement."""
-    numbers = sum(bool(re.fullmatch(r"[-+<>= ]*[\d.,]+", text)) for text in texts)
-    return len(texts) <= _MOST_CATEGORIES and numbers <= _MOST_NUMBERED_CATEGORIES
+    """Return whether the distinct `texts` of a covariate that holds some words are categories."""
+    numbers = [text for text in texts if re.fullmatch(r"[-+<>= ]*[\d.,]+", text)]
+    return len(texts) <= _MOST_CATEGORIES and len(numbers) <= _MOST_NUMBERED_CATEGORIES
 
 
 def not_numeric(role: str, example: str) -> ValueError:
+    """Return the error for a hint or a covariate that holds a word. `example` shows the cell and where it is."""
     if role != "covariates":
         return ValueError(f"{role} must be numbers; there is {example}.")
     return ValueError(
@@ -234,39 +326,45 @@ def not_numeric(role: str, example: str) -> ValueError:
     )
 
 
-def _indicators(column: MetadataColumn) -> np.ndarray:
-    """A column of zeros and ones for each category, but only one for two."""
-    codes = np.unique(column.values)
-    return (column.values[:, None] == (codes[1:] if len(codes) == 2 else codes)).astype(np.float64)
-
-
 def joined_metadata(columns: Sequence[MetadataColumn]) -> RowMetadata:
-    """From columns without gaps. Several columns of subjects or of strata are crossed."""
-    arrays, names = {}, {}
-    for role in (*CODED_ROLES, "covariates", "hint"):
-        parts = [column for column in columns if column.role == role]
-        if not parts:
+    """Return columns that are read and have no gaps as one value. Several of subjects or of strata are crossed."""
+    arrays = {}
+    names = {}
+    for role in (*CODED_ROLES, *NUMERIC_ROLES):
+        of_role = [column for column in columns if column.role == role]
+        if not of_role:
             continue
-        names[role] = [part.name for part in parts if part.name is not None]
+        names[role] = [column.name for column in of_role if column.name is not None]
         if role in CODED_ROLES:
-            arrays[role] = renumbered(np.column_stack([part.values for part in parts]))
+            arrays[role] = renumbered(np.column_stack([column.values for column in of_role]))
         else:
-            arrays[role] = np.column_stack([_indicators(part) if part.is_category else part.values for part in parts])
+            arrays[role] = np.column_stack([_as_numbers(column) for column in of_role])
     return RowMetadata(**arrays, names=names)
 
 
+def _as_numbers(column: MetadataColumn) -> np.ndarray:
+    """Return numbers as they are, and categories one-hot encoded. Two categories need only one column."""
+    if not column.is_category:
+        return column.values
+    codes = np.unique(column.values)
+    if len(codes) == 2:
+        codes = codes[1:]
+    return (column.values[:, None] == codes).astype(np.float64)
+
+
 def renumbered(values: np.ndarray) -> np.ndarray:
-    """Codes from 0 in order of appearance, for one column of codes or for several that are crossed."""
+    """Return codes (n,) from 0 in order of appearance, for codes (n,) or for each combination of codes (n, c)."""
     codes = np.zeros(len(values), np.int64)
     for column in np.atleast_2d(values.T).astype(np.int64):
         crossed = codes * (column.max() + 1) + column
         _, first_rows, codes = np.unique(crossed, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first_rows))[codes]
+    rank_by_appearance = np.argsort(np.argsort(first_rows))
+    return rank_by_appearance[codes]
 
 
-def checked_metadata(given: Grouping, rows: int) -> RowMetadata:
-    """Metadata that were given as values, for rows that are complete."""
-    columns = [from_cells(column, []) for column in given_columns(given, rows, lambda _: False)]
+def checked_metadata(given: GivenMetadata, rows: int) -> RowMetadata:
+    """Return metadata that were given as a value for each of this many `rows`. A gap is refused."""
+    columns = [read_column(column, notes=[]) for column in given_columns(given, rows)]
     for column in columns:
         faults = np.flatnonzero(~np.isfinite(column.values))
         if len(faults):

@@ -35,8 +35,10 @@ class NewRows:
 
     def __call__(self, rows: Any) -> torch.Tensor:
         frame = as_frame(series_as_frame(rows))
-        values = self._from_frame(frame) if frame is not None and self._origins else self._from_array(rows)
-        values = to_tensor(values, self._pool.exact_device)
+        if frame is not None and self._origins:
+            values = to_tensor(self._from_frame(frame), self._pool.exact_device)
+        else:
+            values = to_tensor(self._from_array(rows), self._pool.exact_device)
         is_gap = values.isnan()
         if is_gap.any():
             values = torch.where(is_gap, self._medians.to(values.device), values)
@@ -47,15 +49,18 @@ class NewRows:
         values = numeric(rows, "rows")
         check_filled(values, "rows")
         width = math.prod(self._shape)
-        if values.ndim == 2 and values.shape[1] > width and self._names and all(map(str.isdigit, self._names)):
-            # Where columns of an array were dropped for their gaps, the others are named by their numbers.
+        # Where columns of an array were dropped for their gaps, the others are named by their numbers.
+        had_columns_dropped = bool(self._names) and all(map(str.isdigit, self._names))
+        if had_columns_dropped and values.ndim == 2 and values.shape[1] > width:
             values = values[:, list(map(int, self._names))]
         is_flat = values.ndim <= 2 and math.prod(values.shape[1:]) == width
         if not is_flat and tuple(values.shape[1:]) != self._shape:
             expected = ", ".join(map(str, self._shape or [1]))
             raise ValueError(f"The model takes rows of shape (n, {expected}); got {tuple(values.shape)}.")
         values = values.reshape(len(values), width)
-        return with_gaps(values, self._missing_code) if self._missing_code else values
+        if self._missing_code:
+            return with_gaps(values, self._missing_code)
+        return values
 
     def _from_frame(self, frame: Any) -> np.ndarray:
         stack = Stack([frame_sheet(frame, "rows", ReadOptions(missing_code=self._missing_code))])

@@ -4,7 +4,8 @@ import numpy as np
 
 
 def midranks(values: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """The share of `among` that lies below each value, with ties counted as a half."""
+    """Return, for each of the `values`, the share of `among` (m,) that lies below it. A tie counts as a half."""
     ordered = np.sort(among)
-    below, up_to = (np.searchsorted(ordered, values, side) for side in ("left", "right"))
+    below = np.searchsorted(ordered, values, "left")
+    up_to = np.searchsorted(ordered, values, "right")
     return (below + up_to) / (2 * len(among))

@@ -18,11 +18,14 @@ class ViewArray(np.ndarray):
     origin: str | None = None
 
     def __array_finalize__(self, source: Any) -> None:
-        self.views, self.origin = getattr(source, "views", ()), getattr(source, "origin", None)
+        self.views = getattr(source, "views", ())
+        self.origin = getattr(source, "origin", None)
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
-        """What is computed from it is a plain array or number."""
-        return array[()] if return_scalar else array
+        """Return what is computed from this array as a plain array or number."""
+        if return_scalar:
+            return array[()]
+        return array
 
     def __reduce__(self) -> tuple[Any, ...]:
         return with_views, (np.asarray(self), self.views, self.origin)
@@ -32,19 +35,25 @@ class ViewArray(np.ndarray):
 
 
 def with_views(values: np.ndarray, views: tuple[int, ...], origin: str | None = None) -> np.ndarray:
+    """Return the `values` (n, d), not copied, as an array that knows its views and the model that made it."""
     array = values.view(ViewArray)
-    array.views, array.origin = views, origin
+    array.views = views
+    array.origin = origin
     return array
 
 
 def views_of(values: Any) -> tuple[int, ...]:
-    """None at all unless they still add up to its columns."""
-    views = values.views if isinstance(values, ViewArray) else ()
-    return views if views and values.shape[1:] == (sum(views),) else ()
+    """Return the number of columns in each view, or no views unless they still add up to the array's columns."""
+    if isinstance(values, ViewArray) and values.views and values.shape[1:] == (sum(values.views),):
+        return values.views
+    return ()
 
 
 def origin_of(values: Any) -> str | None:
-    return values.origin if isinstance(values, ViewArray) else None
+    """Return the name of the model that made the features, if they know it."""
+    if isinstance(values, ViewArray):
+        return values.origin
+    return None
 
 
 def origin_notes(values: Any) -> list[Note]:

@@ -10,7 +10,7 @@ from PIL import Image
 import lets_torch as lets
 from lets_torch.io.read_options import ReadOptions
 from lets_torch.preprocessing.features import Features
-from lets_torch.preprocessing.metadata import GivenMetadata, Grouping
+from lets_torch.preprocessing.metadata import GivenMetadata
 from lets_torch.preprocessing.pipeline import read_features
 
 RNG = np.random.default_rng(0)
@@ -64,14 +64,14 @@ def test_a_series_goes_by_the_file_names_of_folders(tmp_path):
         ids = [f"{folder.as_posix()}/{path.name}" for folder in folders for path in sorted(folder.iterdir())]
         return Features(np.eye(4), ids, groups=np.array([0, 0, 1, 1]))
 
-    given = Grouping(strata=pd.Series([0, 0, 1, 1], ["c.png", "a.png", "d.png", "b.png"]))
+    given = GivenMetadata(strata=pd.Series([0, 0, 1, 1], ["c.png", "a.png", "d.png", "b.png"]))
     features = read_features([tmp_path / "x", tmp_path / "y"], given=given, encode=encode)
     assert features.metadata.strata.tolist() == [0, 1, 0, 1]
 
 
 def test_what_has_no_ids_goes_by_position():
     assert read(PLAIN.set_axis(NAMES), "strata", pd.Series(CODES)) == CODES.tolist()
-    features = read_features([PLAIN.to_numpy()], given=Grouping(strata=pd.Series(CODES, NAMES)))
+    features = read_features([PLAIN.to_numpy()], given=GivenMetadata(strata=pd.Series(CODES, NAMES)))
     assert features.metadata.strata.tolist() == CODES.tolist() and "by position" in features.notes[0].text
 
 

@@ -187,9 +187,9 @@ def test_gaps_that_go_with_the_group_are_not_imputed_unawares():
     x, y = np.random.default_rng(0).normal(size=(2, 40, 2))
     x[:15, 0] = np.nan
     with pytest.raises(Undecided, match=r"One group has more missing(.|\n)*drop-rows.$"):
-        read_features([x, y])
+        read_features([x, y], is_comparison=True)
     with pytest.warns(UserWarning, match="difference that is not there"):
-        read_features([x, y], ReadOptions(missing="impute"))
+        read_features([x, y], ReadOptions(missing="impute"), is_comparison=True)
 
 
 @pytest.mark.parametrize(
