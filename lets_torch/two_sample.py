@@ -21,7 +21,7 @@ from .io.read_options import ReadOptions
 from .notes import Note, raise_warnings, warn
 from .options import Progress, check_choice
 from .preprocessing.features import Features
-from .preprocessing.metadata import Grouping, renumbered
+from .preprocessing.metadata import GivenMetadata, renumbered
 from .preprocessing.pipeline import read_features
 from .preprocessing.pool import Pool
 from .results import TwoSampleResult, two_sample_result
@@ -129,8 +129,8 @@ def two_sample_test(
     if metric == "precomputed":
         # The columns of a matrix of distances go by position, whatever their names.
         x, y = (part if isinstance(part, str | PathLike) else numeric(part, "Distances") for part in (x, y))
-    given, encode = Grouping(subjects=subjects, strata=strata), LibraryEncoder(seed, target, model, size)
-    features = read_features([x, y], ReadOptions(**reading), given=given, encode=encode)
+    given, encode = GivenMetadata(subjects=subjects, strata=strata), LibraryEncoder(seed, target, model, size)
+    features = read_features([x, y], ReadOptions(**reading), given=given, encode=encode, is_comparison=True)
     encode.check_used()
     labels = np.asarray(features.groups)
     sizes = int((labels == 0).sum()), int((labels == 1).sum())

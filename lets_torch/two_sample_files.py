@@ -11,7 +11,7 @@ import torch
 from .feedback import SILENT, Feedback
 from .graphs.forests import Running
 from .io.read_options import ReadOptions
-from .preprocessing.metadata import Grouping
+from .preprocessing.metadata import GivenMetadata
 from .preprocessing.pipeline import read_features, two_groups
 from .report.words import reading_notes
 from .results import TwoSampleResult
@@ -25,7 +25,7 @@ def compare_files(
     *,
     group_column: str | None,
     groups: Sequence[str] | None,
-    grouping: Grouping,
+    given: GivenMetadata,
     reading: ReadOptions,
     images: ImageOptions,
     standardize: bool,
@@ -45,7 +45,7 @@ def compare_files(
         raise ValueError("--groups picks among the groups of --group-column; two files are the two groups already.")
     encode = FolderEncoder(images, seed or 0, device, feedback)
     features = read_features(
-        files, reading, given=grouping, group_column=group_column, pick=groups or (), encode=encode
+        files, reading, given=given, group_column=group_column, pick=groups or (), encode=encode, is_comparison=True
     )
     encode.check_used(files[0])
     feedback.say(*reading_notes(features))

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from ..inference.statistics import TESTS
 from ..io.read_options import ReadOptions
-from ..preprocessing.metadata import Grouping
+from ..preprocessing.metadata import GivenMetadata
 from ..vision.model_choice import FolderEncoder, ImageOptions, ModelOptions
 from . import flags as shared
 from .console import CONSOLE, check_output, say
@@ -45,7 +45,8 @@ def compare(
         str, Option(help="bound pulls in cells that lie far outside their column. keep gives the textbook statistic.")
     ] = "bound",
     as_json: shared.Json = False,
-    grouping: Grouping,
+    subjects: shared.Subjects = None,
+    strata: shared.Strata = None,
     reading: ReadOptions,
     images: ImageOptions,
     device: shared.Device = None,
@@ -58,7 +59,7 @@ def compare(
         files,
         group_column=group_column,
         groups=groups,
-        grouping=grouping,
+        given=GivenMetadata(subjects=subjects, strata=strata),
         reading=reading,
         images=images,
         standardize=standardize,

@@ -9,6 +9,8 @@ from typing import Annotated, Any, get_type_hints
 
 from typer import Argument, Option
 
+from ..preprocessing.metadata import STRATA_HELP, SUBJECTS_HELP, GivenMetadata
+
 _TABLES = "Reading tables"
 _RUNS = "Running trials"
 
@@ -19,6 +21,9 @@ Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, ... Default: CUDA
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Standardize = Annotated[bool, Option(help="Give every column mean 0 and variance 1, without looking at labels.")]
 Groups = Annotated[list[str] | None, Option(help="The two groups to compare, if the column holds more: a,b.")]
+
+Subjects = Annotated[str | None, Option(help=SUBJECTS_HELP, rich_help_panel=GivenMetadata.title)]
+Strata = Annotated[list[str] | None, Option(help=STRATA_HELP, rich_help_panel=GivenMetadata.title)]
 
 Encoding = Annotated[str | None, Option(help="Such as cp1250. Default: detected.", rich_help_panel=_TABLES)]
 SheetName = Annotated[

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from ..io.tables.cells import as_text, clean, name_key, read_numbers, split_bound
-from ..preprocessing.labels import SKIP_WORDS, Label
-from ..preprocessing.sheet_labels import label_from_text, measurement_from_text, names_no_class
+from ..preprocessing.labels import SKIP_WORDS, Label, label_from_text, measurement_from_text, names_no_class
 
 _KEYS = tuple("1234567890")
 

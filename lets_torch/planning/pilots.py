@@ -20,11 +20,10 @@ from ..io.tables.cells import doubtful_number, read_numbers, split_bound
 from ..notes import Note, raise_warnings, warn
 from ..preprocessing.alignment import SourceRows, index_of
 from ..preprocessing.features import Features
-from ..preprocessing.labels import Label, as_list, label_fault, measurement
+from ..preprocessing.labels import Label, as_list, label_fault, label_from_text, measurement, measurement_from_text
 from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import is_table, read_features, two_groups
 from ..preprocessing.pool import Pool
-from ..preprocessing.sheet_labels import label_from_text, measurement_from_text
 from ..report.words import reading_notes
 from ..study.ids import ids_as_text, source_ids, source_positions
 from ..study.label_sheets import read_earlier

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..preprocessing.metadata import RowMetadata
+from ..preprocessing.pool import centred_within
 from ..preprocessing.ranks import midranks
-from ..preprocessing.residuals import centred_within
 
 _NEGLIGIBLE = 1e-4
 

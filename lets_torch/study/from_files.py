@@ -8,10 +8,10 @@ from ..designs.reserve import unfair_reserve
 from ..feedback import SILENT, Feedback
 from ..io.read_options import ReadOptions
 from ..notes import Note
-from ..preprocessing.column_roles import likely_covariates
+from ..preprocessing.labels import label_from_text
 from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import read_features
-from ..preprocessing.sheet_labels import label_from_text
+from ..preprocessing.table_features import likely_covariates
 from ..report.words import reading_notes
 from ..vision.model_choice import FolderEncoder, ImageOptions
 from .design_options import DesignOptions

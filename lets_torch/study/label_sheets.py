@@ -12,8 +12,7 @@ from ..io.worksheets import SurplusCellsError
 from ..notes import Note, raise_warnings
 from ..options import listing
 from ..preprocessing.features import Features
-from ..preprocessing.labels import Label
-from ..preprocessing.sheet_labels import Answers, read_label_pairs, read_worksheet
+from ..preprocessing.labels import Answers, Label, read_label_pairs, read_worksheet
 from .ids import source_ids
 from .ledger import RowError
 from .stored_study import StoredStudy

@@ -13,7 +13,6 @@ import lets_torch as lets
 from lets_torch.cli import files
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.io.read_options import ReadOptions
-from lets_torch.preprocessing.metadata import Grouping
 from lets_torch.preprocessing.pipeline import read_features
 from lets_torch.vision.model_choice import ImageOptions
 from tests.references import fewest_rejections, most_rejections
@@ -166,7 +165,7 @@ def test_users_who_keep_the_default_seed_do_not_share_a_tie_break(tmp_path, caps
     paths, rng, trials = [tmp_path / "a.npy", tmp_path / "b.npy"], np.random.default_rng(0), 200
 
     def compare(**options):
-        groups = {"grouping": Grouping(), "reading": ReadOptions(), "images": ImageOptions()}
+        groups = {"reading": ReadOptions(), "images": ImageOptions()}
         files.compare(paths, permutations=199, as_json=True, **groups, **options)
         return json.loads(capsys.readouterr().out)
 

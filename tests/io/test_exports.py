@@ -13,7 +13,7 @@ from lets_torch.advice import Undecided
 from lets_torch.io.numpy_files import read_array
 from lets_torch.io.read_options import ReadOptions
 from lets_torch.io.tables.cells import read_numbers
-from lets_torch.preprocessing.metadata import Grouping
+from lets_torch.preprocessing.metadata import GivenMetadata
 from lets_torch.preprocessing.pipeline import read_features
 
 TABLES = Path(__file__).parents[1] / "tables"
@@ -166,7 +166,7 @@ REDCAP = """study_no,redcap_event_name,redcap_repeat_instrument,redcap_repeat_in
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"text": "drop", "missing": "impute"}, {"given": Grouping(subjects="study_no")}]
+    "options", [{}, {"text": "drop", "missing": "impute"}, {"given": GivenMetadata(subjects="study_no")}]
 )
 def test_redcap_repeats_need_one_decision(options, read):
     with pytest.raises(Undecided, match="2 records take 8 rows") as caught:
@@ -181,7 +181,7 @@ def test_redcap_events_may_stay_as_visits(read):
     events = "record_id,redcap_event_name,x\n1,a_arm_1,5\n1,b_arm_1,6\n2,a_arm_1,7\n2,b_arm_1,9\n"
     with pytest.raises(Undecided, match='subjects="record_id"'):
         read(events, text="drop")
-    assert read(events, given=Grouping(subjects="record_id"), text="drop").values.tolist() == [[5], [6], [7], [9]]
+    assert read(events, given=GivenMetadata(subjects="record_id"), text="drop").values.tolist() == [[5], [6], [7], [9]]
     with pytest.raises(ValueError, match="is for a REDCap export"):
         read(FRAME.to_csv(), repeats="first")
 

@@ -7,7 +7,7 @@ import pytest
 
 import lets_torch as lets
 from lets_torch.io.read_options import ReadOptions
-from lets_torch.preprocessing.sheet_labels import read_worksheet
+from lets_torch.preprocessing.labels import read_worksheet
 
 ASKED = ["07.png", "107.png", "a/é (1).png", "a/twin.png", "50%20.png"]
 

@@ -13,7 +13,7 @@ from lets_torch.advice import Undecided
 from lets_torch.cli.console import run_app
 from lets_torch.io.read_options import ReadOptions
 from lets_torch.io.worksheets import worksheet_text, write_worksheet
-from lets_torch.preprocessing.sheet_labels import read_label_pairs, read_worksheet
+from lets_torch.preprocessing.labels import read_label_pairs, read_worksheet
 
 ESCAPES = ["slide1_x1024_y2048.png", "_x005F_", "a_x0041_x0042_", "_x000D_ b"]
 AWKWARD = ["=1+1", "'=1+1", "@a", "-5", "<b>", "00042", 'a,"b"', "NA", "é", "e\u0301x", "1e5", " x", "Total", *ESCAPES]
@@ -59,7 +59,7 @@ from pathlib import Path
 from lets_torch.io.read_options import ReadOptions
 from lets_torch.io.worksheets import write_worksheet
 from lets_torch.preprocessing import features, metadata
-from lets_torch.preprocessing.sheet_labels import read_worksheet
+from lets_torch.preprocessing.labels import read_worksheet
 for name in ("batch.csv", "batch.xlsx"):
     path = Path({str(tmp_path)!r}, name)
     write_worksheet(path, ["a"])
