@@ -4,7 +4,7 @@ A problem gives each row's chance of label 1, and labels are redrawn from that. 
 the chances of the rows that it chose, by the normal approximation, which has far less noise than counting rejections.
 """
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 
 import joblib
@@ -19,7 +19,7 @@ import lets_torch as lets
 from lets_torch.datasets.synthetic import SCALE, Blob, DigitMixture, Gaussians
 from lets_torch.designs.selection import Selector
 from lets_torch.hyperparameters import DEFAULTS
-from lets_torch.planning.runner import run_tasks
+from lets_torch.planning.power import run_tasks
 from lets_torch.preprocessing.metadata import GivenMetadata
 from lets_torch.preprocessing.pipeline import read_features
 from lets_torch.study.ledger import Ledger, run_together

@@ -9,7 +9,7 @@ from simulating import arrays, header, line, main
 
 from lets_torch.datasets.synthetic import Blob
 from lets_torch.inference.comparison import Comparison
-from lets_torch.planning.runner import run_tasks
+from lets_torch.planning.power import run_tasks
 from lets_torch.seeds import stream
 
 SINGLE = ("friedman-rafsky", "max-type", "energy", "mmd")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import expit, logit
 from scipy.stats import binom, chi2, zscore
-from simulating import header, line, main, table_paths, title
+from simulating import each_trial, header, line, main, table_paths, title
 from sklearn.linear_model import LogisticRegression
 
 from lets_torch import Adaptive, Sequential
@@ -156,6 +156,7 @@ def level(run, data_dir):
             line(count, form, *rates, bounds[0])
 
 
+@each_trial
 def is_warned(trial, _):
     return (any("irregularly" in warning.text for warning in diagnose(trial.features)),)
 
@@ -190,6 +191,7 @@ def hard(run, data_dir):
         line(f"{problem.rows:,}", count, form, title(design), *rate_and_bound(found), f"{warned.mean():.2f}")
 
 
+@each_trial
 def score_test(trial, design):
     """Rao's test of all features on random rows, in a logistic model with the covariates' leading smooth functions."""
     covariates, table = trial.features.metadata.covariates, trial.features.values.astype(float)

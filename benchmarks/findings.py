@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import expit, ndtri, softmax
 from scipy.stats import rankdata, zscore
-from simulating import arrays, header, line, main, title
+from simulating import arrays, each_trial, header, line, main, title
 from sklearn.metrics import roc_auc_score
 
 from lets_torch import Adaptive, Sequential, ThreeStage
@@ -54,8 +54,9 @@ class OneColumn:
         return features[rows], labels[rows], given | {"hint": features[rows, 1], "earlier": earlier}
 
 
+@each_trial
 def interval_and_truth(trial, design):
-    (ledger, _), effect, kind = trial.run(design), trial.result(design).effect, design.label_kind
+    ledger, effect, kind = trial.ledger(), trial.result().effect, design.label_kind
     history = ledger.history()
     signal = signal_of(trial.features.values, trial.features.metadata.strata)[history.rows]
     if kind == "numeric":
@@ -108,7 +109,7 @@ class Assay:
 
 
 def assay_coverage(source, trial, design):
-    history, effect = trial.run(design)[0].history(), trial.result(design).effect
+    history, effect = trial.ledger().history(), trial.result().effect
     signal, ends, ratios = trial.features.values[history.rows, 0] / 2, np.sign(history.weights), log_ratios(source)
     mean = assay_values(source).mean() * (np.exp(signal[ends > 0]).mean() - np.exp(signal[ends < 0]).mean())
     shares, weights = [], []
@@ -126,14 +127,15 @@ def assays(run, data_dir):
     header("Assay", "Rank interval holds", "Mean's interval holds", "Has a caution", "Misses without a caution")
     for name, source in sources.items():
         design = replace(ADAPTIVE, outcome="numeric")
-        measure = update_wrapper(partial(assay_coverage, source), assay_coverage)
+        measure = each_trial(update_wrapper(partial(assay_coverage, source), assay_coverage))
         (table,) = measure_trials(Assay(source), [(design, 1000)], run, measure)
         unwarned = (1 - table[:, 1]) * (1 - table[:, 2])
         line(name, *(f"{share:.3f}" for share in (*table.mean(0), unwarned.mean())))
 
 
+@each_trial
 def confirmed(trial, design):
-    result = trial.result(design)
+    result = trial.result()
     columns = set(result.columns.index[result.columns["confirmed"]])
     return float(result.reject), float(0 in columns), float(bool(columns - {0}))
 
@@ -195,8 +197,9 @@ class LoneColumn:
         return column, {"Measurement": np.exp(latent), "Three groups": groups}.get(self.case, latent > 0), given
 
 
+@each_trial
 def bound_of(trial, design):
-    result = trial.result(design)
+    result = trial.result()
     return result.upper_bound, float(result.reject)
 
 
@@ -237,7 +240,7 @@ def expected_aucs(slope, trial, design):
     """Of the scores and of the column, for fresh labels: each row counts as a one and as a zero, by its chance."""
     column = trial.features.values[:, 0]
     chance, labels = expit(slope * standard_scores(column)), np.repeat([1, 0], len(column))
-    weights, rankings = np.concatenate([chance, 1 - chance]), (trial.result(design).scores, column)
+    weights, rankings = np.concatenate([chance, 1 - chance]), (trial.result().scores, column)
     return [roc_auc_score(labels, np.tile(ranking, 2), sample_weight=weights) for ranking in rankings]
 
 
@@ -246,7 +249,7 @@ def scores(run, data_dir):
         TenRealColumns(data_dir / "tables", 1.2),
         [Adaptive(size, permutations=199) for size in (60, 100, 200)],
     )
-    measure = update_wrapper(partial(expected_aucs, draw.slope), expected_aucs)
+    measure = each_trial(update_wrapper(partial(expected_aucs, draw.slope), expected_aucs))
     header("Design", "Columns", "Studies", "AUC of the scores", "AUC of the column", "Ratio")
     for design, table in zip(
         designs, measure_trials(draw, [(each, 150) for each in designs], run, measure), strict=True

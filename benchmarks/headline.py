@@ -7,7 +7,7 @@ from public_tables import build
 from simulating import ModelledTable, arrays, header, line, main
 
 from lets_torch import Adaptive, ThreeStage
-from lets_torch.planning.budgets import default_budgets
+from lets_torch.planning.curves import default_budgets
 from lets_torch.planning.power import simulate
 from lets_torch.report.style import COLOURS, FAINT, picture
 

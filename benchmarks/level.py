@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import binom
-from simulating import Blind, header, line, main, title
+from simulating import Blind, each_trial, header, line, main, title
 
 from lets_torch import Adaptive, Sequential, ThreeStage
 from lets_torch.datasets.confounded import Age, Drift, Sites, Visits
@@ -57,8 +57,9 @@ class Everything:
         return features, labels, metadata | {"subjects": subjects}
 
 
+@each_trial
 def pvalue_and_cover(trial, design):
-    result = trial.result(design)
+    result = trial.result()
     return result.pvalue, np.nan if result.effect is None else float(
         result.effect.interval[0] <= 0 <= result.effect.interval[1]
     )

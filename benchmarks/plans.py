@@ -8,12 +8,17 @@ from simulating import ModelledTable, arrays, header, line, main, table_paths
 
 from lets_torch import Adaptive
 from lets_torch.planning.effect_size import EffectSize
-from lets_torch.planning.pilot_effect import PilotEffect, pilot_effect, plausible_correlations
-from lets_torch.planning.planting import LabelMix, PlantedLabels
+from lets_torch.planning.plan import TRIALS
+from lets_torch.planning.planting import (
+    Adjustment,
+    LabelMix,
+    PilotEffect,
+    PlantedLabels,
+    pilot_effect,
+    plausible_correlations,
+)
 from lets_torch.planning.power import simulate
 from lets_torch.planning.scenarios import made_up_scenario, planted_scenario, pool_scenario
-from lets_torch.planning.simulation import TRIALS
-from lets_torch.planning.unit_table import UnitTable
 from lets_torch.preprocessing.features import Features
 from lets_torch.seeds import stream
 
@@ -27,12 +32,14 @@ def power(draw, budget, trials, run):
 
 def strongest_column(table, rows, labels, *_):
     """The simplest rule: the label follows the pilot's best column, as closely as it does in the pilot."""
-    units = UnitTable.of(table.metadata, len(table.values))
-    columns = units.columns(table.values).T
-    found = np.array([units.partial_correlation(column[rows], labels, rows) for column in columns])
+    adjustment = Adjustment(table.metadata, len(table.values))
+    columns = adjustment.columns(table.values).T
+    found = np.array([adjustment.partial_correlation(column[rows], labels, rows) for column in columns])
     best = abs(found).argmax()
     weak, likeliest, strong = plausible_correlations(abs(found[best]), 1.645 / np.sqrt(len(rows) - 3))
-    planted = PlantedLabels(np.sign(found[best]) * columns[[best]], likeliest, LabelMix(labels, labels), units.unit_of)
+    planted = PlantedLabels(
+        np.sign(found[best]) * columns[[best]], likeliest, LabelMix(labels, labels), adjustment.units.of_row
+    )
     return PilotEffect(planted, weak, strong, abs(found[best]), len(rows), may_be_null=weak == 0)
 
 

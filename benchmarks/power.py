@@ -8,7 +8,7 @@ from lets_torch import Adaptive, Sequential
 from lets_torch.datasets.confounded import Age, Sites, Visits
 from lets_torch.datasets.mnist import load_mnist
 from lets_torch.datasets.synthetic import Blob, DigitMixture, Gaussians, HiddenCore, Subsample
-from lets_torch.planning.budgets import METHODS
+from lets_torch.planning.curves import METHODS
 from lets_torch.planning.power import simulate
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache, partial, wraps
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,27 @@ def main(description, parts):
     run = Run(arguments.seed, arguments.jobs, device=arguments.device, store=arguments.store)
     for part in arguments.parts:
         parts[part](run, arguments.data_dir)
+
+
+class Trial:
+    """One study of a batch of `trials`, under one design."""
+
+    def __init__(self, trials, number, design, results):
+        self.features = trials.samples[number].features
+        self.answer = trials.samples[number].answer
+        self.ledger = lambda: trials.ledgers(design)[number]
+        self.result = lambda: results()[number]
+
+
+def each_trial(measure):
+    """Turn a function of one `Trial` and its design into one of a whole batch, as `measure_trials` takes it."""
+
+    @wraps(measure)
+    def of_batch(trials, design):
+        results = cache(partial(trials.results, design))
+        return [measure(Trial(trials, number, design, results), design) for number in range(len(trials.samples))]
+
+    return of_batch
 
 
 def header(*titles):

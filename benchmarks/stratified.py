@@ -15,7 +15,7 @@ from lets_torch.inference.comparison import Comparison
 from lets_torch.inference.exchangeability import exchangeability_blocks
 from lets_torch.inference.statistics import TESTS
 from lets_torch.inference.stratified import StratifiedComparison
-from lets_torch.planning.runner import run_tasks
+from lets_torch.planning.power import run_tasks
 from lets_torch.seeds import stream
 
 PERMUTATIONS = 199

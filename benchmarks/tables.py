@@ -6,7 +6,7 @@ Pools from one table share its extreme rows, so standard errors are taken over t
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata, zscore
-from simulating import ModelledTable, header, line, main, table_paths
+from simulating import ModelledTable, each_trial, header, line, main, table_paths
 
 from lets_torch import Adaptive
 from lets_torch.planning.power import measure_trials, simulate
@@ -50,10 +50,11 @@ def plain_pvalue(table, labels, budget, rounds, rng):
     return np.mean(sums >= sums[0] - 1e-9)
 
 
+@each_trial
 def both_pvalues(trial, design):
     table = np.asarray(trial.features.values, float)
     labels, rng = np.array(trial.answer(np.arange(len(table)), 0)), np.random.default_rng(0)
-    return trial.verdict(design)[0], plain_pvalue(table, labels, design.budget, design.rounds, rng)
+    return trial.result().pvalue, plain_pvalue(table, labels, design.budget, design.rounds, rng)
 
 
 def powers(run, table, rounds=(6,)):

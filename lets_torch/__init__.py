@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from .graphs.spanning import spanning_tree
     from .inference.permutations import permuted_labels
     from .models.network import PosteriorNetwork
-    from .planning.plan import plan
-    from .planning.plan_result import Plan
+    from .planning.plan import Plan, plan
     from .planning.power import PowerEstimate, estimate_power
     from .results import LabelEfficientResult, TwoSampleResult
     from .study.oracle import OracleError, label_efficient_test
@@ -63,8 +62,7 @@ _MODULES = {
     "designs.adaptive": ["Adaptive"],
     "designs.sequential": ["Sequential"],
     "designs.three_stage": ["ThreeStage"],
-    "planning.plan": ["plan"],
-    "planning.plan_result": ["Plan"],
+    "planning.plan": ["Plan", "plan"],
     "planning.power": ["PowerEstimate", "estimate_power"],
     "experiments.theory": ["optimal_query_distribution"],
     "graphs.graph": ["Graph"],

@@ -28,6 +28,10 @@ def kruskal(x, k=1, metric="euclidean", seed=0):
     return [list(edge) for edge in edges], np.array([matrix[edge] for edge in edges])
 
 
+LEVEL_TRIALS = 500
+"""In this many trials, a doubled rate of false alarms fails `most_rejections` nine times in ten."""
+
+
 def most_rejections(trials, alpha=0.05):
     """A valid test exceeds this count once in a thousand runs."""
     return binom.ppf(0.999, trials, alpha)

@@ -14,7 +14,7 @@ import lets_torch as lets
 from lets_torch.inference.permutations import Arrangements, unpack
 from lets_torch.inference.statistics import TESTS
 from lets_torch.inference.structures import Edges
-from tests.references import distances, fewest_rejections, kruskal, most_rejections
+from tests.references import LEVEL_TRIALS, distances, fewest_rejections, kruskal, most_rejections
 
 pytestmark = pytest.mark.slow
 FROM_R = json.loads((Path(__file__).parent / "reference_values.json").read_text())
@@ -112,7 +112,7 @@ def test_permutation_pvalue_matches_scipy_enumeration(test):
 
 @pytest.mark.parametrize("test", TESTS)
 def test_level_on_a_sorted_grid_and_power_on_a_shift(test):
-    rng, trials = np.random.default_rng(0), 300
+    rng, trials = np.random.default_rng(0), LEVEL_TRIALS
 
     def rejections(draw, trials=trials):
         return sum(lets.two_sample_test(*draw(), test=test, permutations=99, seed=s).reject for s in range(trials))

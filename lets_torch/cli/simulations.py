@@ -70,8 +70,8 @@ def plan(
     device: shared.Device = None,
 ) -> None:
     """How many labels do I need? Prints the power curve as CSV."""
+    from ..planning.plan import TRIALS, make_plan
     from ..planning.power import Run
-    from ..planning.simulation import TRIALS, make_plan
 
     if output:
         check_output(output, *_PICTURES)
@@ -140,7 +140,7 @@ def reproduce(
 
 
 def _print_needed(needed: Any) -> None:
-    from ..planning.budgets import needed_text
+    from ..planning.curves import needed_text
 
     print(f"Labels needed for {POWER:.0%} power:")
     problems = needed.groupby("problem", sort=False)

@@ -95,12 +95,16 @@ class Selector:
     @cached_property
     def _members(self) -> list[np.ndarray]:
         """The positions in each stratum of the layout, in the study's random order."""
-        shuffled = stream(self.seed, "offers").permutation(self.pool.size)
-        sources = self.units.sources[self.pool.order[shuffled]]
-        by_source = sources.argsort(kind="stable")
-        starts = np.searchsorted(sources[by_source], np.arange(2 * self.units.stratum_count))
+        sources = self.units.sources[self.pool.order]
+        if self.seed == self.pool.seed:
+            members = sources.argsort(kind="stable")
+        else:
+            # The pool's own shuffle is shared with other studies.
+            shuffled = stream(self.seed, "offers").permutation(self.pool.size)
+            members = shuffled[sources[shuffled].argsort(kind="stable")]
+        starts = np.searchsorted(sources[members], np.arange(2 * self.units.stratum_count))
         # The first part holds the units that were labelled earlier.
-        return np.split(shuffled[by_source], starts)[1:]
+        return np.split(members, starts)[1:]
 
     @cached_property
     def _matching(self) -> CovariateMatching | None:
@@ -226,7 +230,7 @@ class Selector:
         return Choice(self, positions, is_greedy, listed, known, weights)
 
     def _bounds(self, slots: Slots, scored: Collection[int], known: int, beta: float) -> list[UpperConfidenceBound]:
-        """Return what each slot asks for. Only the targets that are `scored` have ends, and `known` rows have a label."""
+        """Return what each slot asks for. Only `scored` targets have ends, and `known` rows have a label."""
         is_affordable = len(slots) <= _LONGEST_GREEDY_BATCH and known <= MOST_FITTED
         ends = np.sign(slots.weights).astype(int).tolist()
         bounds = []

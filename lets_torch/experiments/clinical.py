@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..datasets.confounded import SampleWithMetadata
 from ..designs.units import find_units
-from ..planning.budgets import METHODS, default_budgets, power_curves
-from ..planning.pilot_pools import OwnRows
+from ..planning.curves import METHODS, default_budgets, power_curves
 from ..planning.power import Effort
+from ..planning.scenarios import OwnRows
 from ..preprocessing.metadata import RowMetadata
 
 _POOL_SHARE = 2 / 3

@@ -91,7 +91,7 @@ def run_experiment(
 
 def _outputs(name: str, effort: "Effort", data: ExperimentData, digits: tuple[Any, ...]) -> Outputs:
     from ..datasets.adni import load_adni, load_adni_visits
-    from ..planning.budgets import labels_needed
+    from ..planning.curves import labels_needed
     from ..report import experiments as figures
     from . import clinical, paper, savings, theory
 

@@ -5,7 +5,7 @@ import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
 from ..datasets.synthetic import SCALE, Checkerboard, DigitMixture, Gaussians, HiddenCore, Subsample
-from ..planning.budgets import METHODS, default_budgets, power_curves
+from ..planning.curves import METHODS, default_budgets, power_curves
 from ..planning.power import Draw, Effort
 from .paper import digit_pool_size
 

@@ -13,8 +13,7 @@ from ..datasets.synthetic import Gaussians
 from ..designs.three_stage import QUERIES, ThreeStage
 from ..devices import Device
 from ..graphs.spanning import spanning_tree
-from ..planning.power import Effort
-from ..planning.runner import run_tasks
+from ..planning.power import Effort, run_tasks
 from ..seeds import stream
 from ..study.oracle import label_efficient_test
 from ..two_sample import two_sample_test

@@ -10,8 +10,9 @@ from ..datasets.synthetic import Gaussians, Measurements, ThreeGroups
 from ..options import check_count, check_fraction, option
 
 if TYPE_CHECKING:
-    from .planting import LabelMix
-    from .power import Draw
+    import numpy as np
+
+    from .trials import Draw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +20,7 @@ class EffectSize:
     title: ClassVar[str] = "Without a pilot"
 
     effect_size: float | None = option(None, "Cohen's d: the groups' means differ by this many standard deviations.")
-    shift: float | None = option(None, "Or half of it, as the means are +- this: --shift 0.5 means Cohen's d = 1.")
+    shift: float | None = option(None, "In place of --effect-size: half of Cohen's d, so --shift 0.5 means d = 1.")
     dimensions: int = option(2, "Without --features: the number of made-up features. One of them matters.")
     share: float | None = option(None, "The smallest group's share of the pool. Default: equal groups.")
 
@@ -29,7 +30,7 @@ class EffectSize:
 
     @property
     def half(self) -> float:
-        """Of Cohen's d."""
+        """Half of Cohen's d, which is how far each group's mean lies from the middle."""
         return self.shift or (self.effect_size or 0) / 2
 
     def check(self, kind: str) -> None:
@@ -45,22 +46,23 @@ class EffectSize:
             if kind == "numeric":
                 raise ValueError(f"{share} is a group's share, and {setting('outcome', kind)} has no groups.")
 
-    def correlation(self, mix: "LabelMix") -> float:
-        """That of the label with the column that matters. The column moves by `half` for each unit of a response."""
-        slope = abs(self.half) * float(mix.responses.std())
+    def correlation(self, responses: "np.ndarray") -> float:
+        """Return that of the `responses` with the column that matters, which moves by `half` for each unit."""
+        slope = abs(self.half) * float(responses.std())
         return slope / hypot(1, slope)
 
     def sentence(self, kind: str) -> str:
         size = abs(2 * self.half)
         if kind == "numeric":
             return f"The measurement has a correlation of {size / hypot(size, 2):.2f} with one column."
-        groups, means = ("three", "The outer two") if kind == "groups" else ("two", "They")
+        groups = "three" if kind == "groups" else "two"
+        means = "The outer two" if kind == "groups" else "They"
         shares = "of equal size" if self.share is None else f"of which one has {100 * self.share:g}% of the pool"
         return f"There are {groups} groups, {shares}. {means} lie {size:g} standard deviations apart in one column."
 
 
 def shift_problem(kind: str, shift: float, dimensions: int, size: int, share: float | None) -> "Draw":
-    """For labels of this `kind`. Without a `share`, the groups are equally large."""
+    """Return made-up pools with labels of this `kind`. Without a `share`, the groups are equally large."""
     if kind == "numeric":
         return Measurements(shift, dimensions, size)
     if kind == "groups":

@@ -18,6 +18,7 @@ from ..io.images.sources import is_image_source
 from ..io.read_options import ReadOptions
 from ..io.tables.cells import doubtful_number, read_numbers, split_bound
 from ..notes import Note, raise_warnings, warn
+from ..options import check_count
 from ..preprocessing.alignment import SourceRows, index_of
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_fault, label_from_text, measurement, measurement_from_text
@@ -30,10 +31,12 @@ from ..study.label_sheets import read_earlier
 from ..study.start import checked_earlier
 from ..vision.model_choice import FolderEncoder, ImageOptions, ModelOptions
 from .effect_size import EffectSize
-from .pilot_effect import PilotEffect, pilot_effect
-from .scenarios import Scenario, pilot_scenario, planted_scenario, pool_scenario
+from .planting import PilotEffect, pilot_effect
+from .scenarios import SMALLEST_POOL, Scenario, made_up_scenario, pilot_scenario, planted_scenario, pool_scenario
 
+# A column with more values than this holds measurements or ids.
 _MOST_GROUPS = 20
+_USUAL_POOL_SIZE = 2000
 
 Earlier = int | Path | Mapping[int, Label]
 """A number of random labels, or real ones: in a sheet or study, or by position."""
@@ -53,12 +56,66 @@ class PilotReader:
     feedback: Feedback = SILENT
     images: ModelOptions = field(default_factory=ModelOptions)
 
-    def pilot_alone(self, source: Any, earlier: int, size: int | None) -> Scenario:
+    def scenario(self, effect: EffectSize, pilot: Any, pool: Any, earlier: Earlier, size: int | None) -> Scenario:
+        """Return what to simulate, from a guessed `effect` or from labels, with or without the user's `pool`."""
+        self._check_arguments(effect, pilot, pool, earlier, size)
+        if pool is not None and effect.is_given:
+            return self._pool_and_guess(pool, effect, earlier, size)
+        if pool is not None and pilot is not None:
+            return self._pilot_and_pool(pilot, pool, earlier, size)
+        if not isinstance(earlier, int):
+            return self._partly_labelled_pool(pool, earlier, size)
+        if pilot is not None:
+            return self._pilot_alone(pilot, earlier, size)
+        return made_up_scenario(effect, self.design.label_kind, size or _USUAL_POOL_SIZE).after(earlier)
+
+    def _check_arguments(self, effect: EffectSize, pilot: Any, pool: Any, earlier: Earlier, size: int | None) -> None:
+        """Refuse arguments that do not go together, before any file is read."""
+        names = ("effect_size", "shift", "pilot", "group_column", "features", "earlier")
+        guess, shift, labelled, column, features, before = map(option_name, names)
+        has_pool = pool is not None
+        has_pilot = pilot is not None
+        has_earlier_labels = isinstance(earlier, Path) or hasattr(earlier, "items")
+        has_model = self.images.model is not None or self.images.weights or self.images.size
+        pilot_is_table = has_pilot and not isinstance(pilot, tuple)
+
+        if size is not None:
+            check_count("The pool's size", size, minimum=SMALLEST_POOL)
+        if not has_earlier_labels:
+            check_count(before, earlier, minimum=0)
+        effect.check(self.design.label_kind)
+        if has_model and (has_pilot or not has_pool):
+            raise ValueError(f"{option_name('model')} describes the images of {features}, with no pilot.")
+        if effect.is_given and has_pilot:
+            raise ValueError(f"{guess} and {shift} guess at what {labelled} would measure. Give one or the other.")
+        if pilot_is_table != bool(self.column):
+            pair = "" if isinstance(pilot, Path | None) else " Or give a pair of features and labels, and no column."
+            raise ValueError(f"{labelled} and {column} go together.{pair}")
+        if self.groups and not pilot_is_table:
+            raise ValueError(f"{option_name('groups')} picks among the groups in the {column} of a {labelled}.")
+        if has_pool and effect.is_given and effect.dimensions != EffectSize.dimensions:
+            raise ValueError(f"{option_name('dimensions')} is for a made-up pool, and {features} has its own columns.")
+        if has_earlier_labels and not has_pool:
+            got = repr(str(earlier)) if isinstance(earlier, Path) else "the labels of rows"
+            raise ValueError(f"{before} is a number of labels or, with {features}, the labels themselves; got {got}.")
+        has_evidence = effect.is_given or has_pilot or has_earlier_labels
+        if has_pool and not has_evidence:
+            raise ValueError(
+                f"{features} needs a guess or some labels: {guess}, {labelled}, or real labels as {before}."
+            )
+        if not has_evidence:
+            raise ValueError(f"Give {guess} (or {shift}), or {labelled} with {column}; and your pool as {features}.")
+        for role, value in vars(self.given).items():
+            if value is not None and not (has_pool or has_pilot):
+                raise ValueError(f"{option_name(role)} needs a table: give your pool as {features}.")
+
+    def _pilot_alone(self, source: Any, earlier: int, size: int | None) -> Scenario:
         pilot, labels = self.pilot(source)
         self._caution(pilot)
-        return pilot_scenario(pilot, labels, self._effect(pilot, np.arange(len(labels)), labels), size).after(earlier)
+        effect = self._effect(pilot, np.arange(len(labels)), labels)
+        return pilot_scenario(pilot, labels, effect, size).after(earlier)
 
-    def pilot_and_pool(self, source: Any, pool_source: Any, earlier: Earlier, size: int | None) -> Scenario:
+    def _pilot_and_pool(self, source: Any, pool_source: Any, earlier: Earlier, size: int | None) -> Scenario:
         if is_image_source(pool_source):
             raise ValueError(f"A pilot's table cannot describe images. Give its labels as {option_name('earlier')}.")
         for role, value in vars(self.given).items():
@@ -75,14 +132,15 @@ class PilotReader:
         else:
             pilot, labels = self.pilot(source)
             pool = self._read(pool_source, ReadOptions(missing=self.reading.missing))
-            table, rows = _stacked_by_position(pilot, pool), np.arange(len(labels))
+            table = _stacked_by_position(pilot, pool)
+            rows = np.arange(len(labels))
             self.feedback.say("An array has no names, so the pool's columns are taken to be the pilot's, in order.")
         self._caution(pilot, "In the pilot: ")
         self._caution(pool)
         # The pilot may hold the same labels as a sheet, and they must not count twice as evidence.
         return pool_scenario(pool, self._effect(table, rows, labels), size).after(self._count(earlier, pool))
 
-    def partly_labelled_pool(self, source: Any, earlier: Path | Mapping[int, Label], size: int | None) -> Scenario:
+    def _partly_labelled_pool(self, source: Any, earlier: Path | Mapping[int, Label], size: int | None) -> Scenario:
         if size is not None:
             raise ValueError(f"{option_name('pool_size')} would lose rows that were labelled earlier. Leave it out.")
         pool = self._pool(source)
@@ -90,17 +148,18 @@ class PilotReader:
         effect = self._effect(pool, np.array(list(labels), np.int64), np.array(list(labels.values())))
         return pool_scenario(pool, effect, None).after(labels)
 
-    def pool_and_guess(self, source: Any, effect: EffectSize, earlier: Earlier, size: int | None) -> Scenario:
+    def _pool_and_guess(self, source: Any, effect: EffectSize, earlier: Earlier, size: int | None) -> Scenario:
         pool = self._pool(source)
         scenario = planted_scenario(pool, effect, self.design.label_kind, size, self.seed)
         # Real labels would not follow the planted effect.
         return scenario.after(self._count(earlier, pool))
 
     def pilot(self, source: Any) -> tuple[Features, np.ndarray]:
-        """The pilot, and its labels as codes from 0 or as measurements."""
+        """Return the pilot, and its labels as codes from 0 or as measurements."""
         if isinstance(source, tuple):
             return self._pair(source)
-        column, kind = str(self.column), self.design.label_kind
+        column = str(self.column)
+        kind = self.design.label_kind
         if self.groups and kind != "binary":
             both = f"{option_name('groups')} picks two groups, and {setting('outcome', kind)} uses every label"
             raise ValueError(f"{both}. Leave one out.")
@@ -122,14 +181,18 @@ class PilotReader:
     def _pair(self, pair: tuple[Any, ...]) -> tuple[Features, np.ndarray]:
         if len(pair) != 2:
             raise ValueError(f"A pilot is a table, or a pair of features and labels; this tuple has {len(pair)} items.")
-        pilot, labels = self._read(pair[0], self.reading), as_list(pair[1])
-        rows, index = pilot.source or SourceRows(len(pilot.values)), index_of(pair[1])
+        pilot = self._read(pair[0], self.reading)
+        labels = as_list(pair[1])
+        rows = pilot.source or SourceRows(len(pilot.values))
+        index = index_of(pair[1])
         if len(labels) != rows.size:
             raise ValueError(f"The pilot has {rows.size:,} rows of features and {len(labels):,} labels.")
         notes: list[Note] = []
-        order = (None if index is None else rows.order_of(index, "the pilot's labels", notes)) or range(rows.size)
+        order = None if index is None else rows.order_of(index, "the pilot's labels", notes)
         raise_warnings(notes)
-        kept = {int(row): labels[order[row]] for row in source_positions(pilot)}
+        if order is not None:
+            labels = [labels[place] for place in order]
+        kept = {row: labels[row] for row in source_positions(pilot).tolist()}
         return pilot, np.array(self._codes(kept, "The pilot"))
 
     def _read(self, source: Any, reading: ReadOptions, **options: Any) -> Features:
@@ -148,7 +211,7 @@ class PilotReader:
         return pool
 
     def _both_tables(self, pilot: Any, pool: Any) -> Features:
-        """One above the other, so that columns, categories and strata mean the same in both."""
+        """Return the two tables one above the other, so that columns, categories and strata mean the same in both."""
         reading = replace(self.reading, exclude=[*self.reading.exclude, *filter(None, [self.column])])
         table = read_features([pilot, pool], reading, given=self.given)
         if table.metadata.subjects is None:
@@ -161,7 +224,7 @@ class PilotReader:
         return earlier if isinstance(earlier, int) else len(self._earlier(earlier, pool))
 
     def _earlier(self, earlier: Path | Mapping[int, Label], pool: Features) -> dict[int, float]:
-        """By row, as codes from 0 or as measurements."""
+        """Return the earlier labels by row, as codes from 0 or as measurements."""
         if not isinstance(earlier, Path):
             by_row = checked_earlier(earlier, pool, self.design)
             return dict(zip(by_row, self._codes(by_row, "earlier"), strict=True))
@@ -191,7 +254,7 @@ class PilotReader:
         return pilot_effect(table, rows, labels, self.design.label_kind, self.seed, self.device)
 
     def _caution(self, features: Features, where: str = "") -> None:
-        """What `start` would warn of."""
+        """Raise the warnings that `start` would."""
         outliers = Pool(features.values, self.seed, device=self.device).notes(features.names, features.row_name)
         for caution in [*outliers, *diagnose(features)]:
             warn(where + caution.text)
@@ -202,7 +265,8 @@ def _other_outcomes() -> str:
 
 
 def _stacked_by_position(pilot: Features, pool: Features) -> Features:
-    above, below = (np.reshape(each.values, (len(each.values), -1)) for each in (pilot, pool))
+    above = np.reshape(pilot.values, (len(pilot.values), -1))
+    below = np.reshape(pool.values, (len(pool.values), -1))
     if above.shape[1] != below.shape[1]:
         raise ValueError(f"The pilot has {above.shape[1]:,} features, and the pool has {below.shape[1]:,}.")
     return Features(np.vstack([above, below]), views=pool.views)

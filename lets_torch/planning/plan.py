@@ -1,26 +1,126 @@
-"""How many labels a study will need."""
+"""How many labels a study will need, and how many trips to the lab."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from math import ceil
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..designs.design import Design
+import pandas as pd
+
+from ..advice import option_name, setting
+from ..designs.adaptive import Adaptive
+from ..designs.design import Design, check_design
+from ..designs.slots import Layout
+from ..designs.units import find_units
 from ..devices import Device, resolve_device
 from ..feedback import SILENT, Feedback, NamedProgress
 from ..io.read_options import ReadOptions
+from ..options import check_count, check_fraction
 from ..preprocessing.labels import Label, as_list
-from ..preprocessing.metadata import GivenMetadata
-from ..seeds import resolve_seed
+from ..preprocessing.metadata import GivenMetadata, RowMetadata, checked_metadata
+from ..seeds import resolve_seed, stream
 from ..study.design_options import DesignOptions
+from ..study.trips import most_batches
 from ..vision.model_choice import ModelOptions
+from .curves import Method, default_budgets, forecast, labels_needed, needed_text, power_curves
 from .effect_size import EffectSize
-from .plan_result import Plan
-from .power import Run
-from .simulation import TRIALS, make_plan
+from .pilots import Earlier, PilotReader
+from .power import Effort, Run
+from .scenarios import Scenario
+from .trials import Draw, unpacked
+
+if TYPE_CHECKING:
+    from ..report.style import Picture
+
+TRIALS = 200
+_DESIGN_NAMES = ("adaptive", "sequential", "three-stage")
+# Curves that have no budget of their own end here at the latest.
+_MOST_LABELS = 1280
+# The numbers of rounds for which labels are set against trips.
+_ROUNDS = (Adaptive.rounds, 2, 1)
+# With strata, other simulated pools may leave more rows without a partner than the first one does.
+_SAFE_SHARE = 0.9
+# A simulated test gets as many permutations as put this many beyond its level, which is 999 at 0.05.
+_PERMUTATIONS_IN_TAIL = 50
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Plan:
+    """What `plan` returns. Print it to see all of it.
+
+    Attributes
+    ----------
+    table : data frame
+        The power curve that the command prints. For each "method" and "budget" it has the "trials", "rejections",
+        "power", its range from "low" to "high", the "mean_labels" that were used, and the most "batches".
+    needed : data frame
+        For each "method", the "labels" that give `power`, their range from "low" to "high", and the most "batches".
+        The smallest budget stands for any fewer labels too, and NaN means that no budget was enough.
+    trips : data frame
+        Labels against trips to the lab. For `Adaptive` with several numbers of "rounds", it has the "batches", and
+        the "labels" that give a "power": the one that was asked for, or else that of the nearest budget.
+    power : float
+        The power that was asked for.
+    assumptions, notes : tuple of str
+        What was simulated, and what was assumed or changed in reading the input.
+
+    Examples
+    --------
+    >>> import lets_torch as lets
+    >>> lets.plan(lets.Adaptive(40), effect_size=2, budgets=[40], trials=2).trips["batches"].tolist()
+    [7, 3, 2]
+    """
+
+    trips: pd.DataFrame
+    power: float
+    assumptions: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    _curves: pd.DataFrame
+    _needed: pd.DataFrame
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._curves.drop(columns="problem").rename(columns={"rate": "power"}).round(3)
+
+    @property
+    def needed(self) -> pd.DataFrame:
+        return self._needed[["method", "labels", "low", "high", "batches"]]
+
+    @property
+    def summary(self) -> str:
+        """The assumptions, a sentence for each design, and the trade between labels and trips."""
+        lines = ["Assumed:", *(f"- {sentence}" for sentence in self.assumptions)]
+        lines += [self._needed_sentence(needed) for needed in self._needed.itertuples()]
+        lines.append("Each batch is a trip to the lab. The adaptive design trades labels for trips like this:")
+        for row in self.trips.itertuples():
+            trips = "1 trip" if row.batches == 1 else f"{row.batches} trips"
+            rounds = setting("rounds", row.rounds)
+            lines.append(f"- With {rounds}, {row.labels:,} labels in {trips} give {row.power:.0%} power.")
+        return "\n".join(lines)
+
+    def _needed_sentence(self, needed: Any) -> str:
+        sentence = f"{needed.method}: {needed_text(needed)} labels for {self.power:.0%} power"
+        least = needed_text(needed._replace(labels=needed.low))
+        most = needed_text(needed._replace(labels=needed.high))
+        if least != most and needed.fewest_tried < needed.most_tried:
+            sentence += f" (range {least} to {most})"
+        if needed.labels > 0:
+            sentence += f", in up to {needed.batches:,} batches"
+        return f"{sentence}."
+
+    def plot(self) -> "Picture":
+        """The power curves, as a Matplotlib figure."""
+        from ..report.experiments import power_figure
+
+        return power_figure(self._curves, self.power)
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string(index=False)}\n{self.summary}"
 
 
 def plan(
@@ -93,36 +193,290 @@ def plan(
     >>> lets.plan(lets.Adaptive(60), pool, effect_size=2, budgets=[60], trials=2).table["power"].tolist()
     [1.0]
     """
-    effect, designs, given, reading, images = (
-        {item.name: options.pop(item.name) for item in fields(group) if item.name in options}
-        for group in (EffectSize, DesignOptions, GivenMetadata, ReadOptions, ModelOptions)
-    )
+    effect = EffectSize(effect_size=effect_size, **_taken(options, EffectSize))
+    design_options = DesignOptions(**_taken(options, DesignOptions))
+    given = GivenMetadata(**_taken(options, GivenMetadata))
+    reading = ReadOptions(**_taken(options, ReadOptions))
+    images = ModelOptions(**_taken(options, ModelOptions))
     if options:
         raise TypeError(f"plan() got an unexpected keyword argument {next(iter(options))!r}")
+    if isinstance(design, str | Design):
+        design = [design]
+    if isinstance(earlier, Integral | None):
+        earlier = int(earlier or 0)
+    if scheduler is None:
+        # The workers of a cluster have default devices of their own.
+        device = resolve_device(device, features)
+
     notes: list[str] = []
-    bar = (lambda: nullcontext(progress)) if progress else SILENT.progress_bar
+    feedback = Feedback(lambda *said: notes.extend(map(str, said)))
+    if progress:
+        feedback = replace(feedback, progress_bar=lambda: nullcontext(progress))
     planned = make_plan(
-        design if design is None or isinstance(design, list | tuple) else [design],  # type: ignore[list-item]
-        DesignOptions(**designs),
-        effect=EffectSize(effect_size=effect_size, **effect),
-        pilot=tuple(map(_path_or_value, pilot)) if isinstance(pilot, tuple) else _path_or_value(pilot),
+        design,
+        design_options,
+        effect=effect,
+        pilot=_as_path(pilot),
         group_column=group_column,
         groups=None if groups is None else list(map(str, as_list(groups))),
-        features=_path_or_value(features),
-        earlier=int(earlier or 0) if isinstance(earlier, Integral | None) else _path_or_value(earlier),
+        features=_as_path(features),
+        earlier=_as_path(earlier),
         pool_size=pool_size,
-        given=GivenMetadata(**given),
-        reading=ReadOptions(**reading),
-        images=ModelOptions(**images),
+        given=given,
+        reading=reading,
+        images=images,
         budgets=budgets,
         power=power,
         trials=trials,
-        # The workers of a cluster have default devices of their own.
-        run=Run(resolve_seed(seed), n_jobs, scheduler, device if scheduler else resolve_device(device, features)),
-        feedback=Feedback(lambda *said: notes.extend(map(str, said)), bar),
+        run=Run(resolve_seed(seed), n_jobs, scheduler, device),
+        feedback=feedback,
     )
     return replace(planned, notes=tuple(notes))
 
 
-def _path_or_value(source: Any) -> Any:
+def _taken(options: dict[str, Any], group: type) -> dict[str, Any]:
+    """Remove from `options`, and return, those that are fields of the dataclass `group`."""
+    return {item.name: options.pop(item.name) for item in fields(group) if item.name in options}
+
+
+def _as_path(source: Any) -> Any:
+    """Return text as a path, also within a pair of features and labels, and anything else as it is."""
+    if isinstance(source, tuple):
+        return tuple(map(_as_path, source))
     return Path(source) if isinstance(source, str | PathLike) else source
+
+
+class _Candidate(NamedTuple):
+    """A `design` that a plan tries on the pools of a `scenario`, of which the first has this `layout`."""
+
+    design: Design
+    scenario: Scenario
+    layout: Layout
+
+    def most_batches(self, budget: float) -> int:
+        """Return the trips that `budget` takes, or 0 if it is NaN because no budget was enough."""
+        return most_batches(replace(self.design, budget=int(budget)), self.layout) if budget > 0 else 0
+
+
+def make_plan(
+    chosen: Sequence[str | Design] | None,
+    options: DesignOptions,
+    *,
+    effect: EffectSize,
+    pilot: Any,
+    group_column: str | None,
+    groups: Sequence[str] | None,
+    features: Any,
+    earlier: Earlier,
+    pool_size: int | None,
+    given: GivenMetadata,
+    reading: ReadOptions,
+    images: ModelOptions,
+    budgets: int | Iterable[int] | None,
+    power: float,
+    trials: int,
+    run: Run,
+    feedback: Feedback = SILENT,
+) -> Plan:
+    """Return the plan for `lets.plan` and for the command. `options` go with designs that are `chosen` by name."""
+    check_count(option_name("trials"), trials)
+    check_fraction(option_name("power"), power)
+    if not isinstance(chosen, list | tuple | None):
+        check_design(chosen)
+    chosen = chosen or []
+    listed_budgets = [] if budgets is None else _checked_budgets(budgets)
+    own_budgets = [design.budget for design in chosen if isinstance(design, Design)]
+
+    leading = _leading_design(chosen, options)
+    reader = PilotReader(group_column, groups, leading, reading, given, run.seed, run.device, feedback, images)
+    scenario = reader.scenario(effect, pilot, features, earlier, pool_size)
+    designs = _designs(chosen, options, scenario.metadata, feedback)
+    candidates = _candidates(designs, scenario, run.seed)
+    grid = listed_budgets or _rising_budgets(candidates.values(), own_budgets)
+    for candidate in candidates.values():
+        largest = replace(candidate.design, budget=grid[-1])
+        largest.check_pool(scenario.size)
+        largest.check_layout(candidate.layout)
+
+    with feedback.progress_bar() as show:
+        effort = Effort(trials, run=run, progress=show)
+        curves, needed = _forecasts(candidates, grid, effort, power, whole=bool(listed_budgets or own_budgets))
+        trips = _trips(scenario, designs, curves, grid, effort, power)
+    curves["batches"] = [candidates[row.method].most_batches(row.budget) for row in curves.itertuples()]
+    needed["batches"] = [candidates[row.method].most_batches(row.labels) for row in needed.itertuples()]
+
+    levels = " or ".join(dict.fromkeys(f"{design.alpha:g}" for design in designs.values()))
+    assumptions = (*scenario.assumptions, f"The level is {levels}, and every row that is asked for gets its label.")
+    return Plan(trips=trips, power=power, assumptions=assumptions, _curves=curves, _needed=needed)
+
+
+def _leading_design(chosen: Sequence[str | Design], options: DesignOptions) -> Design:
+    """Return a design with the kind of label that all of the `chosen` ones take."""
+    designs = [each for each in chosen if not isinstance(each, str)]
+    for design in designs:
+        check_design(design)
+    has_names = len(designs) < len(chosen) or not chosen
+    if has_names:
+        designs.append(options.design("adaptive", _MOST_LABELS, strict=False))
+    elif options != DesignOptions():
+        raise ValueError("Options such as rounds go with a design's name. A design object holds its own.")
+    if len({design.label_kind for design in designs}) > 1:
+        raise ValueError("The designs of one plan must all have the same outcome.")
+    return designs[0]
+
+
+def _designs(
+    chosen: Sequence[str | Design], options: DesignOptions, metadata: RowMetadata, feedback: Feedback
+) -> dict[str, Design]:
+    """Return the designs by what the table calls them. One that cannot run is left out, or refused if it was chosen."""
+    designs: dict[str, Design] = {}
+    for each in chosen or _DESIGN_NAMES:
+        obstacle = _obstacle(each, options, metadata)
+        if obstacle and chosen:
+            raise ValueError(obstacle)
+        if obstacle:
+            feedback.say(f"Left out: {obstacle}")
+            continue
+        design = options.design(each, _MOST_LABELS, strict=False) if isinstance(each, str) else each
+        if design in designs.values():
+            continue
+        namesakes = sum(other.name == design.name for other in designs.values())
+        designs[f"{design.name} {namesakes + 1}" if namesakes else design.name] = design
+
+    names = list(dict.fromkeys(design.name for design in designs.values()))
+    unused = set.intersection(*(set(options.foreign_to(name)) for name in names))
+    if unused:
+        raise ValueError(f"There is no option {option_name(min(unused))} in the {' or '.join(names)} design.")
+    return designs
+
+
+def _obstacle(design: str | Design, options: DesignOptions, metadata: RowMetadata) -> str | None:
+    """Return why the design cannot run on such a pool, or None if it can."""
+    if isinstance(design, str) and "outcome" in options.foreign_to(design):
+        return f"The {design} design has no option {option_name('outcome')}: it compares two groups."
+    try:
+        example = DesignOptions().design(design, _MOST_LABELS) if isinstance(design, str) else design
+        example.check_metadata(metadata)
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def _candidates(designs: Mapping[str, Design], scenario: Scenario, seed: int) -> dict[str, _Candidate]:
+    """Return each design on the `scenario` and, if that has earlier labels, also without them."""
+    scenarios = {"": scenario}
+    if scenario.unaided:
+        scenarios[" without earlier labels"] = scenario.unaided
+    candidates = {}
+    for suffix, each in scenarios.items():
+        for name, design in designs.items():
+            candidates[name + suffix] = _Candidate(design, each, _typical_layout(each.draw, design, seed))
+    return candidates
+
+
+def _typical_layout(draw: Draw, design: Design, seed: int) -> Layout:
+    """Return the layout of the first trial's pool."""
+    _, labels, keywords = unpacked(draw(stream(seed, "pool of trial")))
+    earlier = keywords.pop("earlier", {})
+    metadata = checked_metadata(GivenMetadata(**keywords), len(labels))
+    confirm = design.confirming_labels
+    units = find_units(metadata, len(labels), seed, earlier=earlier, confirm=confirm, stratified=design.is_stratified)
+    return units.layout(len(earlier), seed)
+
+
+def _largest_budget(layout: Layout) -> int:
+    """Return a budget that other pools like this one can fill too."""
+    if len(layout.sizes) == 1:
+        return layout.sizes[0]
+    paired_rows = sum(size - size % 2 for size in layout.sizes)
+    return int(_SAFE_SHARE * paired_rows)
+
+
+def _checked_budgets(budgets: Any) -> list[int]:
+    is_several = isinstance(budgets, Iterable) and not isinstance(budgets, str)
+    listed = list(budgets) if is_several else [budgets]
+    for budget in listed:
+        check_count("budget", budget, minimum=2)
+    return sorted(set(map(int, listed)))
+
+
+def _rising_budgets(candidates: Collection[_Candidate], own: Sequence[int]) -> list[int]:
+    """Return budgets up to the designs' `own` if they came with any, or else to as many as the pool can give."""
+    if own:
+        most = max(own)
+    else:
+        most = min(_MOST_LABELS, *(_largest_budget(candidate.layout) for candidate in candidates))
+    if most < 2:
+        raise ValueError("The pool has no two rows left that may be compared. Use fewer strata or earlier labels.")
+    least = max(getattr(candidate.design, "initial", None) or 0 for candidate in candidates)
+    budgets = sorted({*default_budgets(most), *own})
+    return [budget for budget in budgets if budget >= least] or [most]
+
+
+def _simulated(design: Design, budget: int) -> Design:
+    """Return the design as a plan runs it. Permutations would take most of the time, and more add little power."""
+    changes: dict[str, Any] = {"budget": budget}
+    if hasattr(design, "permutations"):
+        changes["permutations"] = min(design.permutations, ceil(_PERMUTATIONS_IN_TAIL / design.alpha) - 1)
+    return replace(design, **changes)
+
+
+def _forecasts(
+    candidates: Mapping[str, _Candidate], budgets: Sequence[int], effort: Effort, power: float, *, whole: bool
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the tables of `forecast` for all candidates. Those of one scenario are simulated on the same pools."""
+    curves = []
+    needed = []
+    for scenario in dict.fromkeys(candidate.scenario for candidate in candidates.values()):
+        methods: dict[str, Method] = {}
+        for name, candidate in candidates.items():
+            if candidate.scenario is scenario:
+                methods[name] = partial(_simulated, candidate.design)
+        own_curves, own_needed = forecast(scenario, methods, budgets, effort, power, whole)
+        curves.append(own_curves)
+        needed.append(own_needed)
+    return pd.concat(curves, ignore_index=True), pd.concat(needed, ignore_index=True)
+
+
+def _trips(
+    scenario: Scenario,
+    designs: Mapping[str, Design],
+    curves: pd.DataFrame,
+    budgets: Sequence[int],
+    effort: Effort,
+    power: float,
+) -> pd.DataFrame:
+    """Return the `trips` of a `Plan`. It varies the first `Adaptive` of the `designs`, whose curve is known, if any."""
+    name, first = max(designs.items(), key=lambda item: isinstance(item[1], Adaptive))
+    if isinstance(first, Adaptive):
+        base = first
+        known = curves[curves["method"] == name].assign(method=str(base.rounds))
+    else:
+        base = Adaptive(budgets[-1], alpha=first.alpha, standardize=first.standardize, outcome=first.label_kind)
+        known = curves[:0]
+    layout = _typical_layout(scenario.draw, base, effort.run.seed)
+    if not first.is_stratified:
+        # `Adaptive` sets subjects with few rows apart, which may leave some without a partner.
+        budgets = sorted({min(budget, _largest_budget(layout)) for budget in budgets})
+
+    methods: dict[str, Method] = {}
+    for rounds in map(str, (base.rounds, *_ROUNDS)):
+        if rounds not in set(known["method"]):
+            methods[rounds] = partial(_simulated, replace(base, rounds=int(rounds)))
+    others = power_curves("other rounds", scenario.draw, methods, budgets, effort, power)
+
+    rows = []
+    for rounds, curve in pd.concat([known, others]).groupby("method"):
+        labels, rate = _labels_and_power(curve, power)
+        batches = most_batches(replace(base, budget=labels, rounds=int(rounds)), layout)
+        rows.append({"rounds": int(rounds), "batches": batches, "labels": labels, "power": rate})
+    return pd.DataFrame(rows).sort_values("rounds", ascending=False, ignore_index=True)
+
+
+def _labels_and_power(curve: pd.DataFrame, power: float) -> tuple[int, float]:
+    """Return the labels that give `power` and that power or, if they lie outside the `curve`, its nearest point."""
+    (needed,) = labels_needed(curve, power)["labels"]
+    if needed > curve["budget"].min():
+        return int(needed), power
+    nearest = curve.iloc[-1] if pd.isna(needed) else curve.iloc[0]
+    return int(nearest["budget"]), nearest["rate"]

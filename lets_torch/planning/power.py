@@ -1,9 +1,10 @@
-"""How often designs reject, over many simulated pools."""
+"""How often designs reject, over many simulated pools: in this process, in several, or on a Dask cluster."""
 
 import json
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import joblib
 import numpy as np
 import torch
 from scipy.stats import binomtest
+from threadpoolctl import ThreadpoolController
 
 from .. import __version__
 from ..designs.design import Design, check_design
@@ -18,7 +20,6 @@ from ..devices import Device, resolve_device
 from ..feedback import NamedProgress
 from ..options import Progress, check_count
 from ..seeds import child_seed, resolve_seed, stream
-from .runner import run_tasks
 from .trials import Draw, Trials, sample_batches
 
 Cells = Sequence[tuple[Design, int]]
@@ -88,7 +89,7 @@ class Run:
 
     @property
     def batch_size(self) -> int:
-        """The number of studies that run side by side. A cluster's workers are taken for CPUs unless a device is named."""
+        """The number of studies that run side by side. A cluster's workers count as CPUs unless a device is named."""
         if self.scheduler is None:
             is_cpu = resolve_device(self.device).type == "cpu"
         else:
@@ -247,3 +248,52 @@ def _append_log(log: Path | None, trial: int, measured: Mapping[str, Sequence[fl
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("a") as file:
             file.write("\n" + json.dumps([trial, measured]))
+
+
+def run_tasks(
+    work: Callable[[Any], Any], tasks: Sequence[Any], *, n_jobs: int = 1, scheduler: str | None = None
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each task with the answer of `work`, in the order in which they finish. No answer depends on where."""
+    if scheduler is not None:
+        return _on_cluster(work, tasks, scheduler)
+    parallel = joblib.Parallel(n_jobs, return_as="generator_unordered")
+    return parallel(joblib.delayed(_answered)(work, task) for task in tasks)
+
+
+def _on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str) -> Iterator[tuple[Any, Any]]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise ImportError("A scheduler needs Dask: install lets_torch with its 'dask' extra.") from error
+    with Client(scheduler, set_as_default=False, timeout=20) as client:
+        # Scattered data would die with its worker; the result of a task can be made again.
+        shared = client.submit(_identity, work, pure=False)
+        futures = [client.submit(_answered, shared, task, pure=False) for task in tasks]
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _answered(work: Callable[[Any], Any], task: Any) -> tuple[Any, Any]:
+    with _one_thread():
+        return task, work(task)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The thread count changes the order of sums, and through it a close call between two rows."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,18 +14,86 @@ from ..preprocessing.views import with_views
 from ..report.words import joined
 from ..seeds import stream
 from .effect_size import EffectSize, shift_problem
-from .pilot_effect import PilotEffect
-from .pilot_pools import OwnRows, PilotPools, PlantedPools, WithEarlier
-from .planting import LabelMix, PlantedLabels
-from .power import Draw
-from .unit_table import UnitTable
+from .planting import Adjustment, LabelMix, PilotEffect, PlantedLabels, one_row_each
+from .trials import Draw, unpacked
 
+SampleWithMetadata = tuple[np.ndarray, np.ndarray, dict[str, Any]]
+SMALLEST_POOL = 10
+
+# An effect is planted in this many random columns at most. It only bounds the cost.
 _MOST_COLUMNS = 64
-"""An effect is planted in this many random columns at most. It only bounds the cost."""
+# If no column can hold the effect, those are used that come within this share of the best.
 _NEARLY = 0.95
 
 
-@dataclass(frozen=True)
+def _subject_codes(metadata: Mapping[str, Any], rows: int) -> np.ndarray:
+    """Return each row's subject, numbered from 0. Without subjects, each row is its own."""
+    if "subjects" not in metadata:
+        return np.arange(rows)
+    return np.unique(metadata["subjects"], return_inverse=True)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRows:
+    """Pools of about `size` rows, of whole subjects and without replacement: a copy would fake a difference."""
+
+    features: np.ndarray
+    metadata: Mapping[str, np.ndarray]
+    size: int
+
+    def sample(self, labels: np.ndarray, rng: np.random.Generator) -> SampleWithMetadata:
+        """Return one pool. `labels` has an entry for every row of `features`."""
+        if self.size == len(labels):
+            # The very same arrays, so that trials share the work of preparing them.
+            return self.features, labels, dict(self.metadata)
+        subjects = _subject_codes(self.metadata, len(labels))
+        count = subjects.max() + 1
+        chosen = rng.choice(count, round(count * self.size / len(labels)), replace=False)
+        rows = np.flatnonzero(np.isin(subjects, chosen))
+        return self.features[rows], labels[rows], {name: values[rows] for name, values in self.metadata.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class PilotPools:
+    """Rows of the pilot, with their real labels."""
+
+    rows: OwnRows
+    labels: np.ndarray
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
+        return self.rows.sample(self.labels, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class PlantedPools:
+    """Real rows, with labels that are drawn anew for each pool. The rows are the last of those that `labels` covers."""
+
+    rows: OwnRows
+    labels: PlantedLabels
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
+        return self.rows.sample(self.labels(rng)[-len(self.rows.features) :], rng)
+
+
+@dataclass(frozen=True, eq=False)
+class WithEarlier:
+    """The pools of `draw`, with labels from before the study: these very ones by row, or so many at random."""
+
+    draw: Draw
+    earlier: int | Mapping[int, float]
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
+        features, labels, metadata = unpacked(self.draw(rng))
+        if isinstance(self.earlier, Mapping):
+            return features, labels, metadata | {"earlier": self.earlier}
+        rows = one_row_each(_subject_codes(metadata, len(labels)), rng)
+        if self.earlier >= len(rows):
+            raise ValueError(f"{self.earlier:,} earlier labels leave none to buy in a pool that has {len(rows):,}.")
+        earlier = {row: labels[row].item() for row in rows[: self.earlier].tolist()}
+        return features, labels, metadata | {"earlier": earlier}
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """`extremes` draws pools under the weakest plausible difference and under the strongest, if it is uncertain.
 
@@ -40,17 +109,19 @@ class Scenario:
     unaided: "Scenario | None" = None
 
     def after(self, earlier: int | Mapping[int, float]) -> "Scenario":
-        """With so many random labels from before the study, or with these very ones by row."""
+        """Return it with so many random labels from before the study, or with these very ones by row."""
         if not earlier:
             return self
         which = f"the labels of {earlier:,} random rows" if isinstance(earlier, int) else "your earlier labels"
-        draw, *extremes = (WithEarlier(draw, earlier) for draw in (self.draw, *self.extremes))
+        draw = WithEarlier(self.draw, earlier)
+        extremes = [WithEarlier(extreme, earlier) for extreme in self.extremes]
         assumptions = [*self.assumptions, f"Each study starts with {which}, which do not count in its budget."]
         return replace(self, draw=draw, extremes=extremes, assumptions=assumptions, unaided=self)
 
 
 def made_up_scenario(effect: EffectSize, kind: str, size: int) -> Scenario:
-    features = f"{effect.dimensions:,} independent normal feature{'s' * (effect.dimensions > 1)}"
+    """Return pools of `size` rows of normal features, of which one holds the effect."""
+    features = _counted(effect.dimensions, "independent normal feature")
     pools = (
         f"The pool is made up, with {size:,} rows and just {features}. A real table with more columns or fewer rows "
         f"can need several times as many labels, so give yours as {option_name('features')}."
@@ -60,26 +131,32 @@ def made_up_scenario(effect: EffectSize, kind: str, size: int) -> Scenario:
 
 
 def planted_scenario(pool: Features, effect: EffectSize, kind: str, size: int | None, seed: int) -> Scenario:
-    """The real pool, with labels that follow one of its columns."""
-    rng, values = stream(seed, "planting"), np.reshape(pool.values, (len(pool.values), -1))
-    units, varying = UnitTable.of(pool.metadata, len(values)), np.flatnonzero(values.min(0) < values.max(0))
+    """Return the real pool, with labels that follow one of its columns."""
+    rng = stream(seed, "planting")
+    values = np.reshape(pool.values, (len(pool.values), -1))
+    adjustment = Adjustment(pool.metadata, len(values))
+    varying = np.flatnonzero(values.min(0) < values.max(0))
     tried = np.sort(rng.permutation(varying)[:_MOST_COLUMNS])
-    scores = units.columns(values[:, tried]).T
-    if not scores.any():
-        raise ValueError("No column varies among rows that may be compared, so none can hold an effect.")
+    scores = adjustment.columns(values[:, tried]).T
     scores = scores[scores.any(1)]
-    labels = shift_problem(kind, 0, 1, scores.shape[1], effect.share)(rng)[1]
+    if not len(scores):
+        raise ValueError("No column varies among rows that may be compared, so none can hold an effect.")
+
+    _, labels = shift_problem(kind, 0, 1, scores.shape[1], effect.share)(rng)
     mix = LabelMix(labels, 2 * labels - 1 if kind == "binary" else labels)
-    wanted, reach = effect.correlation(mix), np.array([mix.correlation(score) for score in scores])
-    able = reach >= (wanted if wanted <= reach.max() else _NEARLY * reach.max())
-    column = f"Each simulated study draws that column from {able.sum():,} of yours, and the power is their average."
-    if wanted > reach.max():
+    wanted = effect.correlation(mix.responses)
+    possible = np.array([mix.correlation(score) for score in scores])
+    is_too_large = wanted > possible.max()
+    can_hold = possible >= (_NEARLY * possible.max() if is_too_large else wanted)
+    column = f"Each simulated study draws that column from {can_hold.sum():,} of yours, and the power is their average."
+    if is_too_large:
         column += " None of them can hold so large an effect, so the label follows the column with hardly any noise."
-    elif not able.all():
-        column += (
-            f" Those that cannot hold so large an effect, such as rare categories, are left out: {(~able).sum():,}."
-        )
-    rows, planted = _own_rows(pool, size), PlantedLabels(scores[able], wanted, mix, units.unit_of)
+    elif not can_hold.all():
+        left_out = (~can_hold).sum()
+        column += f" Those that cannot hold so large an effect, such as rare categories, are left out: {left_out:,}."
+
+    rows = _own_rows(pool, size)
+    planted = PlantedLabels(scores[can_hold], wanted, mix, adjustment.units.of_row)
     assumptions = [_pool_sentence(pool, rows), effect.sentence(kind), column]
     return Scenario("your pool", rows.size, PlantedPools(rows, planted), assumptions, pool.metadata)
 
@@ -87,9 +164,9 @@ def planted_scenario(pool: Features, effect: EffectSize, kind: str, size: int | 
 def pilot_problem(
     features: np.ndarray, labels: np.ndarray, size: int | None, metadata: Mapping[str, np.ndarray] | None = None
 ) -> PilotPools:
-    """Pools drawn from pilot data: by default two thirds of it, so that they differ from each other."""
+    """Return pools drawn from pilot data: by default two thirds of it, so that they differ from each other."""
     size = 2 * len(labels) // 3 if size is None else size
-    check_count("The pool's size", size, minimum=10)
+    check_count("The pool's size", size, minimum=SMALLEST_POOL)
     if size > len(labels):
         raise ValueError(
             f"The pilot has {len(labels):,} rows and cannot fill a pool of {size:,}: repeated rows would fake power."
@@ -98,7 +175,7 @@ def pilot_problem(
 
 
 def pilot_scenario(pilot: Features, labels: np.ndarray, effect: PilotEffect, size: int | None) -> Scenario:
-    """Pools from the pilot itself. Its real labels give the curve, and only the range rests on a model."""
+    """Return pools from the pilot itself. Its real labels give the curve, and only the range rests on a model."""
     draw = pilot_problem(with_views(pilot.values, pilot.views), labels, size, pilot.metadata.arrays)
     pools = (
         f"Pools of {draw.rows.size:,} rows are drawn from the pilot, and share its luck. A larger pool has rarer "
@@ -109,7 +186,7 @@ def pilot_scenario(pilot: Features, labels: np.ndarray, effect: PilotEffect, siz
 
 
 def pool_scenario(pool: Features, effect: PilotEffect, size: int | None) -> Scenario:
-    """The real pool, with labels that follow the pilot's score."""
+    """Return the real pool, with labels that follow the pilot's score."""
     rows = _own_rows(pool, size)
     forecast = (
         f"The labels come in the same shares as those that you gave, and have a correlation of "
@@ -121,7 +198,7 @@ def pool_scenario(pool: Features, effect: PilotEffect, size: int | None) -> Scen
 
 
 def _own_rows(pool: Features, size: int | None) -> OwnRows:
-    """The whole pool or, with a `size`, random parts of it."""
+    """Return the whole pool or, with a `size`, random parts of it."""
     available = len(pool.values)
     if size is not None and size > available:
         raise ValueError(f"There are {available:,} rows, which cannot fill a pool of {size:,}.")
@@ -132,15 +209,20 @@ def _extremes(rows: OwnRows, effect: PilotEffect) -> list[Draw]:
     return [PlantedPools(rows, replace(effect.labels, correlation=end)) for end in (effect.weak, effect.strong)]
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def _pool_sentence(pool: Features, rows: OwnRows) -> str:
-    metadata, width = pool.metadata, pool.values[0].size
+    metadata = pool.metadata.arrays
+    counts = [_counted(len(pool.values), "row"), _counted(pool.values[0].size, "feature")]
+    counts += [f"{len(np.unique(metadata[name])):,} {name}" for name in ("subjects", "strata") if name in metadata]
     part = "" if rows.size == len(pool.values) else f"{rows.size:,} random rows of "
-    counts = [f"{len(pool.values):,} rows", f"{width:,} feature{'s' * (width > 1)}"]
-    codes = {"subjects": metadata.subjects, "strata": metadata.strata}
-    counts += [f"{len(np.unique(each)):,} {name}" for name, each in codes.items() if each is not None]
-    given: list[str] = [name for name in ("strata", "covariates") if name in metadata.arrays]
-    beyond = f" The effect is that among rows with the same {joined(given)}." if given else ""
-    return f"The pool is {part}your own, with {joined(counts)}.{beyond}"
+    sentence = f"The pool is {part}your own, with {joined(counts)}."
+    adjusted_for = [name for name in ["strata", "covariates"] if name in metadata]
+    if adjusted_for:
+        sentence += f" The effect is that among rows with the same {joined(adjusted_for)}."
+    return sentence
 
 
 def _range_sentences(effect: PilotEffect, *forecast: str) -> list[str]:

@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lets_torch.acquisition.upper_confidence_bound import UpperConfidenceBound, greedy_batch, top_rows
+from lets_torch.acquisition.upper_confidence_bound import UpperConfidenceBound, greedy_batches, shortlist, top_rows
 
 SLOTS = st.lists(st.tuples(st.sampled_from([-1, 0, 1]), st.integers(0, 1)), min_size=1, max_size=12)
 
@@ -21,16 +21,25 @@ def problem(seed):
 
 @given(st.integers(0, 1000), SLOTS)
 def test_each_greedy_pick_has_the_highest_bound_given_the_picks_before_it(seed, wanted):
-    kernel, means, strata, _, offers = problem(seed)
-    slots = [UpperConfidenceBound(end, 0.7, stratum) for end, stratum in wanted]
-    chosen = greedy_batch(slots, offers, np.ones(40), lambda rows: torch.tensor(kernel[np.ix_(rows, rows)]).float())
-    assert len(set(chosen)) == len(slots)
-    for turn, slot in enumerate(slots):
-        known = chosen[:turn]
-        explained = kernel[:, known] @ np.linalg.solve(kernel[np.ix_(known, known)] + np.eye(turn), kernel[known])
-        bounds = slot.end * means + slot.beta * np.sqrt(np.diag(kernel - explained))
-        bounds[known], bounds[strata != slot.stratum] = -np.inf, -np.inf
-        assert bounds[chosen[turn]] > bounds.max() - 1e-4
+    """Two studies share a batch. The second keeps to one stratum, so its shortlist may be the shorter."""
+    problems = [problem(seed), problem(seed + 1)]
+    slots = [[UpperConfidenceBound(end, 0.7, stratum * is_first) for end, stratum in wanted] for is_first in (1, 0)]
+    shortlists = [shortlist(own, each[-1], np.ones(40)) for own, each in zip(slots, problems, strict=True)]
+
+    def covariance_of(candidates):
+        pairs = zip(problems, candidates, strict=True)
+        return torch.tensor(np.array([each[0][np.ix_(rows, rows)] for each, rows in pairs])).float()
+
+    picks = greedy_batches(shortlists, covariance_of)
+    for (kernel, means, strata, *_), own, chosen in zip(problems, slots, picks, strict=True):
+        assert len(set(chosen)) == len(own)
+        for turn, slot in enumerate(own):
+            known = chosen[:turn]
+            explained = kernel[:, known] @ np.linalg.solve(kernel[np.ix_(known, known)] + np.eye(turn), kernel[known])
+            bounds = slot.end * means + slot.beta * np.sqrt(np.diag(kernel - explained))
+            bounds[known] = -np.inf
+            bounds[strata != slot.stratum] = -np.inf
+            assert bounds[chosen[turn]] > bounds.max() - 1e-4
 
 
 def test_without_beta_slots_get_the_two_ends_and_else_the_first_free_rows():

@@ -14,14 +14,17 @@ from sklearn.linear_model import LogisticRegression, Ridge
 import lets_torch as lets
 from lets_torch.hyperparameters import DEFAULTS
 from lets_torch.models.baseline import RidgeSmoother, baseline_risks
+from lets_torch.planning.trials import Trials, sample_batches
 from lets_torch.preprocessing.covariate_basis import covariate_basis
-from tests.designs.test_row_metadata import never, rejections, run
-from tests.references import fewest_rejections, most_rejections
+from tests.designs.test_row_metadata import never, run
+from tests.levels import MOST_EXPECTED, assert_level_holds, expected_false_alarms, rejections
+from tests.references import fewest_rejections
 from tests.study.test_study import finish, with_skips
 
 # The clinic's formula is in these pools on purpose.
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Column 3 follows the covariates")]
 ADAPTIVE, SEQUENTIAL = lets.Adaptive(80, rounds=3, permutations=199), lets.Sequential(80, batch=20)
+LARGE = lets.Adaptive(200, rounds=3, permutations=199)
 
 
 def clinic(rng, slope=0.0, size=500):
@@ -47,7 +50,13 @@ KNOWN = METADATA["covariates"]
     "design", [ADAPTIVE, SEQUENTIAL, lets.Adaptive(80, rounds=3, permutations=199, outcome="numeric")], ids=repr
 )
 def test_only_what_the_features_add_is_found(design):
-    assert rejections(lambda rng: labelled(rng, design.outcome), [design], 25)[0] <= most_rejections(25)
+    features, log_odds, metadata = clinic(np.random.default_rng(0))
+
+    def relabelled(rng):
+        reading = log_odds + rng.logistic(size=len(log_odds))
+        return features, np.exp(reading / 2) if design.outcome == "numeric" else reading > 0, metadata
+
+    assert_level_holds(relabelled, [design])
     assert rejections(lambda rng: labelled(rng, design.outcome, slope=2.5), [design], 10)[0] >= fewest_rejections(
         10, 0.9
     )
@@ -72,12 +81,27 @@ def test_under_the_null_the_two_ends_have_the_same_true_risk(extra):
     assert abs(np.mean(gaps)) < 0.02
 
 
-def test_with_equal_weights_the_test_is_the_sign_test_on_pairs(tmp_path, monkeypatch):
-    monkeypatch.setattr(lets.Adaptive.schedule, "__defaults__", (type(DEFAULTS)(weight_tilt=0.0),))
-    study = lets.Study.create(tmp_path, X, lets.Adaptive(60, rounds=1, permutations=49_999), **METADATA)
-    result = finish(study, Z)
-    with study._stored.ledger() as (ledger, _):
-        history = ledger.history()
+def test_a_risk_that_the_covariates_miss_shows_in_the_expected_false_alarms():
+    """The check of the other tests notices an effect that doubles their rate."""
+
+    def draw(rng):
+        features, log_odds, metadata = clinic(rng, slope=0.3)
+        return features, expit(log_odds), metadata
+
+    def with_labels(rng):
+        features, chances, metadata = draw(rng)
+        return features, rng.random(len(chances)) < chances, metadata
+
+    expected = expected_false_alarms(draw, ADAPTIVE, 40)
+    assert expected > MOST_EXPECTED
+    assert expected == pytest.approx(rejections(with_labels, [ADAPTIVE], 100)[0] / 100, abs=0.1)
+
+
+def test_in_one_round_the_test_is_the_sign_test_on_pairs():
+    design = lets.Adaptive(60, rounds=1, permutations=49_999)
+    trials = Trials(next(sample_batches([((X, Z, METADATA), 0)])), 0)
+    (result,) = trials.results(design)
+    history = trials.ledgers(design)[0].history()
     high, low = history.labels[history.weights != 0].reshape(-1, 2).T
     expected = binomtest((high > low).sum(), (high != low).sum(), alternative="greater").pvalue
     assert result.pvalue == pytest.approx(expected, abs=4 * (expected / 49_999) ** 0.5 + 1e-4)
@@ -122,9 +146,9 @@ def test_a_covariate_with_many_ups_and_downs_is_no_finding(kind):
         known = rng.integers(30, size=1500) if kind == "codes" else rng.uniform(0, 6, 1500)
         effect = rng.normal(size=30)[known] if kind == "codes" else np.sin(2 * np.pi * known)
         features = np.column_stack([effect + 0.5 * rng.normal(size=1500), rng.normal(size=1500)])
-        return features, 2 * effect > rng.logistic(size=1500), {"covariates": known}
+        return features, expit(2 * effect), {"covariates": known}
 
-    assert rejections(draw, [lets.Adaptive(200, rounds=3, permutations=199)], 15)[0] <= most_rejections(15)
+    assert expected_false_alarms(draw, LARGE) < MOST_EXPECTED
 
 
 def test_a_product_of_many_covariates_is_no_finding():
@@ -133,11 +157,11 @@ def test_a_product_of_many_covariates_is_no_finding():
         log_odds = 0.6 * known.sum(1) + known[:, 0] * known[:, 1]
         return (
             np.column_stack([log_odds, rng.normal(size=1500)]),
-            rng.random(1500) < expit(log_odds),
+            expit(log_odds),
             {"covariates": known},
         )
 
-    assert rejections(draw, [lets.Adaptive(200, rounds=3, permutations=199)], 10)[0] <= most_rejections(10)
+    assert expected_false_alarms(draw, LARGE) < MOST_EXPECTED
 
 
 @pytest.mark.parametrize("jump", [0, 3])
@@ -188,9 +212,9 @@ def test_covariates_that_act_differently_in_each_stratum_are_no_finding(sites):
         known, strata = rng.normal(size=(1000, 2)), np.arange(1000) % sites
         log_odds = 3 * known[:, 0] * (-1) ** strata + known[:, 1]
         features = np.column_stack([log_odds, rng.normal(size=1000)])
-        return features, (log_odds > rng.logistic(size=1000)).astype(int), {"covariates": known, "strata": strata}
+        return features, expit(log_odds), {"covariates": known, "strata": strata}
 
-    assert rejections(draw, [lets.Adaptive(200, rounds=3, permutations=199)], 15)[0] <= most_rejections(15)
+    assert expected_false_alarms(draw, LARGE) < MOST_EXPECTED
 
 
 def changing_visits(rng, slope=0.0):
@@ -202,9 +226,12 @@ def changing_visits(rng, slope=0.0):
 
 
 def test_covariates_that_change_between_visits_are_no_finding():
-    design = lets.Adaptive(200, rounds=3, permutations=199)
-    assert rejections(changing_visits, [design], 15)[0] <= most_rejections(15)
-    assert rejections(lambda rng: changing_visits(rng, 2.0), [design], 5)[0] >= fewest_rejections(5, 0.99)
+    def draw(rng):
+        features, _, metadata = changing_visits(rng)
+        return features, expit(2 * (metadata["covariates"][:, 0] ** 2 - 1)), metadata
+
+    assert expected_false_alarms(draw, LARGE) < MOST_EXPECTED
+    assert rejections(lambda rng: changing_visits(rng, 2.0), [LARGE], 5)[0] >= fewest_rejections(5, 0.99)
 
 
 def test_a_study_says_that_changing_covariates_leave_one_row_a_subject(tmp_path):

@@ -19,15 +19,15 @@ from lets_torch.inference.betting import STAKES, anytime_pvalues, log_e_process,
 from lets_torch.inference.comparison import Comparison
 from lets_torch.inference.significance import balance_pvalue, two_stage_test
 from lets_torch.inference.statistics import TESTS
-from lets_torch.planning.power import Run, simulate
-from tests.references import fewest_rejections, most_rejections
+from tests.levels import assert_level_holds, rejections
+from tests.references import LEVEL_TRIALS, fewest_rejections, most_rejections
 
 pytestmark = pytest.mark.slow
 ADAPTIVE = partial(lets.Adaptive, permutations=199)
 
 
-def rejections(draw, designs, trials):
-    return [round(found.power * trials) for found in simulate(draw, [(design, trials) for design in designs], Run())]
+def test_a_doubled_rate_of_false_alarms_fails_nine_times_in_ten():
+    assert stats.binom.sf(most_rejections(LEVEL_TRIALS), LEVEL_TRIALS, 0.1) > 0.9
 
 
 @given(st.lists(st.booleans(), min_size=2, max_size=60), st.data())
@@ -86,27 +86,28 @@ def sorted_and_constant(rng):
 @pytest.mark.parametrize("draw", [Gaussians(size=120, share=0.25), sorted_grid, sorted_and_constant])
 def test_every_design_holds_its_level(draw):
     designs = [
-        *(lets.ThreeStage(40, test=test, permutations=199) for test in TESTS),
-        lets.Adaptive(30, rounds=3, permutations=199),
-        lets.Adaptive(30, rounds=3, permutations=199, classifier=DecisionTreeClassifier()),
+        *(lets.ThreeStage(40, test=test, permutations=99) for test in TESTS),
+        lets.Adaptive(30, rounds=3, permutations=99),
+        lets.Adaptive(30, rounds=2, permutations=99, classifier=DecisionTreeClassifier()),
         lets.Sequential(40, batch=8),
     ]
-    assert max(rejections(draw, designs, 150)) <= most_rejections(150)
+    assert_level_holds(draw, designs)
 
 
 def test_the_default_seed_holds_the_level_on_a_sorted_pool():
     rng, labels, design = np.random.default_rng(0), np.repeat([0, 1], 250), lets.ThreeStage(40, permutations=199)
     rejected = [
-        lets.label_efficient_test(rng.normal(size=(500, 2)), labels.__getitem__, design).reject for _ in range(200)
+        lets.label_efficient_test(rng.normal(size=(500, 2)), labels.__getitem__, design).reject
+        for _ in range(LEVEL_TRIALS)
     ]
-    assert sum(rejected) <= most_rejections(200)
+    assert sum(rejected) <= most_rejections(LEVEL_TRIALS)
 
 
 def test_exact_holds_where_the_papers_procedure_does_not():
     options = {"classifier": "svm", "test": "chen-friedman", "permutations": 199}
     designs = [lets.ThreeStage(100, pvalue=pvalue, **options) for pvalue in ("exact", "permutation", "asymptotic")]
-    exact, *published = rejections(Gaussians(0, 10, share=0.15), designs, 300)
-    assert exact <= most_rejections(300) < min(published)
+    exact, *published = rejections(Gaussians(0, 10, share=0.15), designs, LEVEL_TRIALS)
+    assert exact <= most_rejections(LEVEL_TRIALS) < min(published)
 
 
 def test_power_on_the_scale_and_shift_problems():

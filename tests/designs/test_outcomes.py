@@ -15,11 +15,11 @@ import lets_torch as lets
 from lets_torch.datasets.synthetic import Blob, Gaussians, HiddenCore
 from lets_torch.inference.betting import log_e_process_with_restarts
 from lets_torch.inference.contrast import staged_pvalue
-from lets_torch.planning.power import Run, simulate
 from lets_torch.preprocessing.labels import measurement
 from lets_torch.report.words import pvalue_text
 from lets_torch.study import store
-from tests.references import fewest_rejections, most_rejections
+from tests.levels import assert_level_holds, rejections
+from tests.references import fewest_rejections
 from tests.study.test_study import finish
 
 pytestmark = pytest.mark.slow
@@ -31,10 +31,6 @@ MAKERS = pytest.mark.parametrize("make", [lets.Adaptive, lets.Sequential])
 
 def run(design, labels=Z, features=X, **metadata):
     return lets.label_efficient_test(features, labels.__getitem__, design, **metadata)
-
-
-def rejections(draw, designs, trials):
-    return [round(found.power * trials) for found in simulate(draw, [(design, trials) for design in designs], Run())]
 
 
 @MAKERS
@@ -83,7 +79,7 @@ def test_outcomes_hold_their_level_with_hints_and_lopsided_earlier_labels(outcom
         lets.Adaptive(30, rounds=2, permutations=199, outcome=outcome, stop_early=True),
         lets.Sequential(30, batch=10, outcome=outcome),
     ]
-    assert max(rejections(draw, designs, 60)) <= most_rejections(60)
+    assert_level_holds(draw, designs)
 
 
 @given(st.integers(0, 1000), st.integers(2, 6), st.sampled_from([0.0, 0.1, 0.3]))

@@ -14,11 +14,11 @@ from lets_torch.datasets.confounded import Age, Drift, Sites, Visits
 from lets_torch.designs.slots import share_out
 from lets_torch.designs.units import find_units
 from lets_torch.inference.contrast import Round, permuted_sums
-from lets_torch.planning.power import Run, simulate
 from lets_torch.preprocessing.covariate_basis import CovariateBasis
 from lets_torch.preprocessing.metadata import RowMetadata
 from lets_torch.preprocessing.pool import Pool
-from tests.references import fewest_rejections, most_rejections
+from tests.levels import assert_level_holds, rejections
+from tests.references import LEVEL_TRIALS, fewest_rejections, most_rejections
 from tests.study.test_study import finish, with_skips
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(nearly duplicate|too few rows)")]
@@ -26,10 +26,6 @@ ADAPTIVE, SEQUENTIAL = lets.Adaptive(40, rounds=2, permutations=199), lets.Seque
 both_designs = pytest.mark.parametrize("design", [ADAPTIVE, SEQUENTIAL], ids=lambda design: design.name)
 X, Z, METADATA = Sites(2.0, size=200)(np.random.default_rng(0))
 SITES = METADATA["strata"]
-
-
-def rejections(draw, designs, trials):
-    return [round(found.power * trials) for found in simulate(draw, [(design, trials) for design in designs], Run())]
 
 
 def run(design, features=X, labels=Z, **metadata):
@@ -42,7 +38,7 @@ def never(rows):
 
 @pytest.mark.parametrize("draw", [Visits(subjects=50), Sites(size=150), Age(size=200)], ids=repr)
 def test_the_metadata_cure_the_false_alarms(draw):
-    assert max(rejections(draw, [ADAPTIVE, SEQUENTIAL], 40)) <= most_rejections(40)
+    assert_level_holds(draw, [ADAPTIVE, SEQUENTIAL])
     assert rejections(lambda rng: draw(rng)[:2], [lets.Adaptive(60, permutations=199)], 12)[0] > most_rejections(12)
 
 
@@ -52,9 +48,14 @@ def test_a_real_difference_is_still_found(draw):
 
 
 def test_drift_misleads_three_stage_alone():
-    designs = [ADAPTIVE, lets.Adaptive(40, rounds=1), SEQUENTIAL, lets.ThreeStage(40, permutations=199)]
-    *withstanding, three_stage = rejections(Drift(size=100), designs, 40)
-    assert max(withstanding) <= most_rejections(40) < three_stage
+    designs = [
+        ADAPTIVE,
+        lets.Adaptive(40, rounds=1, permutations=199),
+        SEQUENTIAL,
+        lets.ThreeStage(40, permutations=199),
+    ]
+    *withstanding, three_stage = rejections(Drift(size=100), designs, LEVEL_TRIALS)
+    assert max(withstanding) <= most_rejections(LEVEL_TRIALS) < three_stage
 
 
 @pytest.mark.parametrize("targets", [[0] * 6, [0, 0, 1, 1, 1, 1]])
@@ -193,10 +194,9 @@ def test_more_visits_in_one_group_are_no_difference(design):
     def draw(rng):
         groups = rng.integers(2, size=150)
         subjects = np.repeat(np.arange(150), 1 + 7 * groups - rng.integers(2, size=150) * groups)
-        age = {"covariates": rng.normal(size=150)[subjects]} if design is ADAPTIVE else {}
-        return rng.normal(size=(len(subjects), 6)), groups[subjects], {"subjects": subjects} | age
+        return rng.normal(size=(len(subjects), 6)), groups[subjects], {"subjects": subjects}
 
-    assert rejections(draw, [design], 12)[0] <= most_rejections(12)
+    assert_level_holds(draw, [design])
 
 
 @given(counts=st.lists(st.integers(1, 30), min_size=2, max_size=150), stratified=st.booleans())

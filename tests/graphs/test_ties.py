@@ -10,7 +10,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 import lets_torch as lets
 from lets_torch.graphs import forests
-from tests.references import distances, fewest_rejections, most_rejections
+from tests.references import LEVEL_TRIALS, distances, fewest_rejections, most_rejections
 
 pytestmark = pytest.mark.slow
 ON_TREES = ["friedman-rafsky", "chen-friedman", "weighted", "max-type"]
@@ -86,7 +86,8 @@ def test_level_and_power(strata):
         draws = (rng.random((trials, 80, 3)) < 0.3 + shift * labels[:, None]).astype(float)
         return sum(averaged(x, labels, strata=strata, permutations=99, seed=s).reject for s, x in enumerate(draws))
 
-    assert rejections(0, 150) <= most_rejections(150) and rejections(0.4, 20) >= fewest_rejections(20, 0.9)
+    assert rejections(0, LEVEL_TRIALS) <= most_rejections(LEVEL_TRIALS)
+    assert rejections(0.4, 20) >= fewest_rejections(20, 0.9)
 
 
 def test_what_cannot_be_averaged_says_what_to_use(monkeypatch):

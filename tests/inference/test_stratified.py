@@ -16,7 +16,7 @@ from lets_torch.inference.exchangeability import exchangeability_blocks
 from lets_torch.inference.permutations import BlockArrangements, unpack
 from lets_torch.inference.statistics import TESTS
 from lets_torch.inference.stratified import StratifiedComparison
-from tests.references import distances, fewest_rejections, kruskal, most_rejections
+from tests.references import LEVEL_TRIALS, distances, fewest_rejections, kruskal, most_rejections
 
 CPU = torch.device("cpu")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Permutations .* allow only")]
@@ -190,7 +190,7 @@ def test_level_and_power(name):
             counts.update({test: int(comparison.test(test, "exact").pvalue <= 0.05) for test in tests})
         return counts.values()
 
-    assert max(rejections(0.0, 40, ["friedman-rafsky", "energy"])) <= most_rejections(40)
+    assert max(rejections(0.0, LEVEL_TRIALS, ["friedman-rafsky", "energy"])) <= most_rejections(LEVEL_TRIALS)
     assert min(rejections(2.5, 4, TESTS)) >= fewest_rejections(4, 0.98)
 
 

@@ -2,14 +2,14 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 import lets_torch as lets
-from lets_torch.hyperparameters import DEFAULTS
 from lets_torch.models.feature_map import FeatureMap
 from lets_torch.models.gaussian_process import GaussianProcesses
+from lets_torch.models.kernels import PoolKernels
 from lets_torch.planning.power import Run, simulate
 from lets_torch.preprocessing.pool import Pool
 from lets_torch.preprocessing.views import views_of, with_views
@@ -18,48 +18,64 @@ from tests.references import fewest_rejections, most_rejections
 
 def textbook_kernels(pool):
     """Each process written out in NumPy, over the whole pool: its prior weight, its kernel and its noise."""
-    model, sample = GaussianProcesses(pool), FeatureMap(pool).sample
-    features, processes = model.features.cpu().double().numpy(), []
-    for prior in model.priors.values():
+    kernels = PoolKernels(pool)
+    features = kernels.features.cpu().double().numpy()
+    processes = []
+    for prior in kernels.priors.values():
         kernel = features @ prior.linear.numpy() @ features.T
         for gaussian, amplitude in prior.amplitudes.items():
-            points = features[:, gaussian.start : gaussian.stop]
-            kernel += amplitude**2 * np.exp(-cdist(points, points, "sqeuclidean") / gaussian.squared_width(sample))
+            squares = pdist(features[:, gaussian.start : gaussian.stop], "sqeuclidean")
+            width = np.quantile(squares, gaussian.quantile, method="lower")
+            kernel += amplitude**2 * np.exp(-squareform(squares) / width)
         noise = 1 - sum(amplitude**2 for amplitude in prior.amplitudes.values())
         if prior.column_variance:
             slopes = [prior.column_variance * np.outer(column, column) for column in features.T[: pool.width]]
             processes += [(prior.weight / pool.width, kernel + slope, noise) for slope in slopes]
         else:
             processes.append((prior.weight, kernel, noise))
-    return model, processes
+    return kernels, processes
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_scores_are_the_posterior_mean_of_the_mixture(seed):
-    rng = np.random.default_rng(seed)
-    table, strata = rng.lognormal(size=(90, 5)), rng.integers(2, size=90)
-    pool = Pool(table, seed).given(strata, None, rng.normal(size=(90, 2)), (2, 3))
-    model, processes = textbook_kernels(pool)
-    known, responses = np.arange(10, 40), rng.normal(size=30) + table[pool.order[10:40], 0] / 2
-    alike = strata[pool.order[known], None] == strata[pool.order[known]]
-    logs, means = [], []
-    for weight, kernel, noise in processes:
-        covariance = kernel[np.ix_(known, known)] + noise * np.eye(30) + DEFAULTS.stratum_intercept**2 * alike
-        logs.append(np.log(weight) + multivariate_normal(cov=covariance).logpdf(responses))
-        means.append(kernel[:, known] @ np.linalg.solve(covariance, responses))
-    fit, weights = model.fit(known, responses), softmax(logs)
-    np.testing.assert_allclose(fit.scores, weights @ means, atol=2e-4)
-    np.testing.assert_allclose(fit.weights.cpu(), [*weights[:-5], weights[-5:].sum()], atol=1e-4)
+def three_pools(make, are_shared):
+    pools = [textbook_kernels(make(np.random.default_rng(seed))) for seed in range(1 if are_shared else 3)]
+    pools *= 3 if are_shared else 1
+    return GaussianProcesses([kernels for kernels, _ in pools], pools[0][0].features.device), pools
 
 
+@pytest.mark.parametrize("are_shared", [True, False])
+def test_each_study_of_a_batch_gets_the_posterior_mean_of_its_mixture(are_shared):
+    def make(rng):
+        return Pool(rng.normal(size=(90, 5)), 0).given(rng.integers(2, size=90), None, rng.normal(size=(90, 2)), (2, 3))
+
+    model, pools = three_pools(make, are_shared)
+    rng = np.random.default_rng(9)
+    positions = np.array([rng.permutation(90)[:30] for _ in pools])
+    targets = rng.normal(size=(3, 30))
+    for fit, (_, processes), known, own in zip(model.fit(positions, targets), pools, positions, targets, strict=True):
+        logs = []
+        means = []
+        for weight, kernel, noise in processes:
+            covariance = kernel[np.ix_(known, known)] + noise * np.eye(30)
+            logs.append(np.log(weight) + multivariate_normal(cov=covariance).logpdf(own))
+            means.append(kernel[:, known] @ np.linalg.solve(covariance, own))
+        weights = softmax(logs)
+        np.testing.assert_allclose(fit.scores, weights @ means, atol=2e-4)
+        np.testing.assert_allclose(fit.weights, [*weights[:-5], weights[-5:].sum()], atol=1e-4)
+
+
+@pytest.mark.parametrize("are_shared", [True, False])
 @pytest.mark.parametrize("count", [0, 20])
-def test_the_covariance_is_that_of_the_mean_kernel_given_the_known_rows(count):
-    model, processes = textbook_kernels(Pool(np.random.default_rng(0).normal(size=(60, 300)), 0))
-    weights, kernels, _ = zip(*processes, strict=True)
-    kernel, known, others = np.average(kernels, 0, weights), slice(count), slice(count, 60)
-    explained = kernel[others, known] @ np.linalg.solve(kernel[known, known] + np.eye(count), kernel[known, others])
-    found = model.covariance(np.arange(60)[known], np.arange(60)[others], None)
-    np.testing.assert_allclose(found.cpu(), kernel[others, others] - explained, atol=1e-4)
+def test_the_covariance_is_that_of_the_mean_kernel_given_the_known_rows(count, are_shared):
+    model, pools = three_pools(lambda rng: Pool(rng.normal(size=(60, 300)), 0), are_shared)
+    rng = np.random.default_rng(9)
+    orders = np.array([rng.permutation(60) for _ in pools])
+    weights = rng.dirichlet(np.ones(len(pools[0][1])), 3)
+    found = model.covariance(orders[:, :count], orders[:, count:], weights).cpu()
+    for study, (_, processes) in enumerate(pools):
+        kernel = np.average([kernel for _, kernel, _ in processes], 0, weights[study])[np.ix_(*[orders[study]] * 2)]
+        between = kernel[:count, count:]
+        explained = between.T @ np.linalg.solve(kernel[:count, :count] + np.eye(count), between)
+        np.testing.assert_allclose(found[study], kernel[count:, count:] - explained, atol=1e-4)
 
 
 def test_the_leading_eigenmap_marks_a_small_cluster():

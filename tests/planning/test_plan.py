@@ -12,14 +12,13 @@ import lets_torch as lets
 from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.io.read_options import ReadOptions
-from lets_torch.planning import budgets
+from lets_torch.planning.curves import labels_needed, power_curves
 from lets_torch.planning.effect_size import shift_problem
-from lets_torch.planning.pilot_pools import WithEarlier
 from lets_torch.planning.pilots import PilotReader
 from lets_torch.planning.power import Effort
-from lets_torch.planning.scenarios import pilot_problem
+from lets_torch.planning.scenarios import WithEarlier, pilot_problem
 from lets_torch.preprocessing.metadata import GivenMetadata
-from tests.references import most_rejections
+from tests.references import LEVEL_TRIALS, most_rejections
 
 pytestmark = pytest.mark.slow
 SMALL = Gaussians(0.4, size=150)
@@ -43,24 +42,24 @@ def write_table(name, features, labels=None, metadata=None):
 
 
 def test_one_sequential_run_gives_the_power_of_smaller_budgets():
-    curves = budgets.power_curves("p", SMALL, {"s": lets.Sequential}, [30, 60], Effort(15))
+    curves = power_curves("p", SMALL, {"s": lets.Sequential}, [30, 60], Effort(15))
     direct = lets.estimate_power(SMALL, lets.Sequential(30), trials=15)
     assert (curves["rate"][0], curves["mean_labels"][0]) == (direct.power, direct.mean_labels)
 
 
 def test_labels_needed_are_interpolated_in_log_budget():
     curves = pd.DataFrame({"budget": [10, 100, 400], "rate": [0.1, 0.7, 0.9], "low": 0.5, "high": 0.95})
-    needed = budgets.labels_needed(curves.assign(problem="p", method="m"), 0.8).iloc[0]
+    needed = labels_needed(curves.assign(problem="p", method="m"), 0.8).iloc[0]
     assert (needed["labels"], needed["low"]) == (200, 10) and np.isnan(needed["high"])
 
 
 def test_pilot_data_without_a_difference_gives_no_power():
     rng, design, rejected = np.random.default_rng(0), lets.ThreeStage(60, query="passive", permutations=199), 0
-    for seed in range(60):
+    for seed in range(LEVEL_TRIALS):
         draw = pilot_problem(*Gaussians(size=90)(rng), None)
         assert len(np.unique(draw(rng)[0], axis=0)) == 60
         rejected += lets.estimate_power(draw, design, trials=1, seed=seed).power
-    assert rejected <= most_rejections(60)
+    assert rejected <= most_rejections(LEVEL_TRIALS)
     with pytest.raises(ValueError, match="fake power"):
         pilot_problem(*Gaussians(size=90)(rng), 91)
 
@@ -185,7 +184,7 @@ def test_outliers_are_named_and_cost_no_power(plan):
 
 def test_a_last_batch_that_is_cut_short_is_simulated_as_it_would_run():
     make, strong = lambda budget: lets.Sequential(budget, batch=30), Gaussians(2, size=100)
-    curves = budgets.power_curves("p", strong, {"s": make}, [56, 60], Effort(3))
+    curves = power_curves("p", strong, {"s": make}, [56, 60], Effort(3))
     assert curves["rate"].tolist() == [1, 1] and curves["mean_labels"].tolist() == [56, 60]
 
 

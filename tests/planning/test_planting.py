@@ -8,7 +8,7 @@ from scipy import special, stats
 from lets_torch.datasets.confounded import Age, Sites, Visits
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.planning.effect_size import EffectSize, shift_problem
-from lets_torch.planning.pilot_effect import pilot_effect
+from lets_torch.planning.planting import pilot_effect
 from lets_torch.planning.scenarios import planted_scenario
 from lets_torch.preprocessing.features import Features
 from lets_torch.preprocessing.metadata import GivenMetadata, checked_metadata

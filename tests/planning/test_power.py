@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from lets_torch.planning.trial import Sample, Trials, sample_batches
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.planning import power
-from lets_torch.planning.trial import Trial
+from lets_torch.preprocessing.features import Features
 from lets_torch.preprocessing.pool import Pool
 
 pytestmark = pytest.mark.slow
 SMALL = Gaussians(0.4, size=150)
+SITES = np.arange(160) % 2
+HINT = np.random.default_rng(0).normal(size=160)
 DESIGN = lets.Adaptive(30, rounds=2, permutations=199)
 
 
@@ -75,8 +78,50 @@ def test_sharing_fits_and_graphs_changes_no_pvalue():
         for test, pvalue in [("cross-match", "exact"), ("weighted", "exact"), ("weighted", "asymptotic")]
     ]
     alone = [lets.label_efficient_test(features, labels.__getitem__, design, seed=5) for design in designs]
-    shared = list(map(Trial(features, labels, seed=Pool(features, 5).seed).verdict, designs))
-    assert shared == [(result.pvalue, result.labels_used) for result in alone]
+    trials = Trials([Sample(Features(features), labels.tolist(), None, Pool(features, 5).seed)], 5)
+    assert [trials.verdicts(design)[0] for design in designs] == [(each.pvalue, each.labels_used) for each in alone]
+
+
+def with_everything(rng, features=None):
+    """Three groups, at two sites, with a hint and earlier labels."""
+    features = rng.normal(size=(160, 4)) if features is None else features
+    labels = np.digitize(features[:, 0] + rng.normal(size=160), [-0.5, 0.5])
+    earlier = {row: labels[row] for row in rng.choice(160, 6, replace=False).tolist()}
+    return features, labels, {"strata": SITES, "hint": HINT, "earlier": earlier}
+
+
+@pytest.mark.parametrize("are_shared", [True, False])
+@pytest.mark.parametrize(
+    "design",
+    [
+        lets.Adaptive(40, rounds=3, permutations=199, outcome="groups", stop_early=True, confirm=20),
+        lets.Sequential(40, batch=4, outcome="groups"),
+    ],
+    ids=lambda design: design.name,
+)
+def test_a_study_in_a_batch_labels_the_rows_that_it_would_alone(design, are_shared):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(160, 4)) if are_shared else None
+    (samples,) = sample_batches((with_everything(rng, features), seed) for seed in range(12))
+    assert len({id(sample.features) for sample in samples}) == (1 if are_shared else 12)
+    together = Trials(samples, 0).results(design)
+    alone = [Trials([sample], 0).results(design)[0] for sample in samples]
+    # Rounding differs with the size of a product, and may tip a close call between two rows.
+    assert sum(first == second for first, second in zip(together, alone, strict=True)) >= 11
+    assert len({tuple(result.queried) for result in together}) == 12
+    assert len({result.labels_used for result in together}) > 1
+
+
+def test_studies_that_share_a_pool_and_its_labels_draw_their_own_random_rows():
+    pool = SMALL(np.random.default_rng(0))
+    estimate = lets.estimate_power(lambda _: pool, lets.ThreeStage(30, query="passive", pvalue="asymptotic"), trials=20)
+    assert len(set(estimate.pvalues)) > 10
+
+
+def test_a_batch_is_closed_before_its_pools_fill_the_memory():
+    large = np.zeros((2**20, 8), np.uint8)
+    batches = sample_batches(((large.view(), np.ones(2**20, bool)), seed) for seed in range(3))
+    assert [len(batch) for batch in batches] == [1, 1, 1]
 
 
 def test_by_default_a_gpu_gets_one_process_and_the_cpu_every_core(monkeypatch):
@@ -85,7 +130,7 @@ def test_by_default_a_gpu_gets_one_process_and_the_cpu_every_core(monkeypatch):
 
     def run_tasks(work, tasks, n_jobs, scheduler):
         started.append(n_jobs)
-        return [(task, [(1.0, 30)]) for task in tasks]
+        return [(task, [[(1.0, 30)]]) for task in tasks]
 
     monkeypatch.setattr(power, "run_tasks", run_tasks)
     for jobs, device in [(-1, "cuda"), (3, "cuda"), (-1, "cpu")]:

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from lets_torch.planning.trial import Trial
 from scipy import special, stats
 
 import lets_torch as lets
 from lets_torch.designs.confirmation import _holm
 from lets_torch.inference.effect import effect_between, rank_effect
-from lets_torch.planning.trial import Trial
 from lets_torch.report.pictures import separating_columns
 from lets_torch.report.words import effect_sentence
 from tests.references import fewest_rejections, most_rejections

@@ -6,13 +6,13 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lets_torch.designs.preparation import make_selector
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import Gaussians
-from lets_torch.designs.preparation import make_selector
 from lets_torch.preprocessing.metadata import GivenMetadata
 from lets_torch.preprocessing.pipeline import read_features
 from lets_torch.study.findings import result_of
