@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .acquisition.bimodal import bimodal_query

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
+from ..version import __version__
 from . import checking, files, simulations, studies
 from .console import run_app
 from .flags import with_groups

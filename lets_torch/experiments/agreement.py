@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from scipy.spatial.distance import pdist
 
-from .. import __version__
 from ..datasets.synthetic import Gaussians
 from ..designs.adaptive import Adaptive
 from ..designs.design import Design
@@ -28,6 +27,7 @@ from ..preprocessing.pool import Pool
 from ..seeds import stream
 from ..study.oracle import label_efficient_test
 from ..two_sample import two_sample_test
+from ..version import __version__
 from ..vision.embedding import embed, train_autoencoder
 from ..vision.image_features import image_features
 

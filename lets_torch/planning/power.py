@@ -14,12 +14,12 @@ import torch
 from scipy.stats import binomtest
 from threadpoolctl import ThreadpoolController
 
-from .. import __version__
 from ..designs.design import Design, check_design
 from ..devices import Device, resolve_device
 from ..feedback import NamedProgress
 from ..options import Progress, check_count
 from ..seeds import child_seed, resolve_seed, stream
+from ..version import __version__
 from .trials import Draw, Trials, sample_batches
 
 Cells = Sequence[tuple[Design, int]]

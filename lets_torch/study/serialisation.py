@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..designs.adaptive import Adaptive
 from ..designs.design import Design
 from ..designs.sequential import Sequential
@@ -13,6 +12,7 @@ from ..designs.slots import BettingSchedule, Layout, RoundSchedule
 from ..designs.three_stage import ThreeStage
 from ..inference.significance import ColumnTestResult, HypothesisTestResult
 from ..models.builders import builds_layers
+from ..version import __version__
 from .estimators import build_estimator, estimator_name, is_estimator, parameters_at_default
 
 DESIGNS: dict[str, type[Design]] = {design.name: design for design in (ThreeStage, Adaptive, Sequential)}

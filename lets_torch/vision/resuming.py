@@ -13,10 +13,10 @@ from zipfile import BadZipFile
 import numpy as np
 import torch
 
-from .. import __version__
 from ..io.images.collection import Images
 from ..io.images.files import Files
 from ..io.output import whole_file
+from ..version import __version__
 from .image_model import ImageModel
 from .running import Encoded
 from .views import VIEW_CLASSES, Views
