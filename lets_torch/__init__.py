@@ -82,10 +82,12 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Return a public name, after importing its module."""
     for module, names in _MODULES.items():
         if name in names:
-            globals()[name] = getattr(import_module(f".{module}", __name__), name)
-            return globals()[name]
+            value = getattr(import_module(f".{module}", __name__), name)
+            globals()[name] = value
+            return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

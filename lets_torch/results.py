@@ -2,17 +2,16 @@
 
 import pickle
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass, field, fields
+from dataclasses import InitVar, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .inference.effect import Effect
 from .inference.significance import HypothesisTestResult
+from .report.record import StudyVerdict, Verdict
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 Value = TypeVar("Value")
@@ -28,10 +27,12 @@ class Deferred(Generic[Value]):
         self._work: Callable[[], Value] | None = work
 
     def get(self) -> Value:
+        """Return the value, after working it out if this is its first use."""
         if self._failure:
             raise ValueError(self._failure)
         if self._work:
-            self._value, self._work = self._work(), None
+            self._value = self._work()
+            self._work = None
         return self._value
 
     def _stored(self) -> dict[str, Any]:
@@ -53,47 +54,22 @@ class DeferredModel(Deferred[Any]):
 
 
 class RuledOut(NamedTuple):
+    """The upper bound on the effect of one column, and the sentence that states it or says why there is none."""
+
     upper_bound: float | None
     sentence: str
 
 
-NO_BOUND_YET = "There is no upper bound until the study is done."
+NO_BOUND_YET = RuledOut(None, "There is no upper bound until the study is done.")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result:
-    """What all results share."""
-
-    statistic: float
-    pvalue: float
-    alpha: float
-    seed: int
-    method: str
-    reason: str | None = None
-    cross_edges: float | None = None
-    within_edges: tuple[float, float] | None = None
-    observed: float | None = None
-    null_distribution: np.ndarray | None = None
-    notes: tuple[str, ...] = field(default=(), compare=False)
-    reject: bool = field(init=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "reject", bool(self.pvalue <= self.alpha))
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            np.array_equal(getattr(self, item.name), getattr(other, item.name)) for item in fields(self) if item.compare
-        )
-
-    def __repr__(self) -> str:
-        shown = [f"statistic={self.statistic:.4g}", f"pvalue={self.pvalue:.4g}", f"reject={self.reject}"]
-        names = ["labels_used", "method", "reason"]
-        shown += [f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name, None) is not None]
-        return f"{type(self).__name__}({', '.join(shown)})"
+class Result(Verdict):
+    """A verdict that can show itself. Matplotlib is loaded only when it does."""
 
     def plot(self) -> "Figure":
-        """The evidence: the null distribution, or how it grew as labels came in."""
-        from .report.evidence import evidence_figure
+        """Return a figure of the evidence: the null distribution, or how the p-value fell as labels came in."""
+        from .report.pictures import evidence_figure
 
         return evidence_figure(self)
 
@@ -146,7 +122,7 @@ def two_sample_result(test_result: HypothesisTestResult, labels: np.ndarray, **s
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class LabelEfficientResult(Result):
+class LabelEfficientResult(StudyVerdict, Result):
     """What `label_efficient_test` and `Study.result` return.
 
     Attributes
@@ -206,18 +182,6 @@ class LabelEfficientResult(Result):
     True
     """
 
-    design: str
-    labels_used: int
-    queried: np.ndarray
-    labels: np.ndarray
-    ends: np.ndarray
-    trace: np.ndarray | None = None
-    outcome: str = "binary"
-    classes: tuple[Any, ...] = field(default=(), compare=False)
-    high_label: Any = None
-    adjusted_for: tuple[str, ...] = field(default=(), compare=False)
-    effect: Effect | None = None
-    columns: "pd.DataFrame | None" = None
     # These are attributes but no fields, so that `dataclasses.asdict` gives plain data, and does no work.
     _scores: InitVar[Deferred[np.ndarray] | None] = None
     _ruled_out: InitVar[Deferred[RuledOut] | None] = None
@@ -231,7 +195,14 @@ class LabelEfficientResult(Result):
         object.__setattr__(self, "_ruled_out", _ruled_out)
         object.__setattr__(self, "_model", _model)
 
+    def _repr_html_(self) -> str:
+        from .report.page import result_html
+
+        # After a rejection, the effect says more than the bound.
+        return result_html(self, bound_note="" if self.reject else self.upper_bound_note)
+
     def _worked_out(self, name: str, until_done: Any = None) -> Any:
+        """Return the value of the deferred attribute `name`, or `until_done` if the study still runs."""
         deferred = vars(self).get(name)
         return until_done if deferred is None else deferred.get()
 
@@ -245,8 +216,8 @@ class LabelEfficientResult(Result):
 
     @property
     def upper_bound(self) -> float | None:
-        return self._worked_out("_ruled_out", RuledOut(None, NO_BOUND_YET)).upper_bound
+        return self._worked_out("_ruled_out", NO_BOUND_YET).upper_bound
 
     @property
     def upper_bound_note(self) -> str:
-        return self._worked_out("_ruled_out", RuledOut(None, NO_BOUND_YET)).sentence
+        return self._worked_out("_ruled_out", NO_BOUND_YET).sentence

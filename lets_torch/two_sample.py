@@ -1,7 +1,6 @@
 """The classical setting, where every label is known."""
 
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -21,7 +20,7 @@ from .io.read_options import ReadOptions
 from .notes import Note, raise_warnings, warn
 from .options import Progress, check_choice
 from .preprocessing.features import Features
-from .preprocessing.metadata import GivenMetadata, renumbered
+from .preprocessing.metadata import GivenMetadata
 from .preprocessing.pipeline import read_features
 from .preprocessing.pool import Pool
 from .results import TwoSampleResult, two_sample_result
@@ -125,38 +124,61 @@ def two_sample_test(
     >>> lets.two_sample_test(before, after, subjects=people, test="energy", seed=0).reject
     True
     """
-    target, seed = resolve_device(device, x, y), resolve_seed(seed)
+    device = resolve_device(device, x, y)
+    seed = resolve_seed(seed)
     if metric == "precomputed":
-        # The columns of a matrix of distances go by position, whatever their names.
-        x, y = (part if isinstance(part, str | PathLike) else numeric(part, "Distances") for part in (x, y))
-    given, encode = GivenMetadata(subjects=subjects, strata=strata), LibraryEncoder(seed, target, model, size)
-    features = read_features([x, y], ReadOptions(**reading), given=given, encode=encode, is_comparison=True)
-    encode.check_used()
+        x = _without_names(x)
+        y = _without_names(y)
+
+    given = GivenMetadata(subjects=subjects, strata=strata)
+    encoder = LibraryEncoder(seed, device, model, size)
+    features = read_features([x, y], ReadOptions(**reading), given=given, encode=encoder, is_comparison=True)
+    encoder.check_used()
     labels = np.asarray(features.groups)
-    sizes = int((labels == 0).sum()), int((labels == 1).sum())
-    if 0 in sizes:
-        raise ValueError(f"No row of {'xy'[sizes.index(0)]} is left once those with missing values are dropped.")
-    pool = comparable_pool(features, metric, seed, standardize=standardize, outliers=outliers, device=target)
-    pool_warnings = checked_pool(features, pool, metric)
-    options: dict[str, Any] = {"k": k, "ties": ties, "pvalue": pvalue, "permutations": permutations, "alpha": alpha}
-    running = Running(backend, max_memory, progress)
-    result = compare_groups(features, pool, labels, test=test, metric=metric, seed=seed, running=running, **options)
-    return replace(result, notes=tuple(map(str, [*features.notes, *pool_warnings, *result.notes])))
+    for label, name in enumerate(["x", "y"]):
+        if label not in labels:
+            raise ValueError(f"No row of {name} is left once those with missing values are dropped.")
+
+    pool = comparable_pool(features, metric, seed, standardize=standardize, outliers=outliers, device=device)
+    pool_notes = checked_pool(features, pool, metric)
+    result = compare_groups(
+        features,
+        pool,
+        labels,
+        test=test,
+        k=k,
+        ties=ties,
+        pvalue=pvalue,
+        permutations=permutations,
+        alpha=alpha,
+        metric=metric,
+        seed=seed,
+        running=Running(backend, max_memory, progress),
+    )
+    notes = [*features.notes, *pool_notes, *result.notes]
+    return replace(result, notes=tuple(map(str, notes)))
+
+
+def _without_names(distances: Any) -> Any:
+    """Return rows of a matrix of distances as an array, since its columns go by position. A path stays a path."""
+    if isinstance(distances, str | PathLike):
+        return distances
+    return numeric(distances, "Distances")
 
 
 def comparable_pool(
     features: Features, metric: str, seed: int, *, standardize: bool, outliers: str, device: Device
 ) -> Pool:
-    """Both groups as one, so that nothing in the preparation of the columns depends on the groups."""
+    """Return both groups as one pool, so that nothing in the preparation of the columns depends on the groups."""
     check_choice("metric", metric, METRICS)
     check_choice(option_name("outliers"), outliers, ("bound", "keep"))
-    is_raw = metric != "precomputed"
-    bound_outliers = is_raw and outliers == "bound"
-    return Pool(features.values, seed, standardize=standardize and is_raw, device=device, bound_outliers=bound_outliers)
+    if metric == "precomputed":
+        return Pool(features.values, seed, standardize=False, device=device, bound_outliers=False)
+    return Pool(features.values, seed, standardize=standardize, device=device, bound_outliers=outliers == "bound")
 
 
 def checked_pool(features: Features, pool: Pool, metric: str) -> list[Note]:
-    """Raise and return the warnings of what in the pool could mislead the verdict."""
+    """Warn of what in the pool could mislead the verdict, and return those notes."""
     if metric == "precomputed":
         return []
     notes = [*pool.notes(features.names, features.row_name), *diagnose(features)]
@@ -179,22 +201,32 @@ def compare_groups(
     seed: int,
     running: Running,
 ) -> TwoSampleResult:
-    """The test behind both the function and the command. `labels` are zeros and ones, in any order."""
+    """Return the test behind both the function and the command.
+
+    `labels` (n,) are zeros and ones in any order, and the keywords are as in `two_sample_test`.
+    """
     check_test_options(test, k, pvalue, permutations, alpha, len(labels), ties)
+    # One table with a column of groups must give what the two groups would give as two tables.
     order = labels.argsort(kind="stable")
-    labels, metadata = labels[order], features.metadata
-    subjects, strata = (
-        codes if codes is None else renumbered(codes[order]) for codes in (metadata.subjects, metadata.strata)
-    )
-    blocks = exchangeability_blocks(labels, subjects, strata, seed)
-    shortfall = blocks.too_few(alpha) if blocks else None
-    caution = shortfall or too_few_permutations(permutations, alpha)
+    labels = labels[order]
+    metadata = features.metadata.of_rows(order)
+    is_sorted_already = (np.diff(order) > 0).all()
+
+    blocks = exchangeability_blocks(labels, metadata.subjects, metadata.strata, seed)
+    too_few_arrangements = blocks.too_few(alpha) if blocks else None
+    caution = too_few_arrangements or too_few_permutations(permutations, alpha)
     if caution and pvalue != "asymptotic":
         warn(caution)
-    points = pool.bounded_points(order if (np.diff(order) < 0).any() else slice(None))
-    kind = partial(StratifiedComparison, blocks=blocks) if blocks else Comparison
-    test_result = kind(points, labels, seed, k, metric, permutations, ties, running).test(test, pvalue)
-    if shortfall:
-        test_result = replace(test_result, reason=shortfall)
-    notes = tuple(blocks.notes if blocks else ())
+
+    # A slice makes no copy of the rows.
+    points = pool.bounded_points(slice(None) if is_sorted_already else order)
+    comparison: Comparison
+    if blocks:
+        comparison = StratifiedComparison(points, labels, seed, k, metric, permutations, ties, running, blocks=blocks)
+    else:
+        comparison = Comparison(points, labels, seed, k, metric, permutations, ties, running)
+    test_result = comparison.test(test, pvalue)
+    if too_few_arrangements:
+        test_result = replace(test_result, reason=too_few_arrangements)
+    notes = tuple(blocks.notes) if blocks else ()
     return two_sample_result(test_result, labels, alpha=alpha, seed=seed, test=test, notes=notes)

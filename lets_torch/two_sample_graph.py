@@ -84,7 +84,8 @@ def graph_test(
     check_fraction("alpha", alpha)
     _check_edges(graph)
     seed = resolve_seed(seed)
-    if caution := too_few_permutations(permutations, alpha):
+    caution = too_few_permutations(permutations, alpha)
+    if caution:
         warn(caution)
 
     if graph.edges.ndim == 2:
@@ -146,6 +147,7 @@ def _check_rows(graph: Graph, label_count: int, is_matching: bool) -> None:
 
 
 def _labels_by_graph(labels: Any, count: int) -> list[Any]:
+    """Return the labels (n,) of each of `count` graphs."""
     values = labels.cpu() if isinstance(labels, torch.Tensor) else np.asarray(labels)
     if values.ndim == 1:
         return [values] * count

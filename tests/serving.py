@@ -3,13 +3,13 @@
 from contextlib import contextmanager
 from threading import Thread
 
+import lets_torch as lets
 from lets_torch.labelling.server import Server
-from lets_torch.study.stored_study import StoredStudy
 
 
 @contextmanager
 def serving(study, **options):
-    server = Server(StoredStudy(study.path), port=0, **options)
+    server = Server(lets.Study.open(study.path), port=0, **options)
     thread = Thread(target=server.serve)
     thread.start()
     try:

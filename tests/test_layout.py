@@ -22,11 +22,8 @@ def test_packages_import_only_from_those_below():
 
 def test_no_modules_import_each_other_in_a_circle():
     graph = grimp.build_graph("lets_torch", cache_dir=None)
-    # The package's front page only names things, and a result's picture is the one lazy hook.
-    modules = graph.modules - {"lets_torch"}
-    imports = {module: graph.find_modules_directly_imported_by(module) & modules for module in modules}
-    imports["lets_torch.results"] -= graph.find_descendants("lets_torch.report")
-    assert set(TopologicalSorter(imports).static_order()) == modules
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert set(TopologicalSorter(imports).static_order()) == graph.modules
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,12 @@ from ..advice import command_line, for_command
 from ..feedback import Feedback, NamedProgress
 from ..notes import DiagnosticWarning, Note, warn
 
+# Work that ends sooner leaves no lines of progress in a log.
+_QUIET_SECONDS = 10
+
 
 def say(*messages: str | Note) -> None:
-    """A note that is a warning is raised, so that `run_app` prints it once even if the library has raised it too."""
+    """Print to stderr. A warning is raised instead, so that `run_app` prints it once even if the library raises it."""
     for message in messages:
         if isinstance(message, Note) and message.is_warning:
             warn(message.text)
@@ -28,29 +31,36 @@ def say(*messages: str | Note) -> None:
 
 
 def say_next(name: str, study: Path, rest: str | None = None) -> None:
+    """Suggest the command `name` for this study, followed by `rest` or else by its usual options."""
     say(f"Next: {command_line(name, study, rest)}")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    """Print the rows in aligned columns, to stdout."""
+    lines = [list(map(str, row)) for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+        cells = map(str.ljust, line, widths)
+        print("  ".join(cells).rstrip())
 
 
 @contextmanager
 def progress_bar() -> Iterator[NamedProgress]:
-    """A log gets a line at every tenth instead."""
-    console, tenths = Console(stderr=True), dict[str, int]()
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    """Yield a function that moves a bar on the terminal. A log gets a line at every tenth of the work instead."""
+    console = Console(stderr=True)
+    columns = [TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()]
+    logged_tenths: dict[str, int] = {}
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Working", total=None)
 
         def show(work: str, done: int, total: int) -> None:
             bar.update(task, description=work, completed=done, total=total)
-            is_long = (bar.tasks[0].elapsed or 0) > 10
-            if is_long and not console.is_terminal and tenths.get(work) != 10 * done // total:
-                tenths[work] = 10 * done // total
+            is_long = (bar.tasks[0].elapsed or 0) > _QUIET_SECONDS
+            if console.is_terminal or not is_long:
+                return
+            tenths = 10 * done // total
+            if logged_tenths.get(work) != tenths:
+                logged_tenths[work] = tenths
                 say(f"{work}: {done:,} of {total:,}")
 
         yield show
@@ -60,7 +70,7 @@ CONSOLE = Feedback(say, progress_bar)
 
 
 def check_output(path: Path, *suffixes: str) -> None:
-    """Before the work, not after it."""
+    """Refuse an output with another suffix, or in a folder that is missing, before any work is done."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"The output must end in {' or '.join(suffixes)}; got {path}.")
     if not path.parent.is_dir():
@@ -68,7 +78,7 @@ def check_output(path: Path, *suffixes: str) -> None:
 
 
 def run_app(app: typer.Typer) -> None:
-    """An error is one message and exit status 1. LETS_TORCH_DEBUG=1 shows the traceback."""
+    """Run a command. An error is one message and exit status 1. LETS_TORCH_DEBUG=1 shows the traceback."""
     # A sheet of ids that is piped to a file must not depend on the console's code page.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
@@ -82,6 +92,6 @@ def run_app(app: typer.Typer) -> None:
         except Exception as error:
             if os.environ.get("LETS_TORCH_DEBUG"):
                 raise
-            expected = isinstance(error, ValueError | OSError | ImportError)
-            say(f"Error: {error}" if expected else f"Error: {type(error).__name__}: {error}")
+            explains_itself = isinstance(error, ValueError | OSError | ImportError)
+            say(f"Error: {error}" if explains_itself else f"Error: {type(error).__name__}: {error}")
             sys.exit(1)

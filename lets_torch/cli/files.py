@@ -16,7 +16,9 @@ from .console import CONSOLE, check_output, say
 if TYPE_CHECKING:
     from ..preprocessing.features import Features
 
-_TEST_HELP = f"{', '.join(name for name in TESTS if name != 'fused')}, or fused if in doubt."
+_SUGGESTED_BUDGET = 100
+_SINGLE_TESTS = [name for name in TESTS if name != "fused"]
+_TEST_HELP = f"{', '.join(_SINGLE_TESTS)}, or fused if in doubt."
 _Folder = Annotated[Path, Argument(help="A folder of images, or a manifest: a table that lists them.")]
 _ImageColumn = Annotated[str | None, Option(help="The manifest's column of images. Default: detected.")]
 _Output = Annotated[Path, Option("--output", "-o", help="The .npz file.")]
@@ -79,7 +81,8 @@ def compare(
         shown = ("test", "statistic", "pvalue", "reject", "alpha", "sizes", "method", "reason", "seed")
         print(json.dumps({name: getattr(result, name) for name in shown}))
     else:
-        print(f"{headline(result)} {explanation(result)}\n{result.method}; statistic {result.statistic:.6g}.")
+        print(headline(result), explanation(result))
+        print(f"{result.method}; statistic {result.statistic:.6g}.")
 
 
 def features(
@@ -119,9 +122,11 @@ def embed(
     """Turn a folder of images into the codes of a pretrained model or an autoencoder (by default 10 epochs or more)."""
     check_output(output, ".npz")
     encoder = FolderEncoder(options, seed, device, CONSOLE, image_column=image_column)
-    _announce(encoder.write_codes(images, output, backbone, code_size=code_size, checkpoint=save_checkpoint), output)
+    found = encoder.write_codes(images, output, backbone, code_size=code_size, checkpoint=save_checkpoint)
+    _announce(found, output)
 
 
 def _announce(found: "Features", output: Path) -> None:
     say(*found.notes)
-    say(f"Wrote {output}. Next: lets-torch start STUDY --features {output} --budget {min(100, len(found.values))}")
+    budget = min(_SUGGESTED_BUDGET, len(found.values))
+    say(f"Wrote {output}. Next: lets-torch start STUDY --features {output} --budget {budget}")

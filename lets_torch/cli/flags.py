@@ -1,9 +1,9 @@
 """Options that several commands share: single flags, and whole groups that the library declares as dataclasses."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import MISSING, fields, is_dataclass
 from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
@@ -14,7 +14,7 @@ from ..preprocessing.metadata import STRATA_HELP, SUBJECTS_HELP, GivenMetadata
 _TABLES = "Reading tables"
 _RUNS = "Running trials"
 
-StudyFolder = Annotated[Path, Argument(help="The study's folder.", metavar="STUDY")]
+StudyPath = Annotated[Path, Argument(help="The study's folder.", metavar="STUDY")]
 Seed = Annotated[int, Option(help="Decides every random choice.")]
 Alpha = Annotated[float, Option(help="The chance of a false alarm that you accept.")]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, ... Default: CUDA if there is one.")]
@@ -35,38 +35,42 @@ Jobs = Annotated[int, Option(help="Processes; -1 takes every core, or one proces
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler.", rich_help_panel=_RUNS)]
 
 
-def _options_of(group: type) -> list[inspect.Parameter]:
-    """A field's metadata holds its help, and may name its `flag` and the `type` that the command parses."""
+def _options_of(group: type) -> list[Parameter]:
+    """Return a parameter for Typer for each field of the dataclass `group`.
+
+    A field's metadata holds its help, and may name its `flag` and the `type` that the command parses.
+    """
     hints = get_type_hints(group)
-    options = []
+    panel = getattr(group, "title", None)
+    parameters = []
     for item in fields(group):
-        about = item.metadata
-        flags = [about["flag"]] if "flag" in about else []
-        option = Option(*flags, help=about["help"], rich_help_panel=getattr(group, "title", None))
-        annotation = Annotated[about.get("type", hints[item.name]), option]  # type: ignore[valid-type]
-        default = inspect.Parameter.empty if item.default is MISSING else item.default
-        kind = inspect.Parameter.KEYWORD_ONLY
-        options.append(inspect.Parameter(item.name, kind, default=default, annotation=annotation))
-    return options
+        flags = [item.metadata["flag"]] if "flag" in item.metadata else []
+        option = Option(*flags, help=item.metadata["help"], rich_help_panel=panel)
+        parsed_type = item.metadata.get("type", hints[item.name])
+        annotation = Annotated[parsed_type, option]  # type: ignore[valid-type]
+        default = Parameter.empty if item.default is MISSING else item.default
+        parameters.append(Parameter(item.name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation))
+    return parameters
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer should see it: each dataclass parameter is replaced by its fields."""
-    parameters: list[inspect.Parameter] = []
+    """Return the command as Typer should see it: each dataclass parameter is replaced by its fields."""
+    parameters: list[Parameter] = []
     groups: dict[str, Any] = {}
-    for name, parameter in inspect.signature(command).parameters.items():
+    for name, parameter in signature(command).parameters.items():
         if is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation
             parameters += _options_of(groups[name])
         else:
-            parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+            parameters.append(parameter.replace(kind=Parameter.KEYWORD_ONLY))
 
     @wraps(command)
     def flattened(**given: Any) -> None:
         for name, group in groups.items():
-            given[name] = group(**{item.name: given.pop(item.name) for item in fields(group)})
+            values = {item.name: given.pop(item.name) for item in fields(group)}
+            given[name] = group(**values)
         command(**given)
 
-    flattened.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flattened.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     flattened.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return flattened

@@ -7,7 +7,7 @@ import sys
 import webbrowser
 from pathlib import Path
 from threading import Thread
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -15,18 +15,18 @@ from ..advice import command_line
 from ..io.read_options import ReadOptions
 from ..options import listing
 from ..preprocessing.metadata import GivenMetadata
-from ..study.design_options import DesignOptions
+from ..study.design_options import DesignOptions, trip_sentences
 from ..vision.model_choice import ImageOptions
 from . import flags as shared
 from .console import CONSOLE, check_output, say, say_next
 
 if TYPE_CHECKING:
     from ..study.label_sheets import Receipt
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study
 
 
 def start(
-    study: shared.StudyFolder,
+    study: shared.StudyPath,
     *,
     features: Annotated[Path, Option(help="A table, a .npy or .npz file, or a folder or manifest of images.")],
     budget: Annotated[int, Option(help="The most labels to buy, besides those of --confirm.")],
@@ -65,20 +65,21 @@ def start(
     _announce(started, study)
 
 
-def _announce(study: "StoredStudy", folder: Path) -> None:
-    from ..study.trips import trip_sentences
+def _announce(study: "Study", path: Path) -> None:
+    """Say what a new study will ask of its owner. `path` is its folder, as they typed it."""
+    from ..study.study import folder_of
 
     design = study.design
-    rows = study.settings["rows"]
-    say(f"Started {folder}: {design.name} design, at most {design.budget:,} labels from {rows:,} rows.")
-    say(*trip_sentences(design, study.layout))
-    if study.settings["image folder"]:
-        say(f"To label the images yourself, in a browser: {command_line('label', folder)}")
-    say_next("ask", folder)
+    settings = folder_of(study).settings
+    say(f"Started {path}: {design.name} design, at most {design.budget:,} labels from {settings.rows:,} rows.")
+    say(*trip_sentences(design, settings.layout))
+    if settings.image_folder:
+        say(f"To label the images yourself, in a browser: {command_line('label', path)}")
+    say_next("ask", path)
 
 
 def label(
-    study: shared.StudyFolder,
+    study: shared.StudyPath,
     port: Annotated[int | None, Option(min=0, max=65535, help="Default: 8642, or else any free port.")] = None,
     images: Annotated[
         Path | None, Option(help="The folder of images, if it has moved or the study began from a file of features.")
@@ -89,9 +90,9 @@ def label(
 ) -> None:
     """Label the awaited images or rows by keyboard, on a page that only this machine can reach."""
     from ..labelling.server import Server
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study
 
-    server = Server(StoredStudy(study, device=device), port=port, images=images, show_ids=show_ids)
+    server = Server(Study(study, device=device), port=port, images=images, show_ids=show_ids)
     say(*server.notes, "Open this address. Each answer is stored at once, and Ctrl-C stops the page.")
     print(server.url, flush=True)
     if "SSH_CONNECTION" in os.environ:
@@ -103,12 +104,14 @@ def label(
 
 
 def _has_screen() -> bool:
-    """Without one, a text browser would take over the terminal."""
-    return sys.platform in ("darwin", "win32") or any(map(os.environ.get, ["DISPLAY", "WAYLAND_DISPLAY"]))
+    """Return whether a window can be opened. If not, a text browser would take over the terminal."""
+    if sys.platform in ("darwin", "win32"):
+        return True
+    return bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
 
 
 def ask(
-    study: shared.StudyFolder,
+    study: shared.StudyPath,
     output: Annotated[Path | None, Option("--output", "-o", help="A .xlsx, .csv or .tsv file.")] = None,
     device: shared.Device = None,
 ) -> None:
@@ -116,33 +119,38 @@ def ask(
     from ..io.worksheets import worksheet_text, write_worksheet
     from ..study.ids import numbering_note
     from ..study.label_sheets import check_replaceable
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study, folder_of
 
-    opened = StoredStudy(study, device=device)
+    opened = Study(study, device=device)
+    folder = folder_of(opened)
     if output:
         check_output(output, ".xlsx", ".csv", ".tsv")
         check_replaceable(output, opened)
     ids = opened.ask().tolist()
-    if not output:
-        sys.stdout.write(worksheet_text(ids, identifiers=opened.identifiers(ids)))
+    if output:
+        write_worksheet(output, ids, folder.identifiers(ids))
     else:
-        write_worksheet(output, ids, opened.identifiers(ids))
+        sys.stdout.write(worksheet_text(ids, folder.identifiers(ids)))
     if not ids:
         say(f"The study is done. Next: {command_line('report', study)}")
         return
-    if "kept" in opened.settings["sha256"] and opened.ids_are_positions:
+
+    has_dropped_rows = folder.has_array("kept")
+    if has_dropped_rows and folder.ids_are_positions:
         say(numbering_note(has_dropped_rows=True))
-    labels = "each row's measurement" if opened.rules.label_kind == "numeric" else "each row's result"
-    labels += f" ({listing(opened.settings['classes'], 20)})" if opened.settings["classes"] else ""
+    where = f", listed in {output}" if output else ""
+    answer = "each row's measurement" if folder.rules.label_kind == "numeric" else "each row's result"
+    if folder.settings.classes:
+        answer += f" ({listing(folder.settings.classes, 20)})"
     say(
-        f"{len(ids):,} rows to label{f', listed in {output}' if output else ''}. Write {labels} in the label column, "
-        "or 'skip' where none can be had, and save the sheet."
+        f"{len(ids):,} rows to label{where}. Write {answer} in the label column, or 'skip' where none can be had, and "
+        "save the sheet."
     )
     say_next("tell", study, shlex.quote(str(output or "labels.csv")))
 
 
 def tell(
-    study: shared.StudyFolder,
+    study: shared.StudyPath,
     labels: Annotated[Path, Argument(help="The sheet from ask, filled in, whole or in part.")],
     correct: Annotated[bool, Option("--correct", help="Replace labels of the latest batch, and log it.")] = False,
     id_column: Annotated[str | None, Option(help="The column of ids. Default: id.")] = None,
@@ -154,96 +162,117 @@ def tell(
 ) -> None:
     """Record labels: all of the sheet, or none of it if anything is wrong."""
     from ..study.label_sheets import tell_sheet
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study
 
-    opened = StoredStudy(study)
+    opened = Study(study)
     reading = ReadOptions(encoding=encoding, sheet=sheet, decimal=decimal, header_line=header_line)
     receipt = tell_sheet(labels, opened, reading, correct=correct, id_column=id_column, label_column=label_column)
     _acknowledge(receipt, opened, study)
 
 
-def _acknowledge(receipt: "Receipt", study: "StoredStudy", folder: Path) -> None:
-    tally = ", ".join(f"{count} x {label!r}" for label, count in receipt.counts.items()) or "none"
-    if study.rules.label_kind == "numeric":
+def _acknowledge(receipt: "Receipt", study: "Study", path: Path) -> None:
+    """Say what a sheet brought, and what to do next. `path` is the study's folder, as its owner typed it."""
+    from ..study.study import folder_of
+
+    if folder_of(study).rules.label_kind == "numeric":
         tally = f"{receipt.counts.total()} measurements"
+    else:
+        tally = ", ".join(f"{count} x {label!r}" for label, count in receipt.counts.items()) or "none"
     corrected = f", and corrected {receipt.corrected}" if receipt.corrected else ""
     say(*receipt.notes, f"Recorded {receipt.new} new labels{corrected}. In all: {tally}; {receipt.skipped} skipped.")
     if receipt.late:
         late = f"{receipt.late} labels came after their rows were replaced."
         say(f"{late} They are kept on record, and not used in the test.")
+
     if receipt.pending:
-        ask_again = command_line("ask", folder, "")
+        ask_again = command_line("ask", path, "")
         say(f"{receipt.pending} rows still await a label. Next: tell those, or list them with {ask_again}")
     elif study.done:
         say("All labels are in. Check them now: after the report they cannot be corrected.")
-        say_next("report", folder)
+        say_next("report", path)
     else:
-        say_next("ask", folder)
+        say_next("ask", path)
 
 
-def status(study: shared.StudyFolder, as_json: shared.Json = False, device: shared.Device = None) -> None:
+def status(study: shared.StudyPath, as_json: shared.Json = False, device: shared.Device = None) -> None:
     """Show how far the study is, and its verdict if there is one."""
-    from ..report.words import columns_sentence, effect_sentence, explanation, headline
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study
 
-    opened = StoredStudy(study, device=device)
+    opened = Study(study, device=device)
     state = opened.status()
     if as_json:
         print(json.dumps(state))
     else:
-        budget = f"{state['budget']} + {state['confirm']}" if state["confirm"] else state["budget"]
-        counts = "{pending} awaited, {skipped} skipped ({design})".format(**state)
-        print(f"{state['labels_used']} of {budget} labels used, {counts}.")
-        if state["done"]:
-            result = opened.result()
-            print(headline(result), explanation(result))
-            if not result.reject:
-                print(state["upper_bound_note"])
-            print(f"{effect_sentence(result)} {columns_sentence(result)}".rstrip())
-        elif state["pvalue"] is not None:
-            print(f"So far p = {state['pvalue']:.3g}; the study stops at {state['alpha']:g}.")
+        _print_status(opened, state)
     say_next("report" if state["done"] else "ask", study)
 
 
+def _print_status(study: "Study", state: dict[str, Any]) -> None:
+    from ..report.words import columns_sentence, effect_sentence, explanation, headline
+
+    budget = str(state["budget"])
+    if state["confirm"]:
+        budget += f" + {state['confirm']}"
+    counts = f"{state['pending']} awaited, {state['skipped']} skipped"
+    print(f"{state['labels_used']} of {budget} labels used, {counts} ({state['design']}).")
+    if state["done"]:
+        result = study.result()
+        print(headline(result), explanation(result))
+        if not result.reject:
+            print(state["upper_bound_note"])
+        print(f"{effect_sentence(result)} {columns_sentence(result)}".rstrip())
+    elif state["pvalue"] is not None:
+        print(f"So far p = {state['pvalue']:.3g}; the study stops at {state['alpha']:g}.")
+
+
 def report(
-    study: shared.StudyFolder,
+    study: shared.StudyPath,
     output: Annotated[Path, Option("--output", "-o", help="The HTML file.")] = Path("report.html"),
     device: shared.Device = None,
 ) -> None:
     """Write the report: one HTML file that needs nothing else."""
     from ..report.words import headline
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study
 
     check_output(output, ".html", ".htm")
-    opened = StoredStudy(study, device=device)
+    opened = Study(study, device=device)
     opened.report(output)
-    say(f"{headline(opened.result()) if opened.done else 'No verdict yet.'} Open {output} in a browser.")
+    verdict = headline(opened.result()) if opened.done else "No verdict yet."
+    say(f"{verdict} Open {output} in a browser.")
 
 
 def scores(
-    study: shared.StudyFolder,
+    study: shared.StudyPath,
     output: Annotated[Path | None, Option("--output", "-o", help="A .csv or .tsv file.")] = None,
     device: shared.Device = None,
 ) -> None:
     """List each row's id and its score, from a model fitted to all labels of a finished study."""
     from ..io.worksheets import delimited_text, score_rows, write_delimited
     from ..report.words import scores_sentence
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study, folder_of
 
     if output:
         check_output(output, ".csv", ".tsv")
-    opened = StoredStudy(study, device=device)
-    ids, values = opened.scores()
-    rows = score_rows(ids, values, opened.identifiers(ids))
+    opened = Study(study, device=device)
+    if not opened.done:
+        raise ValueError(
+            "There are no scores until the study is done, since they would tell whoever labels the rows what to "
+            "expect. Go on with ask and tell."
+        )
+    result = opened.result()
+    folder = folder_of(opened)
+    ids = folder.ids()
+    values = folder.of_kept_rows(result.scores)
+    rows = score_rows(ids, values, folder.identifiers(ids))
     if output:
         write_delimited(output, rows)
     else:
         sys.stdout.write(delimited_text(rows))
-    say(scores_sentence(opened.result(), are_zero=not values.any()))
+    say(scores_sentence(result, are_zero=not values.any()))
 
 
 def extend(
-    study: shared.StudyFolder,
+    study: shared.StudyPath,
     budget: Annotated[int, Option(help="The new total, or the follow-up's own budget.")],
     follow_up: Annotated[
         Path | None, Option(help="Start a second test in this new folder, which learns from the study's labels.")
@@ -251,9 +280,9 @@ def extend(
     device: shared.Device = None,
 ) -> None:
     """Spend more labels: raise a sequential study's budget, or follow a finished study with another."""
-    from ..study.stored_study import StoredStudy
+    from ..study.study import Study
 
-    extended = StoredStudy(study, device=device).extend(budget, follow_up=follow_up)
+    extended = Study(study, device=device).extend(budget, follow_up=follow_up)
     if follow_up:
         say("This is a second test of the same question, and its report will say so.")
         _announce(extended, follow_up)

@@ -6,6 +6,7 @@ import secrets
 from flask import Flask, Response, abort, redirect, request
 from flask.typing import ResponseReturnValue
 
+_SECRET_BYTES = 24
 # Any port, since an SSH tunnel may arrive from another one.
 _LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")
 _HEADERS = {
@@ -28,21 +29,26 @@ class Guard:
     """
 
     def __init__(self) -> None:
-        self.token, self.ticket = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
+        self.token = secrets.token_urlsafe(_SECRET_BYTES)
+        self.ticket = secrets.token_urlsafe(_SECRET_BYTES)
         self._unused = [self.ticket]
 
     def protect(self, app: Flask) -> None:
+        """Check every request to `app`, and add the security headers to every response."""
         app.before_request(self._check)
         app.after_request(_with_headers)
 
     def _check(self) -> ResponseReturnValue | None:
+        """Return None to let the request through, or a redirection for the ticket. Refuse all else."""
         host = request.headers.get("Host", "")
         # Another site can point its own name at this machine, but the browser still sends that name.
         if not _LOOPBACK.fullmatch(host):
             abort(403, "This page answers only to 127.0.0.1 and localhost.")
         origin = request.headers.get("Origin")
-        only_reads = request.method in ("GET", "HEAD")
-        if origin != f"http://{host}" and not (only_reads and origin is None):
+        is_from_the_page = origin == f"http://{host}"
+        # A browser names no origin when it opens an address, or when the page reads from its own.
+        is_plain_read = origin is None and request.method in ("GET", "HEAD")
+        if not (is_from_the_page or is_plain_read):
             abort(403, "This request did not come from the page itself.")
         given = request.path.removeprefix("/").partition("/")[0].encode()
         if secrets.compare_digest(given, self.token.encode()):
@@ -52,7 +58,7 @@ class Guard:
         abort(403, "This address is incomplete or out of date. Open the one that lets-torch label printed last.")
 
     def _use_ticket(self) -> bool:
-        """In one step, since two threads may try at once."""
+        """Return whether the ticket was still unused. It is spent in one step, since two threads may try at once."""
         try:
             self._unused.pop()
         except IndexError:

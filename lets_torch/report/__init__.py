@@ -1,1 +1,1 @@
-"""Plots and the HTML report. Knows nothing of the command line."""
+"""Sentences, pictures and HTML, made from the plain values in `record.py`."""

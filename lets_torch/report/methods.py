@@ -3,8 +3,8 @@
 from collections import Counter
 
 from ..notes import Note
-from .record import StudyRecord
-from .words import columns_sentence, joined, pvalue_text, quoted
+from .record import PreviousTest, StudyRecord
+from .words import confirmed_sentence, joined, pvalue_text, quoted
 
 _QUERIES = {
     "bimodal": "the rows at both ends of its score",
@@ -20,138 +20,170 @@ _MODELS = {
 }
 
 
-def group_names(record: StudyRecord) -> list[str]:
-    if record.result.outcome == "numeric":
-        return []
-    return [quoted(label) for label in record.result.classes]
-
-
-def _question(record: StudyRecord) -> str:
-    groups, width = group_names(record), record.values.shape[1]
-    features = f"{width:,} features" if width > 1 else "one feature"
-    if "hint" in record.settings.get("facts", {}):
-        features += " or a score known beforehand"
-    if record.result.outcome == "numeric":
-        subject = f"a costly measurement is related to {features}"
-    else:
-        subject = f"the groups{' ' + joined(groups) if len(groups) > 1 else ''} differ in {features}"
-    return (
-        f"We tested whether {subject}, in a pool of {record.settings['rows']:,} rows, with a budget of "
-        f"{record.status['budget']:,} labels and a significance level of {record.result.alpha:g}."
-    )
-
-
-def _features(record: StudyRecord) -> str:
-    scaling = "standardised without the labels" if record.design["standardize"] else "used as given"
-    if record.settings["made by"]:
-        return f"The features of the images came from {record.settings['made by']}, and were {scaling}."
-    return f"The features were {scaling}."
-
-
-def _metadata(record: StudyRecord) -> list[str]:
-    metadata, sentences = record.settings.get("facts", {}), []
-    named = {role: f" ({joined(columns)})" if columns else "" for role, columns in metadata.items()}
-    if "subjects" in metadata:
-        basis = "the mean of equally many of their rows" if record.is_averaged else "one random row of theirs"
-        sentences.append(
-            f"The rows came from {record.units:,} subjects{named['subjects']}; subjects were chosen by {basis}, "
-            "and at most one row of each was labelled."
-        )
-    if "strata" in metadata:
-        sentences.append(f"Rows were compared only within strata{named['strata']}.")
-    if "covariates" in metadata:
-        how = (
-            "by comparing rows only in pairs that were matched and balanced on them"
-            if record.settings["layout"].get("is_matched")
-            else "by comparing rows within narrow bands of them"
-        )
-        sentences.append(
-            f"The covariates{named['covariates']} were adjusted for, approximately, {how} and by removing their trend "
-            "from the features. The test thus asks what the features add to them."
-        )
-    if "hint" in metadata:
-        sentences.append(f"The known score{named['hint']} helped to choose rows, and may alone explain a difference.")
-    earlier = len(record.settings.get("earlier", []))
-    if earlier:
-        sentences.append(f"The model also learnt from {earlier:,} earlier labels, which took no part in the test.")
-    return sentences
-
-
-def _steps(record: StudyRecord) -> list[str]:
-    design, result = record.design, record.result
-    model = _MODELS.get(design["classifier"], f"scikit-learn's {design['classifier']}")
-    batches = Counter(entry.batch for entry in record.entries if not entry.skipped)
-    at_ends = int((result.ends != 0).sum())
-    if result.design == "three-stage":
-        return [
-            f"In the three-stage design of Li et al. (UAI 2022), {batches[1]:,} random rows were labelled, {model} was "
-            f"fitted to them, and the next {batches[2]:,} labels went on {_QUERIES[design['query']]}.",
-            f"The p-value came from the {result.method}." if result.method != "no test" else "No test was possible.",
-        ]
-    pace = "one batch" if len(batches) == 1 else f"{len(batches):,} batches"
-    steps = [
-        f"We bought {result.labels_used:,} labels in {pace}, and refitted {model} as they came in.",
-        f"Of these rows, {at_ends:,} were taken from the two ends of the model's score and entered the test.",
-    ]
-    if result.design == "sequential":
-        return [*steps, "The p-value came from betting on pairs of labels, and is valid at any stopping time."]
-    block = "matched pair" if record.settings.get("layout", {}).get("is_matched") else "batch"
-    permuted = f"within each {block}" if record.resists_drift else "across batches"
-    counted = "ranks" if result.outcome == "numeric" else "labels"
-    steps.append(
-        f"The p-value compared a weighted contrast of the {counted} at the two ends with its values under "
-        f"{design['permutations']:,} permutations {permuted}."
-    )
-    if design["stop_early"]:
-        steps.append("The study could stop after any round, and the p-value allows for that.")
-    if result.columns is not None and len(result.columns):
-        steps.append(
-            f"A last batch of {batches[max(batches)]:,} labels, from rows reserved at the start, tested single columns "
-            "with Holm's correction."
-        )
-    return steps
-
-
 def methods_paragraph(record: StudyRecord) -> str:
+    """Return what was asked, done and found, in the past tense."""
+    result = record.result
     sentences = [_question(record), _features(record), *_metadata(record), *_steps(record)]
     if record.status["skipped"]:
         sentences.append(f"For {record.status['skipped']:,} rows no label could be had.")
     for extension in record.extensions:
-        sentences.append(f"The budget was raised to {extension['budget']:,} labels on {extension['time'][:10]}.")
-    if record.settings.get("follows"):
-        sentences.append(_second_test(record))
-    sentences += [
-        f"The result {'was' if record.status['done'] else 'so far is'} {pvalue_text(record.result)}.",
-        columns_sentence(record.result).partition(" A confirmed column")[0],
-        f"We used lets_torch {record.settings['versions']['lets_torch']} with seed {record.result.seed}.",
-    ]
-    return " ".join(filter(None, sentences))
-
-
-def _second_test(record: StudyRecord) -> str:
-    before = record.settings["follows"]
-    tests = before["tests"] + 1
-    which = "a second test" if tests == 2 else f"test number {tests}"
-    stated = before.get("stated") or f"p = {before['pvalue']:.3g}"
-    return (
-        f"This is {which} of the same question, after the study {quoted(before['name'])} ({stated}); "
-        f"the chance of a false alarm in any of them is up to {tests} times the level."
-    )
+        day = extension["time"].partition("T")[0]
+        sentences.append(f"The budget was raised to {extension['budget']:,} labels on {day}.")
+    if record.follows:
+        sentences.append(_second_test(record.follows))
+    verb = "was" if record.status["done"] else "so far is"
+    sentences.append(f"The result {verb} {pvalue_text(result)}.")
+    if _has_tested_columns(record):
+        sentences.append(confirmed_sentence(result))
+    sentences.append(f"We used lets_torch {record.versions['lets_torch']} with seed {result.seed}.")
+    return " ".join(sentences)
 
 
 def cautions(record: StudyRecord) -> list[str]:
-    found = [_second_test(record)] if record.settings.get("follows") else []
+    """Return all that a reader must know before trusting the verdict."""
+    found = []
+    if record.follows:
+        found.append(_second_test(record.follows))
     if not record.resists_drift:
         found.append(
             "This p-value assumes that labels did not drift between batches, as they may with a new reagent lot or "
             "rater. If they did, a false alarm is likely. A new Adaptive study withstands that, and with rounds=1 it "
             "needs only two batches."
         )
-    has_columns = record.result.columns is not None and len(record.result.columns)
-    if has_columns and record.settings.get("earlier") and not record.settings.get("checked reserve"):
+    reserve_may_be_unfair = record.earlier_labels > 0 and not record.checked_reserve
+    if _has_tested_columns(record) and reserve_may_be_unfair:
         found.append(
             "Columns were tested on rows that the earlier labels had left over. Unless those labels were of random "
             "rows, a column may have been confirmed that has nothing to do with the label in the whole pool."
         )
-    notes = map(Note.parse, record.settings["notes"])
+    notes = map(Note.parse, record.notes)
     return found + [note.text for note in notes if note.is_warning]
+
+
+def group_names(record: StudyRecord) -> list[str]:
+    """Return the classes in quotation marks. Measurements have none."""
+    return [quoted(label) for label in record.result.classes]
+
+
+def _has_tested_columns(record: StudyRecord) -> bool:
+    return record.result.columns is not None and not record.result.columns.empty
+
+
+def _question(record: StudyRecord) -> str:
+    width = record.values.shape[1]
+    features = f"{width:,} features" if width > 1 else "one feature"
+    if "hint" in record.metadata_names:
+        features += " or a score known beforehand"
+    groups = group_names(record)
+    if record.result.outcome == "numeric":
+        question = f"a costly measurement is related to {features}"
+    elif len(groups) > 1:
+        question = f"the groups {joined(groups)} differ in {features}"
+    else:
+        question = f"the groups differ in {features}"
+    return (
+        f"We tested whether {question}, in a pool of {record.rows:,} rows, with a budget of "
+        f"{record.status['budget']:,} labels and a significance level of {record.result.alpha:g}."
+    )
+
+
+def _features(record: StudyRecord) -> str:
+    scaling = "standardised without the labels" if record.design["standardize"] else "used as given"
+    if record.made_by:
+        return f"The features of the images came from {record.made_by}, and were {scaling}."
+    return f"The features were {scaling}."
+
+
+def _metadata(record: StudyRecord) -> list[str]:
+    """Return a sentence each for the subjects, strata, covariates, hint and earlier labels that the study had."""
+    named = {role: _in_brackets(columns) for role, columns in record.metadata_names.items()}
+    sentences = []
+    if "subjects" in named:
+        basis = "the mean of equally many of their rows" if record.is_averaged else "one random row of theirs"
+        sentences.append(
+            f"The rows came from {record.units:,} subjects{named['subjects']}; subjects were chosen by {basis}, "
+            "and at most one row of each was labelled."
+        )
+    if "strata" in named:
+        sentences.append(f"Rows were compared only within strata{named['strata']}.")
+    if "covariates" in named:
+        if record.is_matched:
+            how = "by comparing rows only in pairs that were matched and balanced on them"
+        else:
+            how = "by comparing rows within narrow bands of them"
+        sentences.append(
+            f"The covariates{named['covariates']} were adjusted for, approximately, {how} and by removing their trend "
+            "from the features. The test thus asks what the features add to them."
+        )
+    if "hint" in named:
+        sentences.append(f"The known score{named['hint']} helped to choose rows, and may alone explain a difference.")
+    if record.earlier_labels:
+        sentences.append(
+            f"The model also learnt from {record.earlier_labels:,} earlier labels, which took no part in the test."
+        )
+    return sentences
+
+
+def _in_brackets(columns: list[str]) -> str:
+    return f" ({joined(columns)})" if columns else ""
+
+
+def _steps(record: StudyRecord) -> list[str]:
+    """Return how the rows were chosen, and how the p-value came from their labels."""
+    classifier = record.design["classifier"]
+    model = _MODELS.get(classifier, f"scikit-learn's {classifier}")
+    batch_sizes = Counter(entry.batch for entry in record.entries if not entry.skipped)
+    if record.result.design == "three-stage":
+        return _three_stages(record, model, batch_sizes)
+
+    pace = "one batch" if len(batch_sizes) == 1 else f"{len(batch_sizes):,} batches"
+    at_ends = int((record.result.ends != 0).sum())
+    choice = [
+        f"We bought {record.result.labels_used:,} labels in {pace}, and refitted {model} as they came in.",
+        f"Of these rows, {at_ends:,} were taken from the two ends of the model's score and entered the test.",
+    ]
+    if record.result.design == "sequential":
+        return [*choice, "The p-value came from betting on pairs of labels, and is valid at any stopping time."]
+    return choice + _contrast(record, batch_sizes)
+
+
+def _three_stages(record: StudyRecord, model: str, batch_sizes: Counter[int]) -> list[str]:
+    choice = (
+        f"In the three-stage design of Li et al. (UAI 2022), {batch_sizes[1]:,} random rows were labelled, {model} was "
+        f"fitted to them, and the next {batch_sizes[2]:,} labels went on {_QUERIES[record.design['query']]}."
+    )
+    if record.result.method == "no test":
+        return [choice, "No test was possible."]
+    return [choice, f"The p-value came from the {record.result.method}."]
+
+
+def _contrast(record: StudyRecord, batch_sizes: Counter[int]) -> list[str]:
+    if not record.resists_drift:
+        permuted = "across batches"
+    elif record.is_matched:
+        permuted = "within each matched pair"
+    else:
+        permuted = "within each batch"
+    counted = "ranks" if record.result.outcome == "numeric" else "labels"
+    sentences = [
+        f"The p-value compared a weighted contrast of the {counted} at the two ends with its values under "
+        f"{record.design['permutations']:,} permutations {permuted}."
+    ]
+    if record.design["stop_early"]:
+        sentences.append("The study could stop after any round, and the p-value allows for that.")
+    if _has_tested_columns(record):
+        last_size = batch_sizes[max(batch_sizes)]
+        sentences.append(
+            f"A last batch of {last_size:,} labels, from rows reserved at the start, tested single columns with "
+            "Holm's correction."
+        )
+    return sentences
+
+
+def _second_test(previous: PreviousTest) -> str:
+    tests = previous.tests + 1
+    which = "a second test" if tests == 2 else f"test number {tests}"
+    return (
+        f"This is {which} of the same question, after the study {quoted(previous.name)} ({previous.stated}); "
+        f"the chance of a false alarm in any of them is up to {tests} times the level."
+    )

@@ -1,36 +1,136 @@
-"""All that a study's report shows, as plain values."""
+"""The plain values from which sentences, pictures and pages are made.
+
+The public results add their methods to `Verdict` and `StudyVerdict`, and their docstrings explain the fields.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..results import LabelEfficientResult
+from ..inference.effect import Effect
+from ..preprocessing.labels import Label
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ImageSource = Callable[[int, int], np.ndarray]
+"""Given a labelled row's place in the order asked and the side needed, it returns uint8 (channels, height, width)."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Verdict:
+    """What any test has found."""
+
+    statistic: float
+    pvalue: float
+    alpha: float
+    seed: int
+    method: str
+    reason: str | None = None
+    cross_edges: float | None = None
+    within_edges: tuple[float, float] | None = None
+    observed: float | None = None
+    null_distribution: np.ndarray | None = None
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    reject: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reject", bool(self.pvalue <= self.alpha))
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return False
+        compared = [item.name for item in fields(self) if item.compare]
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in compared)
+
+    def __repr__(self) -> str:
+        shown = [f"statistic={self.statistic:.4g}", f"pvalue={self.pvalue:.4g}", f"reject={self.reject}"]
+        for name in ("labels_used", "method", "reason"):
+            value = getattr(self, name, None)
+            if value is not None:
+                shown.append(f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StudyVerdict(Verdict):
+    """What a test that bought its labels has found."""
+
+    design: str
+    labels_used: int
+    queried: np.ndarray
+    labels: np.ndarray
+    ends: np.ndarray
+    trace: np.ndarray | None = None
+    outcome: str = "binary"
+    classes: tuple[Any, ...] = field(default=(), compare=False)
+    high_label: Any = None
+    adjusted_for: tuple[str, ...] = field(default=(), compare=False)
+    effect: Effect | None = None
+    columns: "pd.DataFrame | None" = None
+
+
+class Entry(NamedTuple):
+    """A row that was asked for, as its owner may see it."""
+
+    id: int | str
+    row: int
+    batch: int
+    end: int
+    label: Label | None
+    skipped: bool
+
+
+class PreviousTest(NamedTuple):
+    """The study that a follow-up follows. `stated` is its p-value in words, and `tests` counts it and all before it."""
+
+    name: str
+    pvalue: float
+    stated: str
+    tests: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class StudyRecord:
-    """`settings` are the study's as stored, and `design` the design's options with the classifier as a name.
-
-    `background` and `points` place a sample of the pool and the labelled rows on a plane. `values` and `ids` are
-    those of the labelled rows, in the order of `result.queried`. If they are images, `image` takes a place in that
-    order and the side that is needed, and gives uint8 (channels, height, width).
-    """
+    """All that a study's report shows. A field with the name of one of the study's settings has its meaning."""
 
     name: str
-    result: LabelEfficientResult
+    result: StudyVerdict
     status: dict[str, Any]
-    settings: dict[str, Any]
+
+    # The test.
     design: dict[str, Any]
+    """The design's options, with the classifier as a name."""
     resists_drift: bool
+    is_matched: bool
+    earlier_labels: int
+    checked_reserve: bool
+    follows: PreviousTest | None
+
+    # The pool.
+    rows: int
     units: int
+    """The subjects, or else the rows."""
     is_averaged: bool
-    entries: Sequence[Any]
+    names: list[str] | None
+    metadata_names: dict[str, list[str]]
+    made_by: str | None
+    background: np.ndarray
+    """A sample of the pool on a plane, (m, 2)."""
+
+    # What happened.
+    notes: list[str]
+    created: str
+    versions: dict[str, str]
+    entries: Sequence[Entry]
     corrections: list[dict[str, Any]]
     extensions: list[dict[str, Any]]
-    background: np.ndarray
-    points: np.ndarray
-    values: np.ndarray
+
+    # The labelled rows, in the order of `result.queried`.
     ids: Sequence[int | str]
-    image: Callable[[int, int], np.ndarray] | None
+    values: np.ndarray
+    points: np.ndarray
+    """On the plane of the `background`, (n, 2)."""
+    image: ImageSource | None

@@ -1,1 +1,1 @@
-"""Ask and tell, in memory or on disk. Knows nothing of file formats."""
+"""Ask and tell: in memory for an oracle, or on disk for labels that arrive over days."""

@@ -1,10 +1,21 @@
-"""A design from its name and one group of options that serves all designs."""
+"""Choosing a design by name: one group of options that serves all designs, and what a choice costs in trips."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from math import ceil
 from typing import Any, ClassVar
 
-from ..advice import option_name
+from ..advice import option_name, setting
+from ..designs.adaptive import Adaptive
+from ..designs.design import Design
+from ..designs.sequential import Sequential
+from ..designs.slots import Layout
+from ..designs.three_stage import ThreeStage
 from ..options import check_choice, option
+
+DESIGNS: dict[str, type[Design]] = {design.name: design for design in (ThreeStage, Adaptive, Sequential)}
+
+# What is offered to someone who would give up a little power for fewer trips.
+_FEW_ROUNDS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,27 +37,73 @@ class DesignOptions:
     test: str | None = option(None, "three-stage: as in compare.")
     permutations: int | None = option(None, "Default: 9999.")
 
-    def foreign_to(self, name: str) -> list[str]:
-        """The options that were given and that the design `name` does not have."""
-        own = {item.name for item in fields(_design_class(name))}
-        # A design without the option has binary labels.
-        return sorted(key for key, value in self._given.items() if key not in own and value != "binary")
+    def design(self, name: str, budget: int, *, strict: bool = True) -> Any:
+        """Return the design `name` with these options. Unless it is `strict`, those of other designs are ignored."""
+        foreign = self.foreign_to(name)
+        if strict and foreign:
+            raise ValueError(f"The {name} design has no option {option_name(foreign[0])}.")
+        own = _options_of(name)
+        chosen = {key: value for key, value in self._given().items() if key in own}
+        return DESIGNS[name](budget, **chosen)
 
-    @property
+    def foreign_to(self, name: str) -> list[str]:
+        """Return the options that were given and that the design `name` does not have."""
+        own = _options_of(name)
+        # A design without the option `outcome` has binary labels.
+        return sorted(key for key, value in self._given().items() if key not in own and value != "binary")
+
     def _given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
-    def design(self, name: str, budget: int, *, strict: bool = True) -> Any:
-        """Unless it is `strict`, options that belong to other designs are passed over."""
-        kind, foreign = _design_class(name), self.foreign_to(name)
-        if strict and foreign:
-            raise ValueError(f"The {name} design has no option {option_name(foreign[0])}.")
-        own = {item.name for item in fields(kind)}
-        return kind(budget, **{key: value for key, value in self._given.items() if key in own})
 
-
-def _design_class(name: str) -> Any:
-    from .serialisation import DESIGNS
-
+def _options_of(name: str) -> set[str]:
     check_choice(option_name("design"), name, DESIGNS)
-    return DESIGNS[name]
+    return {item.name for item in fields(DESIGNS[name])}
+
+
+def most_batches(design: Design, layout: Layout) -> int:
+    """Return how often labels are sent for, if the study does not stop early."""
+    if isinstance(design, Sequential):
+        whole_pairs = design.budget + design.budget % 2
+        return ceil(whole_pairs / design.batch)
+    if isinstance(design, Adaptive):
+        confirming_batches = 1 if design.confirm else 0
+        return len(design.plan(layout)) + confirming_batches
+    # ThreeStage labels random rows, and then those that it has chosen.
+    return 2
+
+
+def trip_sentences(design: Design, layout: Layout) -> list[str]:
+    """Return what the person who starts a study should know of its trips to the lab."""
+    if isinstance(design, Adaptive):
+        return _adaptive_trips(design, layout)
+    most = most_batches(design, layout)
+    if isinstance(design, Sequential):
+        return [
+            f"It takes up to {most:,} trips to the lab, with {design.batch} rows each, and stops once the evidence "
+            f"suffices. A larger {setting('batch')} takes fewer."
+        ]
+    return [f"It takes {most} trips to the lab."]
+
+
+def _adaptive_trips(design: Adaptive, layout: Layout) -> list[str]:
+    sizes = [len(batch) for batch in design.plan(layout)]
+    rows = f"{min(sizes):,}"
+    if max(sizes) > min(sizes):
+        rows += f" to {max(sizes):,}"
+    trips = "1 trip" if len(sizes) == 1 else f"{len(sizes):,} trips"
+    if design.stop_early:
+        trips = f"up to {trips}"
+    sentences = [f"It takes {trips} to the lab, with {rows} rows each. Each batch is chosen from earlier results."]
+    if design.confirm:
+        sentences.append(f"If it finds a difference, one more trip with {design.confirm:,} rows tests single columns.")
+
+    unscheduled = Layout(layout.sizes, earlier=layout.earlier)
+    fewer = len(replace(design, rounds=_FEW_ROUNDS).plan(unscheduled))
+    if fewer < len(sizes):
+        sentences.append(
+            f"With {setting('rounds', _FEW_ROUNDS)} the same labels would take {fewer} trips, at the cost of a "
+            "somewhat lower chance of finding a real difference. If you prefer that, start again now under another "
+            "name, with that option added."
+        )
+    return sentences

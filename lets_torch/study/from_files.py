@@ -8,6 +8,7 @@ from ..designs.reserve import unfair_reserve
 from ..feedback import SILENT, Feedback
 from ..io.read_options import ReadOptions
 from ..notes import Note
+from ..preprocessing.features import Features
 from ..preprocessing.labels import label_from_text
 from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import read_features
@@ -18,13 +19,12 @@ from .design_options import DesignOptions
 from .ids import numbering_note
 from .label_sheets import read_earlier
 from .store import check_vacant
-from .stored_study import StoredStudy
-from .study import Study
+from .study import Study, folder_of
 
 
 def start_from_files(
-    folder: Path,
-    features: Path,
+    path: Path,
+    pool_path: Path,
     design_name: str,
     budget: int,
     *,
@@ -37,26 +37,47 @@ def start_from_files(
     seed: int,
     device: str | None,
     feedback: Feedback = SILENT,
-) -> StoredStudy:
-    """`classes` are spelt as in a sheet."""
-    check_vacant(folder)
+) -> Study:
+    """Return a new study in the folder `path`, on the table, array or images at `pool_path`.
+
+    `classes` are spelt as in a sheet. `earlier` is a sheet of labels, or another study's folder.
+    """
+    check_vacant(path)
     design = options.design(design_name, budget)
     if design.confirming_labels and earlier is not None and earlier.is_dir():
         raise unfair_reserve(f"the study {earlier} chose its rows by their features")
-    encode = FolderEncoder(images, seed, device, feedback, design.check_pool)
-    pool = read_features([features], reading, given=given, encode=encode, may_adjust=design.is_stratified)
-    encode.check_used(features)
-    feedback.say(*reading_notes(pool))
-    seen: list[Any] = []
-    declared = None if classes is None else [label_from_text(name.strip(), seen) for name in classes]
-    bought = None if earlier is None else read_earlier(earlier, pool, seen, design.label_kind, feedback)
-    Study.create(folder, pool, design, seed=seed, classes=declared, earlier=bought, device=device)
-    started = StoredStudy(folder, device=device)
-    if pool.ids is None and pool.kept is None:
-        feedback.say(f"{numbering_note(has_dropped_rows=False)} --id-column names one or more columns of ids.")
-    # The notes from reading come first, and have been said.
-    feedback.say(*map(Note.parse, started.settings["notes"][len(pool.notes) :]))
-    offer = likely_covariates(pool.origins or [], pool.names or [])
-    if offer and design.is_stratified and given.covariates is None:
-        feedback.say(f"{offer.problem} That takes a new study, under another name.")
-    return started
+
+    encoder = FolderEncoder(images, seed, device, feedback, design.check_pool)
+    features = read_features([pool_path], reading, given=given, encode=encoder, may_adjust=design.is_stratified)
+    encoder.check_used(pool_path)
+    feedback.say(*reading_notes(features))
+
+    # Both readers add to this list, so that a class is one label however each spells it.
+    seen_classes: list[Any] = []
+    fixed_classes = None
+    if classes is not None:
+        fixed_classes = [label_from_text(name.strip(), seen_classes) for name in classes]
+    earlier_labels = None
+    if earlier is not None:
+        earlier_labels = read_earlier(earlier, features, seen_classes, design.label_kind, feedback)
+
+    study = Study.create(
+        path, features, design, seed=seed, classes=fixed_classes, earlier=earlier_labels, device=device
+    )
+    may_add_covariates = design.is_stratified and given.covariates is None
+    feedback.say(*_closing_notes(study, features, may_add_covariates))
+    return study
+
+
+def _closing_notes(study: Study, features: Features, may_add_covariates: bool) -> list[Note]:
+    """Return what is left to say of a new study, once the notes from reading its `features` have been said."""
+    notes = []
+    # Where rows were dropped, the study's own notes say how the others are numbered.
+    if features.ids is None and features.kept is None:
+        notes.append(Note(f"{numbering_note(has_dropped_rows=False)} --id-column names one or more columns of ids."))
+    unsaid = folder_of(study).settings.notes[len(features.notes) :]
+    notes += map(Note.parse, unsaid)
+    offer = likely_covariates(features.origins or [], features.names or [])
+    if offer and may_add_covariates:
+        notes.append(Note(f"{offer.problem} That takes a new study, under another name."))
+    return notes

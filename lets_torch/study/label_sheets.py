@@ -13,9 +13,11 @@ from ..notes import Note, raise_warnings
 from ..options import listing
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Answers, Label, read_label_pairs, read_worksheet
+from ..report.record import Entry
+from .folder import StudyFolder
 from .ids import source_ids
 from .ledger import RowError
-from .stored_study import StoredStudy
+from .study import Study, folder_of
 
 
 @dataclass(frozen=True)
@@ -34,55 +36,70 @@ class Receipt:
     pending: int
 
 
-def tell_sheet(path: Path, study: StoredStudy, reading: ReadOptions, *, correct: bool, **columns: Any) -> Receipt:
-    """Record all of the sheet, or none of it. A refusal names the line at fault."""
+def tell_sheet(path: Path, study: Study, reading: ReadOptions, *, correct: bool, **columns: Any) -> Receipt:
+    """Record all of the sheet, or none of it, and return what it brought. A refusal names the line at fault.
+
+    `columns` may name the sheet's `id_column` and `label_column`.
+    """
+    folder = folder_of(study)
     try:
-        answers = _answers(path, study, reading, **columns)
+        answers = _read_answers(path, study, reading, **columns)
     except SurplusCellsError as error:
-        raise ValueError(f"{error}{_further_columns(study)}") from error
+        raise ValueError(f"{error}{_further_columns(folder)}") from error
     if not answers.lines:
-        raise ValueError(f"{_nothing_filled_in(path)}{_further_columns(study)}")
-    before = study.entries()
+        raise ValueError(f"{_nothing_filled_in(path)}{_further_columns(folder)}")
+    before = folder.entries()
     try:
         study.tell(answers.ids, answers.labels, correct=correct, skipped=answers.skipped)
     except RowError as error:
         (name,) = (str(entry.id) for entry in before if entry.row == error.row)
         raise ValueError(f"{answers.lines[name]}: {error} Nothing was recorded.") from error
-    had, entries = {entry.row: entry.label for entry in before if entry.label is not None}, study.entries()
+    return _receipt(before, folder.entries(), answers.notes)
+
+
+def _receipt(before: list[Entry], after: list[Entry], notes: list[Note]) -> Receipt:
+    old_labels = {entry.row: entry.label for entry in before if entry.label is not None}
+    labels = {entry.row: entry.label for entry in after if entry.label is not None}
+    skipped_rows = {entry.row for entry in after if entry.skipped}
     return Receipt(
-        notes=answers.notes,
-        new=sum(entry.label is not None and entry.row not in had for entry in entries),
-        corrected=sum(entry.row in had and entry.label != had[entry.row] for entry in entries),
-        counts=Counter(entry.label for entry in entries if entry.label is not None),
-        skipped=sum(entry.skipped for entry in entries),
-        late=sum(entry.skipped and entry.label is not None for entry in entries),
-        pending=sum(entry.label is None and not entry.skipped for entry in entries),
+        notes=notes,
+        new=len(labels.keys() - old_labels.keys()),
+        corrected=sum(labels.get(row) != old_label for row, old_label in old_labels.items()),
+        counts=Counter(labels.values()),
+        skipped=len(skipped_rows),
+        late=len(skipped_rows & labels.keys()),
+        pending=len(after) - len(skipped_rows | labels.keys()),
     )
 
 
-def check_replaceable(path: Path, study: StoredStudy) -> None:
-    """A sheet that someone has been filling in is never written over."""
+def check_replaceable(path: Path, study: Study) -> None:
+    """Refuse to write over a file that holds anything which the study lacks, as a half-filled sheet does."""
     if not path.exists() or not path.stat().st_size:
         return
     try:
-        answers = _answers(path, study, ReadOptions())
+        answers = _read_answers(path, study, ReadOptions())
     except NoRowsError:
         return
     except ValueError as error:
         raise FileExistsError(f"{path} exists and is not a sheet of this study; choose another name.") from error
-    entries = study.entries()
-    untold = set(zip(answers.ids, answers.labels, strict=True)) - {(str(entry.id), entry.label) for entry in entries}
-    unskipped = set(answers.skipped) - {str(entry.id) for entry in entries if entry.skipped}
-    if untold or unskipped:
+    entries = folder_of(study).entries()
+    recorded_labels = {(str(entry.id), entry.label) for entry in entries}
+    recorded_skips = {str(entry.id) for entry in entries if entry.skipped}
+    new_labels = set(zip(answers.ids, answers.labels, strict=True)) - recorded_labels
+    new_skips = set(answers.skipped) - recorded_skips
+    if new_labels or new_skips:
         raise FileExistsError(f"{path} holds labels that the study lacks. Tell them first, or choose another name.")
     if answers.has_more:
         raise FileExistsError(f"{path} holds more than ids and labels; choose another name.")
 
 
 def read_earlier(path: Path, pool: Features, classes: list[Any], kind: str, feedback: Feedback) -> dict[Any, Label]:
-    """By id, the labels that were bought before: those in a sheet, or in another study's folder."""
+    """Return, by id, the labels that were bought before: those in a sheet, or in another study's folder.
+
+    `classes` holds the labels that have been seen so far, and gains those of a sheet. `kind` is the kind of label.
+    """
     if path.is_dir():
-        return _bought_in(StoredStudy(path), pool, feedback)
+        return _bought_in(StudyFolder(path), pool, feedback)
     answers = read_label_pairs(path, ReadOptions(), source_ids(pool), classes, numeric=kind == "numeric")
     raise_warnings(answers.notes)
     feedback.say(*answers.notes)
@@ -91,23 +108,32 @@ def read_earlier(path: Path, pool: Features, classes: list[Any], kind: str, feed
     return dict(zip(answers.ids, answers.labels, strict=True))
 
 
-def _bought_in(study: StoredStudy, pool: Features, feedback: Feedback) -> dict[Any, Label]:
-    if study.ids_are_positions != (pool.ids is None):
-        without = study.path.name if study.ids_are_positions else "this pool"
+def _bought_in(other: StudyFolder, pool: Features, feedback: Feedback) -> dict[Any, Label]:
+    name = other.path.name
+    pool_goes_by_position = pool.ids is None
+    if other.ids_are_positions != pool_goes_by_position:
+        without_ids = "this pool" if pool_goes_by_position else name
         raise ValueError(
-            f"The labels of {study.path.name} cannot be matched with this pool: only one of them has ids, and the rows "
-            f"of {without} go by position. Give both the same ids, or give the labels as a sheet with this pool's ids."
+            f"The labels of {name} cannot be matched with this pool: only one of them has ids, and the rows of "
+            f"{without_ids} go by position. Give both the same ids, or give the labels as a sheet with this pool's ids."
         )
-    if pool.ids is None:
-        feedback.say(f"The labels of {study.path.name} are matched by position, so the rows must be in the same order.")
-    return study.bought()
+    if pool_goes_by_position:
+        feedback.say(f"The labels of {name} are matched by position, so the rows must be in the same order.")
+    return other.bought()
 
 
-def _answers(path: Path, study: StoredStudy, reading: ReadOptions, **columns: Any) -> Answers:
-    asked = [str(entry.id) for entry in study.entries()]
-    numeric, own = study.rules.label_kind == "numeric", study.settings.get("identifiers", ())
+def _read_answers(path: Path, study: Study, reading: ReadOptions, **columns: Any) -> Answers:
+    folder = folder_of(study)
+    asked = [str(entry.id) for entry in folder.entries()]
     return read_worksheet(
-        path, reading, asked, study.classes, numeric=numeric, identifiers=own, pool=study.pool_ids, **columns
+        path,
+        reading,
+        asked,
+        study.classes,
+        numeric=folder.rules.label_kind == "numeric",
+        identifiers=folder.settings.identifiers,
+        pool=folder.ids_as_text,
+        **columns,
     )
 
 
@@ -115,9 +141,9 @@ def _nothing_filled_in(path: Path) -> str:
     return f"{path} has no label filled in. Was it saved?"
 
 
-def _further_columns(study: StoredStudy) -> str:
+def _further_columns(folder: StudyFolder) -> str:
     """Return a sentence for a script that appends each label to a line of the sheet, if that cannot work."""
-    names = study.settings.get("identifiers")
+    names = folder.settings.identifiers
     if not names:
         return ""
     return (

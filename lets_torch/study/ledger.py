@@ -1,21 +1,22 @@
-"""Ask and tell in memory. The oracle loop and the study on disk both run on this."""
+"""Ask and tell in memory. The oracle loop, the study on disk and all simulations run on this."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..advice import setting
 from ..designs.design import Design, LazySelector
-from ..designs.slots import History, Layout, Request, Slots
+from ..designs.slots import NO_SLOTS, History, Layout, Request, Slots
 from ..inference.significance import HypothesisTestResult
 from ..options import listing
-from ..preprocessing.labels import Label, label_fault
+from ..preprocessing.labels import Label, label_fault, measurement
 from ..seeds import stream
-from .queries import Query, history_of, new_queries, slots_of
 
 if TYPE_CHECKING:
     from ..designs.selection import Selector
@@ -29,9 +30,36 @@ class RowError(ValueError):
         self.row = row
 
 
+@dataclass(slots=True)
+class Query:
+    """One row that was asked for, in a slot as `Slots` describes it. A skipped row's replacement takes over its slot.
+
+    A label that comes after its row was replaced is kept, and the row stays skipped.
+    """
+
+    batch: int
+    slot: int
+    weight: float
+    stratum: int
+    target: int
+    column: int
+    row: int
+    label: Label | None = None
+    skipped: bool = False
+
+    @property
+    def is_pending(self) -> bool:
+        return self.label is None and not self.skipped
+
+
 @dataclass
 class Ledger:
-    """`queries` are in the order asked. `describe` names a row in messages. A refused call changes nothing."""
+    """All that a study has asked and been told. A refused call changes nothing.
+
+    `queries` are in the order asked. `earlier` holds the labels from before the study, by row. `fixed_classes` are the
+    only labels allowed, if there are any, and with `last_class_is_high` a result calls the last of them high.
+    `describe` names a row in messages.
+    """
 
     design: Design
     layout: Layout
@@ -41,13 +69,17 @@ class Ledger:
     describe: Callable[[int], str] = "row {}".format
     last_class_is_high: bool = True
 
+    # Where the study stands
+
     @property
     def labelled(self) -> list[Query]:
+        """The queries whose labels count."""
         return [query for query in self.queries if query.label is not None and not query.skipped]
 
     @property
     def pending(self) -> list[Query]:
-        return [query for query in self.queries if query.is_pending]
+        """The queries that await an answer. Only the latest batch can have any."""
+        return [query for query in self._latest_batch() if query.is_pending]
 
     @property
     def batch_count(self) -> int:
@@ -60,28 +92,8 @@ class Ledger:
         return {batch: number for number, batch in enumerate(issued, 1)}
 
     @property
-    def _room(self) -> np.ndarray:
-        return self.layout.room([query.stratum for query in self.queries])
-
-    def _fillable(self, slots: Slots) -> Slots:
-        """The slots for which their strata still have rows."""
-        room, fits = self._room, np.zeros(len(slots), bool)
-        for place, stratum in enumerate(slots.strata.tolist()):
-            fits[place] = room[stratum] > 0
-            room[stratum] -= 1
-        return slots.where(fits)
-
-    def _vacancies(self) -> Slots:
-        latest = self.batch_count - 1
-        holders = {query.slot: query for query in self.queries if query.batch == latest}
-        skipped = slots_of([query for query in holders.values() if query.skipped])
-        return self._fillable(skipped) if len(skipped) else skipped
-
-    def _next_batch(self, history: History) -> Slots:
-        return self._fillable(self.design.next_slots(history, self.layout, self._room))
-
-    @property
     def batch_is_open(self) -> bool:
+        """Whether the latest batch still awaits an answer, or the replacement of a skipped row."""
         return bool(self.pending) or len(self._vacancies()) > 0
 
     @property
@@ -94,17 +106,22 @@ class Ledger:
 
     @property
     def has_result(self) -> bool:
-        return (self.design.is_anytime_valid and self.finished_batches > 0) or self.done
+        """Whether a p-value may be looked at: at the end or, if it is valid at any time, after any batch."""
+        may_look_early = self.design.is_anytime_valid and self.finished_batches > 0
+        return may_look_early or self.done
 
     def history(self) -> History:
+        """Return the labels of the finished batches, as a design reads them."""
         finished = self.finished_batches
         told = [query for query in self.labelled if query.batch < finished]
-        return history_of(told, self.earlier, self.design.label_kind)
+        return _history_of(told, self.earlier, self.design.label_kind)
 
     def test_result(self, selector: LazySelector) -> HypothesisTestResult:
+        """Return the design's verdict on the finished batches."""
         return self.design.verdict(self.history(), self.layout, selector)
 
     def check_extension(self, budget: int, selector: LazySelector) -> None:
+        """Refuse to raise the budget to `budget`, unless the p-value stays valid and the labels can be of use."""
         if not self.design.is_anytime_valid:
             raise ValueError(
                 f"The {self.design.name} design must stop at the budget that the study began with, since "
@@ -119,33 +136,41 @@ class Ledger:
             raise ValueError("The study has found a difference already, so it would ask for no more labels.")
         replace(self.design, budget=budget).check_layout(self.layout)
 
+    def _latest_batch(self) -> list[Query]:
+        latest = self.batch_count - 1
+        start = len(self.queries)
+        while start and self.queries[start - 1].batch == latest:
+            start -= 1
+        return self.queries[start:]
+
+    # Asking
+
     def ask(self, selector: LazySelector) -> np.ndarray:
         """Return the rows that await a label, after issuing replacements or the next batch if those are due."""
         request = self.request(selector)
         if request is not None:
             (rows,) = self.design.choose([selector()], [request])
             self.issue(request, rows, selector().seed)
-        return np.array([query.row for query in self.pending], np.int64)
+        return _rows_of(self.pending)
 
     def request(self, selector: LazySelector) -> Request | None:
         """Return the slots that need a row now: those of skipped rows, or else the next batch. None if none does."""
         vacancies = self._vacancies()
-        if not len(vacancies) and self.pending:
-            return None
-        history = self.history()
-        issued = np.array([query.row for query in self.queries], np.int64)
         if len(vacancies):
-            first_holders = {(query.batch, query.slot): query.row for query in reversed(self.queries)}
-            skipped = [first_holders[place] for place in zip(vacancies.batches, vacancies.slots, strict=True)]
-            return Request(history, vacancies, issued, np.array(skipped))
+            first_holders = {query.slot: query.row for query in reversed(self._latest_batch())}
+            skipped = np.array([first_holders[slot] for slot in vacancies.slots])
+            return Request(self.history(), vacancies, _rows_of(self.queries), skipped)
+        if self.pending:
+            return None
+        history = _history_of(self.labelled, self.earlier, self.design.label_kind)
         slots = self._next_batch(history)
         if not len(slots):
             return None
-        return Request(history, self.design.aim(selector(), history, slots), issued)
+        return Request(history, self.design.aim(selector(), history, slots), _rows_of(self.queries))
 
     def issue(self, request: Request, rows: np.ndarray, seed: int) -> list[int]:
         """Put the `rows` in the request's slots, and return them in the order in which they are to be asked for."""
-        batch = new_queries(request.slots, rows)
+        batch = _new_queries(request.slots, rows)
         if request.slots.ends.any():
             # The order must not tell whoever labels the rows which end each came from.
             order = stream(seed, "asking", len(request.issued)).permutation(len(batch))
@@ -153,99 +178,129 @@ class Ledger:
         self.queries += batch
         return [query.row for query in batch]
 
+    def _room(self) -> np.ndarray:
+        """Return the number of rows that are left in each stratum."""
+        return self.layout.room([query.stratum for query in self.queries])
+
+    def _vacancies(self) -> Slots:
+        """Return the slots of the latest batch whose rows were skipped and can be replaced."""
+        holders = {query.slot: query for query in self._latest_batch()}
+        skipped = [query for query in holders.values() if query.skipped]
+        if not skipped:
+            return NO_SLOTS
+        return _fillable(_slots_of(skipped), self._room())
+
+    def _next_batch(self, history: History) -> Slots:
+        room = self._room()
+        return _fillable(self.design.next_slots(history, self.layout, room), room)
+
+    # Telling
+
     def tell(
         self, rows: Sequence[int], labels: Sequence[Any], *, skipped: Sequence[int] = (), correct: bool = False
     ) -> None:
-        told = self._checked_answers(rows, labels, skipped)
-        queries, classes = self._find(list(told)), self.likeliest_classes(told)
+        """Record a label for each of the `rows`, and give up on those `skipped`. With `correct`, labels may change."""
+        answers = self._checked_answers(rows, labels, skipped)
+        queries = self._queries_at(list(answers))
+        classes = self.likeliest_classes(answers)
         for query in queries:
-            label = told[query.row]
-            if query.label is not None and query.label != label:
+            label = answers[query.row]
+            is_correction = query.label is not None and query.label != label
+            if is_correction:
                 self._check_correction(query, label, classes, correct)
             if label is not None and not self.admits(label, classes):
-                raise self._refusal(query.row, f"is {label!r}, {self._surplus(classes)}")
+                raise self._refusal(query.row, f"is {label!r}, {self._why_no_further_class(classes)}")
+
         for query in queries:
-            label = told[query.row]
+            label = answers[query.row]
             if label is None:
-                query.label, query.skipped = None, True
+                query.label = None
+                query.skipped = True
             elif label != query.label:
                 query.label = label
                 query.skipped = query.skipped and self._is_given_up(query)
 
     def may_undo(self, query: Query) -> bool:
-        """Whether the row has a label or a skip on which no later choice of rows rests."""
+        """Return whether the row has a label or a skip on which no later choice of rows rests."""
         if query.skipped:
             return not self._is_given_up(query)
         return query.label is not None and query.batch == self.batch_count - 1
 
+    def admits(self, label: Label, classes: list[Label]) -> bool:
+        """Return whether `label` may be recorded in a study of these `classes`."""
+        return label in classes or self.design.label_kind == "numeric"
+
+    def likeliest_classes(self, answers: Mapping[int, Label | None]) -> list[Label]:
+        """Return the classes that the study would have after these `answers`, which go by row.
+
+        Those on record come first, and then the commonest new ones: the blame for a third should fall on a stray value.
+        """
+        kind = self.design.label_kind
+        if self.fixed_classes or kind == "numeric":
+            return list(self.fixed_classes)
+        standing = [query.label for query in self.queries if answers.get(query.row, query.label) == query.label]
+        new = [label for label, _ in Counter(answers.values()).most_common()]
+        distinct = dict.fromkeys([*self.earlier.values(), *standing, *new])
+        classes = [label for label in distinct if label is not None]
+        return classes[:2] if kind == "binary" else classes
+
     def _checked_answers(
         self, rows: Sequence[int], labels: Sequence[Any], skipped: Sequence[int]
     ) -> dict[int, Label | None]:
-        """By row. None stands for a skip."""
+        """Return the answers by row, with None for a skip."""
         if len(rows) != len(labels):
             raise ValueError(f"{len(rows)} rows need {len(rows)} labels; got {len(labels)}.")
-        told: dict[int, Label | None] = dict.fromkeys(skipped)
+        kind = self.design.label_kind
+        answers: dict[int, Label | None] = dict.fromkeys(skipped)
         for row, label in zip(rows, labels, strict=True):
-            fault = label_fault(label, self.design.label_kind)
+            fault = label_fault(label, kind)
             if fault:
                 raise self._refusal(row, fault)
-            if told.setdefault(row, label) != label:
-                raise self._refusal(row, f"is given twice, as {_shown(told[row])} and the conflicting {label!r}")
-        return told
+            first_answer = answers.setdefault(row, label)
+            if first_answer != label:
+                raise self._refusal(row, f"is given twice, as {_shown(first_answer)} and the conflicting {label!r}")
+        return answers
 
-    def _find(self, rows: Sequence[int]) -> list[Query]:
+    def _queries_at(self, rows: Sequence[int]) -> list[Query]:
         by_row = {query.row: query for query in self.queries}
         for row in rows:
             if row not in by_row:
                 raise self._refusal(row, "was never asked for")
         return [by_row[row] for row in rows]
 
-    def _refusal(self, row: int, fault: str) -> RowError:
-        return RowError(f"The label of {self.describe(row)} {fault}.", row)
-
     def _check_correction(self, query: Query, label: Label | None, classes: list[Label], correct: bool) -> None:
+        conflict = f"is {_shown(label)}, which conflicts with the recorded {query.label!r}"
+        has_chosen_rows = query.batch < self.batch_count - 1
         # A stray word that took the place of a class would block the study for good, so it may always make way.
-        makes_way = self.design.label_kind == "binary" and query.label not in classes and len(classes) == 2
-        if query.batch < self.batch_count - 1 and not makes_way:
-            advice = "The next batch was chosen with it, so it stays"
-        elif not correct:
-            advice = f"For a slip, use {setting('correct', True)}"
-        else:
-            return
-        raise self._refusal(
-            query.row, f"is {_shown(label)}, which conflicts with the recorded {query.label!r}. {advice}"
-        )
+        is_stray = self.design.label_kind == "binary" and query.label not in classes and len(classes) == 2
+        if has_chosen_rows and not is_stray:
+            raise self._refusal(query.row, f"{conflict}. The next batch was chosen with it, so it stays")
+        if not correct:
+            raise self._refusal(query.row, f"{conflict}. For a slip, use {setting('correct', True)}")
 
-    def admits(self, label: Label, classes: list[Label]) -> bool:
-        return self.design.label_kind == "numeric" or label in classes
-
-    def _surplus(self, classes: list[Label]) -> str:
-        """Why one more class is refused, with advice if one of those on record rests on a single row."""
+    def _why_no_further_class(self, classes: list[Label]) -> str:
+        """Return the reason, with advice if one of the classes on record rests on a single row."""
         if self.design.label_kind == "groups":
             return f"which is none of the classes {listing(classes, 20)}"
         fault = f"a third class; the two are {listing(classes)}"
-        counts = Counter(query.label for query in self.queries)
-        lone = [query for query in self.labelled if counts[query.label] == 1]
         if self.fixed_classes:
             return fault
+        counts = Counter(query.label for query in self.queries)
+        lone = [query for query in self.labelled if counts[query.label] == 1]
         if len(lone) != 1:
             return f"{fault}. More classes, or measurements, need a design with outcome='groups' or 'numeric'"
         slip = f"{lone[0].label!r} for {self.describe(lone[0].row)}"
         return f"{fault}. If {slip} was a slip, give its right label with these, and use {setting('correct', True)}"
 
     def _is_given_up(self, skipped: Query) -> bool:
-        """Whether the study has gone on without this row."""
-        holders = [query for query in self.queries if (query.batch, query.slot) == (skipped.batch, skipped.slot)]
-        return holders[-1] is not skipped or skipped.batch < self.batch_count - 1
+        """Return whether the study has gone on without this row, to its replacement or to the next batch."""
+        if skipped.batch < self.batch_count - 1:
+            return True
+        holders = [query for query in self._latest_batch() if query.slot == skipped.slot]
+        return holders[-1] is not skipped
 
-    def likeliest_classes(self, told: Mapping[int, Label | None]) -> list[Label]:
-        """The classes on record, then the commonest of `told`: the blame for a third should fall on the stray value."""
-        if self.fixed_classes or self.design.label_kind == "numeric":
-            return list(self.fixed_classes)
-        standing = [query.label for query in self.queries if told.get(query.row, query.label) == query.label]
-        new = [label for label, _ in Counter(told.values()).most_common()]
-        classes = [label for label in dict.fromkeys([*self.earlier.values(), *standing, *new]) if label is not None]
-        return classes[:2] if self.design.label_kind == "binary" else classes
+    def _refusal(self, row: int, fault: str) -> RowError:
+        return RowError(f"The label of {self.describe(row)} {fault}.", row)
 
 
 def run_together(
@@ -264,7 +319,77 @@ def run_together(
         chosen = design.choose([selectors[study] for study in running], list(requests.values()))
         for study, rows in zip(running, chosen, strict=True):
             asked = ledgers[study].issue(requests[study], rows, selectors[study].seed)
-            ledgers[study].tell(asked, oracles[study](np.array(asked, np.int64)))
+            labels = oracles[study](np.array(asked, np.int64))
+            ledgers[study].tell(asked, labels)
+
+
+def classes_in_order(told: Sequence[Query], earlier: Mapping[int, Label]) -> list[Label]:
+    """Return the classes by first appearance, so that their names do not matter. `told` is in the order asked.
+
+    The order within a tested batch must not matter either, since the test permutes it. There the commoner comes first.
+    """
+    classes = list(dict.fromkeys(earlier.values()))
+    class_count = len({*classes, *(query.label for query in told)})
+    for _, queries in groupby(told, attrgetter("batch")):
+        if len(classes) == class_count:
+            break
+        batch = list(queries)
+        counts = Counter(query.label for query in batch if query.label is not None and query.label not in classes)
+        newcomers = list(counts)
+        is_tested = any(query.weight for query in batch)
+        if is_tested:
+            newcomers.sort(key=lambda label: (-counts[label], str(label)))
+        classes += newcomers
+    return classes
+
+
+def _history_of(told: Sequence[Query], earlier: Mapping[int, Label], kind: str) -> History:
+    """Return the history of `told`, which holds the labelled queries of finished batches in the order asked."""
+    by_slot = sorted(told, key=attrgetter("batch", "slot"))
+    labels = [*earlier.values(), *(query.label for query in by_slot if query.label is not None)]
+    if kind == "numeric":
+        values = np.array([measurement(label) for label in labels])
+    else:
+        codes = {label: code for code, label in enumerate(classes_in_order(told, earlier))}
+        values = np.array([codes[label] for label in labels], np.int64)
+    return History(
+        **vars(_slots_of(by_slot)),
+        rows=_rows_of(by_slot),
+        labels=values[len(earlier) :],
+        earlier_rows=np.array(list(earlier), np.int64),
+        earlier_labels=values[: len(earlier)],
+    )
+
+
+def _rows_of(queries: Sequence[Query]) -> np.ndarray:
+    return np.array([query.row for query in queries], np.int64)
+
+
+def _slots_of(queries: Sequence[Query]) -> Slots:
+    return Slots(
+        batches=np.array([query.batch for query in queries], np.int64),
+        slots=np.array([query.slot for query in queries], np.int64),
+        weights=np.array([query.weight for query in queries], float),
+        strata=np.array([query.stratum for query in queries], np.int64),
+        targets=np.array([query.target for query in queries], np.int64),
+        columns=np.array([query.column for query in queries], np.int64),
+    )
+
+
+def _new_queries(slots: Slots, rows: np.ndarray) -> list[Query]:
+    arrays = (slots.batches, slots.slots, slots.weights, slots.strata, slots.targets, slots.columns, rows)
+    lists = [array.tolist() for array in arrays]
+    return [Query(*values) for values in zip(*lists, strict=True)]
+
+
+def _fillable(slots: Slots, room: np.ndarray) -> Slots:
+    """Return the first slots of each stratum, as many as it has `room` for."""
+    rows_left = room.tolist()
+    fits = []
+    for stratum in slots.strata.tolist():
+        fits.append(rows_left[stratum] > 0)
+        rows_left[stratum] -= 1
+    return slots.where(np.array(fits, bool))
 
 
 def _shown(label: Label | None) -> str:

@@ -1,7 +1,7 @@
 """The automatic loop, for when a function can supply the labels."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 from zlib import crc32
 
@@ -24,6 +24,8 @@ from .ledger import Ledger, run_together
 from .start import checked_earlier, checked_start, features_of, prepare_pool
 
 Oracle = Callable[[np.ndarray], Any]
+
+# Enough to notice features that were rescaled or reordered in place, without reading all of a large pool.
 _CHECKED_ROWS = 64
 
 
@@ -139,58 +141,142 @@ def label_efficient_test(
     check_design(design)
     if not callable(oracle):
         raise ValueError("oracle must be a function of row positions, such as `lambda rows: labels[rows]`.")
-    seed, device = resolve_seed(seed), resolve_device(device, features)
+    seed = resolve_seed(seed)
+    device = resolve_device(device, features)
+
     given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint)
-    read = features_of(features, design, given, reading, seed, device, model=model, size=size)
-    earlier = checked_earlier(earlier, read, design)
-    pool = prepare_pool(read, design, seed, device, earlier)
+    features = features_of(features, design, given, reading, seed, device, model=model, size=size)
+    earlier = checked_earlier(earlier, features, design)
+    pool = prepare_pool(features, design, seed, device, earlier)
     notes = checked_start(pool, design, earlier, is_new_reserve=True)
+
     selector = Selector(pool, design.classifier, design.label_kind)
-    positions = source_positions(read)
     layout = pool.units.layout(len(earlier), selector.seed)
-    ledger = Ledger(design, layout, earlier=earlier, describe=lambda row: f"row {positions[row]}")
-    buyer = _Buyer(oracle, known or {}, design.label_kind, read.source or SourceRows(len(positions)))
-    try:
-        run_together([ledger], [selector], [lambda rows: buyer.buy(positions[rows])])
-        later = _KeptFeatures(read, design, earlier, seed, device)
+    ledger = Ledger(design, layout, earlier=earlier, describe=lambda row: f"row {source_positions(features)[row]}")
+    buyer = _Buyer(oracle, known or {}, design.label_kind, features)
+    with buyer.losing_no_label(ledger, seed):
+        run_together([ledger], [selector], [buyer.buy])
+        test_result = ledger.test_result(lambda: selector)
+        for_later = _KeptFeatures(features, design, earlier, seed, device)
         return result_of(
             ledger,
-            ledger.test_result(lambda: selector),
+            test_result,
             seed,
-            features=later.features,
-            selector=later.selector,
-            kept=read.kept,
-            names=read.origins or read.names,
+            features=for_later.features,
+            selector=for_later.selector,
+            kept=features.kept,
+            names=features.origins or features.names,
             notes=list(map(str, notes)),
-            covariates=read.metadata.names.get("covariates"),
+            covariates=features.metadata.names.get("covariates"),
         )
-    except BaseException as cause:
-        salvage: dict[str, Any] = buyer.salvage(ledger) | {"seed": seed}
-        note = f"The {len(salvage['known'])} labels bought so far are in this error's .queried and .labels."
-        if not isinstance(cause, Exception):
-            vars(cause).update(salvage)
-            cause.add_note(note)
-            raise
-        error = OracleError(f"{type(cause).__name__}: {cause}\n{note} The oracle's last reply is its .answer.")
-        vars(error).update(salvage)
-        raise error from cause
+
+
+class _Buyer:
+    """Asks the oracle, and keeps each reply from the moment it arrives.
+
+    The oracle and `known` go by positions in the user's table, which differ from a ledger's rows if any were dropped.
+    """
+
+    def __init__(self, oracle: Oracle, known: Mapping[int, Label], kind: str, features: Features) -> None:
+        self._oracle = oracle
+        self._kind = kind
+        self._positions = source_positions(features)
+        self._source = features.source or SourceRows(len(self._positions))
+        self._bought: dict[int, Any] = dict(zip(map(int, known), as_list(list(known.values())), strict=True))
+        for position, label in self._bought.items():
+            fault = label_fault(label, kind)
+            if fault:
+                raise ValueError(f"In known, the label of row {position} {fault}.")
+        self._known_but_not_asked = set(self._bought)
+        self._asked = np.zeros(0, np.int64)
+        self._answer: Any = None
+
+    def buy(self, rows: np.ndarray) -> list[Any]:
+        """Return the labels of a ledger's `rows`. The oracle is asked only for those that are not known."""
+        positions = self._positions[rows].tolist()
+        new = [position for position in positions if position not in self._bought]
+        self._known_but_not_asked -= set(positions)
+        self._asked = np.array(new, np.int64)
+        self._answer = None
+        if new:
+            self._warn_if_known_is_misused()
+            self._answer = self._oracle(self._asked.copy())
+            labels = labels_for(new, self._answer, self._source.names_of(new))
+            self._warn_if_looked_up_by_index()
+            if len(labels) != len(new):
+                raise ValueError(f"The oracle was asked for {len(new)} labels and returned {len(labels)}.")
+            self._bought.update(zip(new, labels, strict=True))
+        return [self._bought[position] for position in positions]
+
+    def _warn_if_known_is_misused(self) -> None:
+        """A test that is resumed goes through all its old labels before it needs a new one."""
+        count = len(self._known_but_not_asked)
+        if count:
+            self._known_but_not_asked.clear()
+            warn(
+                f"{count} labels in known are not from an interrupted run of this test, and known is for resuming: it "
+                "teaches the model nothing. Pass labels from a pilot or another study as earlier."
+            )
+
+    def _warn_if_looked_up_by_index(self) -> None:
+        index = index_of(self._answer)
+        is_indexed_by_positions = index is not None and index.tolist() == self._asked.tolist()
+        if is_indexed_by_positions and self._source.could_mean_others(index):
+            warn(
+                "The oracle gets positions, and seems to have looked them up in an index, where the frame has other "
+                "rows under those numbers. If its labels are in the frame's order, use labels.iloc[rows]."
+            )
+
+    @contextmanager
+    def losing_no_label(self, ledger: Ledger, seed: int) -> Iterator[None]:
+        """Turn any error in the block into an `OracleError`. Ctrl-C stays what it is, with the same attributes."""
+        try:
+            yield
+        except BaseException as cause:
+            known = self._sound_labels(ledger)
+            attributes = {
+                "queried": np.array(list(known), np.int64),
+                "labels": label_array(list(known.values())),
+                "known": known,
+                "asked": self._asked,
+                "answer": self._answer,
+                "seed": seed,
+            }
+            note = f"The {len(known)} labels bought so far are in this error's .queried and .labels."
+            is_interruption = not isinstance(cause, Exception)
+            if is_interruption:
+                vars(cause).update(attributes)
+                cause.add_note(note)
+                raise
+            error = OracleError(f"{type(cause).__name__}: {cause}\n{note} The oracle's last reply is its .answer.")
+            vars(error).update(attributes)
+            raise error from cause
+
+    def _sound_labels(self, ledger: Ledger) -> dict[int, Label]:
+        """Return every label by position, but for faulty ones in the latest reply: those must be asked for again."""
+        asked = self._asked.tolist()
+        reply = {row: self._bought[row] for row in asked if not label_fault(self._bought.get(row), self._kind)}
+        # Under negative numbers, none of these can pass for the correction of one of the ledger's own rows.
+        classes = ledger.likeliest_classes({-1 - row: label for row, label in reply.items()})
+        faulty = {row for row in asked if row not in reply or not ledger.admits(reply[row], classes)}
+        return {row: label for row, label in self._bought.items() if row not in faulty}
 
 
 class _KeptFeatures:
-    """A result keeps the caller's features, without a copy, and builds its model again: a model is larger than they."""
+    """The caller's features, without a copy, for the findings that a result works out when they are looked at.
+
+    The selector is built again then, since it is larger than the features.
+    """
 
     def __init__(
         self, features: Features, design: Design, earlier: Mapping[int, Label], seed: int, device: Device
     ) -> None:
         self._features = features
         self._design = design
-        self._prepare = partial(prepare_pool, design=design, seed=seed, device=device, earlier=earlier)
+        self._earlier = earlier
+        self._seed = seed
+        self._device = device
         self._first_checksum = self._checksum()
-
-    def _checksum(self) -> int:
-        values = self._features.values
-        some_rows = values[:: 1 + len(values) // _CHECKED_ROWS]
-        return crc32(to_tensor(some_rows, CPU).numpy().tobytes())
 
     def features(self) -> Features:
         if self._checksum() != self._first_checksum:
@@ -198,60 +284,10 @@ class _KeptFeatures:
         return self._features
 
     def selector(self) -> Selector:
-        return Selector(self._prepare(self.features()), self._design.classifier, self._design.label_kind)
+        pool = prepare_pool(self.features(), self._design, self._seed, self._device, self._earlier)
+        return Selector(pool, self._design.classifier, self._design.label_kind)
 
-
-class _Buyer:
-    """Keeps each reply from the moment it arrives."""
-
-    def __init__(self, oracle: Oracle, known: Mapping[int, Label], kind: str, rows: SourceRows) -> None:
-        self.oracle, self.kind, self.rows = oracle, kind, rows
-        self.bought: dict[int, Any] = dict(zip(map(int, known), as_list(list(known.values())), strict=True))
-        for row, label in self.bought.items():
-            fault = label_fault(label, kind)
-            if fault:
-                raise ValueError(f"In known, the label of row {row} {fault}.")
-        self.unreached = set(self.bought)
-        self.asked = np.zeros(0, np.int64)
-        self.answer: Any = None
-
-    def buy(self, rows: np.ndarray) -> list[Any]:
-        self.asked, self.answer = rows[[row not in self.bought for row in rows.tolist()]], None
-        self.unreached -= set(rows.tolist())
-        if len(self.asked):
-            self._warn_of_strangers()
-            self.answer = self.oracle(self.asked.copy())
-            labels = labels_for(self.asked.tolist(), self.answer, self.rows.names_of(self.asked.tolist()))
-            self._warn_of_lookup()
-            if len(labels) != len(self.asked):
-                raise ValueError(f"The oracle was asked for {len(self.asked)} labels and returned {len(labels)}.")
-            self.bought.update(zip(self.asked.tolist(), labels, strict=True))
-        return [self.bought[row] for row in rows.tolist()]
-
-    def _warn_of_lookup(self) -> None:
-        index = index_of(self.answer)
-        if index is not None and index.tolist() == self.asked.tolist() and self.rows.could_mean_others(index):
-            warn(
-                "The oracle gets positions, and seems to have looked them up in an index, where the frame has other "
-                "rows under those numbers. If its labels are in the frame's order, use labels.iloc[rows]."
-            )
-
-    def _warn_of_strangers(self) -> None:
-        """A test that is resumed goes through all its old labels before it needs a new one."""
-        if self.unreached:
-            count, self.unreached = len(self.unreached), set()
-            warn(
-                f"{count} labels in known are not from an interrupted run of this test, and known is for resuming: it "
-                "teaches the model nothing. Pass labels from a pilot or another study as earlier."
-            )
-
-    def salvage(self, ledger: Ledger) -> dict[str, Any]:
-        """Every label, but for faulty ones in the latest reply: those have to be asked for again."""
-        asked = self.asked.tolist()
-        reply = {row: self.bought[row] for row in asked if not label_fault(self.bought.get(row), self.kind)}
-        # The ledger numbers rows in its own way, and none of these is on its record as another label.
-        classes = ledger.likeliest_classes({-1 - row: label for row, label in reply.items()})
-        faulty = {row for row in asked if row not in reply or not ledger.admits(reply[row], classes)}
-        known = {row: label for row, label in self.bought.items() if row not in faulty}
-        queried, labels = np.array(list(known), np.int64), label_array(list(known.values()))
-        return {"queried": queried, "labels": labels, "known": known, "asked": self.asked, "answer": self.answer}
+    def _checksum(self) -> int:
+        values = self._features.values
+        step = 1 + len(values) // _CHECKED_ROWS
+        return crc32(to_tensor(values[::step], CPU).numpy().tobytes())

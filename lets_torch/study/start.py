@@ -21,7 +21,7 @@ from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import read_features
 from ..preprocessing.pool import Pool
 from ..vision.model_choice import LibraryEncoder
-from .ids import numbering_note, source_positions, spelling
+from .ids import ids_as_text, numbering_note, source_ids, source_positions, spelling
 
 
 def features_of(
@@ -31,61 +31,87 @@ def features_of(
     reading: dict[str, Any],
     seed: int,
     device: Device,
+    *,
     ids: Any = None,
     model: Any = None,
     size: int | None = None,
 ) -> Features:
+    """Return whatever the user gave as a pool, read and checked. `reading` holds keywords of `ReadOptions`."""
     if isinstance(source, Features):
         return source
-    encode = LibraryEncoder(seed, device, model, size)
-    features = read_features(
-        [source], ReadOptions(**reading), given=given, encode=encode, ids=ids, may_adjust=design.is_stratified
-    )
-    encode.check_used()
+    encoder = LibraryEncoder(seed, device, model, size)
+    options = ReadOptions(**reading)
+    features = read_features([source], options, given=given, encode=encoder, ids=ids, may_adjust=design.is_stratified)
+    encoder.check_used()
     return features
-
-
-def _rows_by_key(features: Features, by_id: bool) -> dict[str, int | None]:
-    """The row among those that were kept, or None for one that was dropped."""
-    source, kept = features.source, source_positions(features).tolist()
-    every = [] if source is None else (source.ids if by_id else range(source.size)) or []
-    keys = features.ids if by_id and features.ids is not None else kept
-    return dict.fromkeys(map(str, every)) | {str(key): row for row, key in enumerate(keys)}
 
 
 def checked_earlier(
     earlier: Any, features: Features, design: Design, classes: Sequence[Label] = (), *, by_id: bool = False
 ) -> dict[int, Label]:
-    """By row, in rising order. The keys are positions in the user's table, unless they go `by_id`."""
+    """Return the labels that were bought before, by row in rising order, or refuse them.
+
+    The keys of `earlier` are positions in the user's table, unless they go `by_id`. A label must be among `classes`,
+    if there are any. Labels of dropped rows are left out, with a note in `features`.
+    """
     if earlier is None:
         return {}
     if not hasattr(earlier, "items"):
         raise ValueError("earlier must be a dictionary or a Series, from each row or id to its label.")
-    takes_text, by_id, index = by_id, by_id and features.ids is not None, index_of(earlier)
-    if not by_id and index is not None and features.source and features.source.could_mean_others(index):
-        raise ValueError(
-            "earlier goes by the rows' positions, and its index could also be that of the frame, which names other "
-            "rows. Pass a dictionary from positions, such as frame.index.get_indexer(earlier.index), to labels."
-        )
-    pairs, rows = list(earlier.items()), _rows_by_key(features, by_id)
+    keys_are_ids = by_id and features.ids is not None
+    if not keys_are_ids:
+        _check_index_means_positions(earlier, features)
+    rows = _rows_by_key(features, keys_are_ids)
+    keys = as_list([key for key, _ in earlier.items()])
+    given_labels = as_list([label for _, label in earlier.items()])
+
     labels: dict[int, Label] = {}
-    for key, label in zip(as_list([key for key, _ in pairs]), as_list([label for _, label in pairs]), strict=True):
-        if spelling(key) not in rows or (isinstance(key, str) and not takes_text):
-            how = "" if by_id else ", whose rows go by position"
+    for key, label in zip(keys, given_labels, strict=True):
+        is_text_for_a_position = isinstance(key, str) and not by_id
+        if is_text_for_a_position or spelling(key) not in rows:
+            how = "" if keys_are_ids else ", whose rows go by position"
             raise ValueError(f"In earlier, {key!r} is not a row of the pool{how}. Add its features, or leave it out.")
-        row, fault = rows[spelling(key)], label_fault(label, design.label_kind)
-        if fault:
-            raise ValueError(f"In earlier, the label of {key!r} {fault}.")
-        if classes and label not in classes:
-            raise ValueError(f"In earlier, the label of {key!r} is {label!r}, which is none of {listing(classes)}.")
+        _check_earlier_label(key, label, design.label_kind, classes)
+        row = rows[spelling(key)]
         if row is not None and labels.setdefault(row, label) != label:
             raise ValueError(f"In earlier, {key!r} has two labels, {labels[row]!r} and {label!r}.")
-    if unused := len({spelling(key) for key in as_list([key for key, _ in pairs])}) - len(labels):
+
+    unused = len(set(map(spelling, keys))) - len(labels)
+    if unused:
         features.notes.append(Note(f"{unused:,} earlier labels belong to rows that were left out, and are not used."))
     distinct = list(dict.fromkeys(labels.values()))
     if design.label_kind == "binary" and len(distinct) > 2:
         raise ValueError(f"earlier holds the classes {listing(distinct)}. Use outcome='groups' or 'numeric'.")
     return dict(sorted(labels.items()))
+
+
+def _check_index_means_positions(earlier: Any, features: Features) -> None:
+    index = index_of(earlier)
+    if index is not None and features.source and features.source.could_mean_others(index):
+        raise ValueError(
+            "earlier goes by the rows' positions, and its index could also be that of the frame, which names other "
+            "rows. Pass a dictionary from positions, such as frame.index.get_indexer(earlier.index), to labels."
+        )
+
+
+def _rows_by_key(features: Features, keys_are_ids: bool) -> dict[str, int | None]:
+    """Return, for each id or position as text, its row among those that were kept, or None if it was dropped."""
+    source = features.source
+    if keys_are_ids:
+        kept_keys = ids_as_text(features)
+        all_keys = source_ids(features) if source and source.ids else []
+    else:
+        kept_keys = list(map(str, source_positions(features).tolist()))
+        all_keys = list(map(str, range(source.size))) if source else []
+    return dict.fromkeys(all_keys) | {key: row for row, key in enumerate(kept_keys)}
+
+
+def _check_earlier_label(key: Any, label: Any, kind: str, classes: Sequence[Label]) -> None:
+    fault = label_fault(label, kind)
+    if fault:
+        raise ValueError(f"In earlier, the label of {key!r} {fault}.")
+    if classes and label not in classes:
+        raise ValueError(f"In earlier, the label of {key!r} is {label!r}, which is none of {listing(classes)}.")
 
 
 def prepare_pool(

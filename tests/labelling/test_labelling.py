@@ -15,10 +15,9 @@ from PIL import Image, PngImagePlugin
 
 import lets_torch as lets
 from lets_torch.io.images.display import png
-from lets_torch.labelling.answers import keys_for
 from lets_torch.labelling.server import Server
+from lets_torch.labelling.session import keys_for
 from lets_torch.preprocessing.features import Features
-from lets_torch.study.stored_study import StoredStudy
 from tests.serving import serving
 
 pytestmark = pytest.mark.slow
@@ -336,7 +335,7 @@ def test_a_folder_that_has_moved_gives_thumbnails_until_it_is_named(scans, page_
     assert page.image(1).getpixel((0, 0)) == study.labels()["row"][1]
     assert page_of(study, images=moved).image(1).size == (90, 70)
     with pytest.raises(ValueError, match="none of the study's images"):
-        Server(StoredStudy(study.path), port=0, images=tmp_path)
+        Server(lets.Study.open(study.path), port=0, images=tmp_path)
 
 
 def test_a_follow_up_still_finds_the_images(scans, page_of, tmp_path):

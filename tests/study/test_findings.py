@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from lets_torch.planning.trial import Trial
 from scipy import special, stats
 
 import lets_torch as lets
@@ -138,7 +137,8 @@ def test_holm():
 def test_the_real_column_is_confirmed_and_noise_is_not():
     design, real, noise = lets.Adaptive(50, rounds=2, confirm=60, permutations=199), 0, 0
     for seed in range(20):
-        result = Trial(*one_real_column(np.random.default_rng(seed)), seed=seed).result(design)
+        features, labels = one_real_column(np.random.default_rng(seed))
+        result = lets.label_efficient_test(features, labels.take, design, seed=seed)
         confirmed = set(result.columns.index[result.columns["confirmed"]])
         real, noise = real + (0 in confirmed), noise + bool(confirmed - {0})
         assert result.labels_used == 50 + 60 * result.reject and not result.ends[50:].any()
@@ -151,8 +151,9 @@ def test_a_column_is_not_confirmed_for_what_a_correlated_one_left_of_its_ends():
         rng = np.random.default_rng(seed)
         labels, noise = rng.integers(2, size=600), rng.normal(size=600)
         features = np.column_stack([noise + labels + 0.1 * rng.normal(size=600), noise])
-        metadata = {"earlier": dict(enumerate(labels[:200].tolist()))}
-        null += Trial(features, labels, metadata, seed=seed).result(design).columns["confirmed"].get(1, False)
+        earlier = dict(enumerate(labels[:200].tolist()))
+        result = lets.label_efficient_test(features, labels.take, design, earlier=earlier, seed=seed)
+        null += result.columns["confirmed"].get(1, False)
     assert null <= most_rejections(30)
 
 

@@ -6,19 +6,16 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lets_torch.designs.preparation import make_selector
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import Gaussians
-from lets_torch.preprocessing.metadata import GivenMetadata
-from lets_torch.preprocessing.pipeline import read_features
+from lets_torch.planning.trials import Trials, sample_batches
 from lets_torch.study.findings import result_of
 from lets_torch.study.ledger import Ledger
-from lets_torch.study.serialisation import decode_design
-from lets_torch.study.start import start_study
+from lets_torch.study.settings import decode_design
 from tests.references import most_rejections
 
 X, Z = Gaussians(1.0, 3, size=200)(np.random.default_rng(0))
@@ -144,15 +141,16 @@ def test_a_stray_class_makes_way_for_the_real_one(skip, study):
 
 
 def with_skips(design, features, labels, lost, seed=0, **metadata):
-    pool = read_features([features], given=GivenMetadata(**metadata))
-    start = start_study(pool, design, {}, seed, None)
-    selector = make_selector(pool, start.rows, start.units, design.classifier, design.label_kind)
-    ledger = Ledger(design, start.layout)
+    """Run a study in memory, in which the `lost` rows are skipped."""
+    (samples,) = sample_batches([((features, labels[: len(features)], metadata), seed)])
+    (selector,) = Trials(samples, seed).selectors(design)
+    ledger = Ledger(design, selector.units.layout(0, seed))
     while len(rows := ledger.ask(lambda: selector)):
         had = rows[~lost[rows]]
         ledger.tell(had.tolist(), labels[had].tolist(), skipped=rows[lost[rows]].tolist())
     assert ledger.done
-    return result_of(ledger, ledger.test_result(lambda: selector), seed)
+    test_result = ledger.test_result(lambda: selector)
+    return result_of(ledger, test_result, seed, features=lambda: samples[0].features, selector=lambda: selector)
 
 
 @settings(max_examples=40)
@@ -204,6 +202,12 @@ def test_a_refused_start_leaves_nothing(options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         lets.Study.create(tmp_path / "study", X, **{"design": lets.Adaptive(30)} | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_study_shows_only_what_the_manual_promises(study):
+    attributes = {"classes", "design", "done", "path", "seed"}
+    methods = {"ask", "corrections", "create", "extend", "labels", "open", "report", "result", "skip", "status", "tell"}
+    assert {name for name in dir(study) if not name.startswith("_")} == attributes | methods
 
 
 def test_a_study_is_never_overwritten(study):

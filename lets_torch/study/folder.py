@@ -1,0 +1,242 @@
+"""Reading a study's folder: its settings, its ledger, and its own copy of the pool.
+
+Only `selector` and `chooser` load torch, so a study's bookkeeping needs no more than SQLite and NumPy.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..designs.design import Design
+from ..preprocessing.alignment import SourceRows
+from ..preprocessing.features import Features
+from ..preprocessing.labels import Label
+from ..preprocessing.metadata import RowMetadata
+from ..report.record import Entry
+from . import legacy, store
+from .findings import shown_ends
+from .ledger import Ledger
+from .settings import Settings, decode_design
+
+if TYPE_CHECKING:
+    from ..designs.prepared_pool import PreparedPool
+    from ..designs.selection import Selector
+    from ..designs.units import Units
+    from ..devices import Device
+    from ..io.images.display import ImageFolder
+
+UNIT_ARRAYS = ("rows", "of_row", "counted", "strata", "state")
+"""The fields of `Units` that are stored, each as the array "unit_" and its name."""
+
+
+class StudyFolder:
+    """What is stored at `path`, as objects. `Study` acts on it, and the command and the labelling page look into it.
+
+    `rules` is the design without its classifier. The rules are the same for any classifier, and a stored one may no
+    longer load. Models run on `device`.
+    """
+
+    def __init__(self, path: str | Path, device: "Device" = None) -> None:
+        self.path = Path(path).absolute()
+        self.device = device
+        with store.transaction(self.path) as records:
+            stored = records.settings()
+            self.settings = Settings.from_stored(stored)
+            budget = self._present_budget(records)
+        self.rules = decode_design(self.settings.design, classifier="kernel", budget=budget)
+        self._checksums: dict[str, str] = stored["sha256"]
+
+    def _present_budget(self, records: store.Records) -> int:
+        extensions = records.extensions()
+        return extensions[-1]["budget"] if extensions else self.settings.first_budget
+
+    def design(self, budget: int) -> Design:
+        """Return the design with its own classifier, and with this `budget`."""
+        try:
+            return decode_design(self.settings.design, budget=budget)
+        except ValueError as error:
+            release = self.settings.versions["scikit-learn"]
+            raise ValueError(
+                f"{error} To choose new rows, install scikit-learn {release}, with which the study began. Its labels "
+                "are safe and can be read."
+            ) from error
+
+    # The labels
+
+    @contextmanager
+    def ledger(self, *, write: bool = False) -> Iterator[tuple[Ledger, store.Records]]:
+        """Yield the ledger and the records of one transaction. With `write`, the ledger is saved at its end."""
+        with store.transaction(self.path, write=write) as records:
+            # The study may have been extended since it was opened.
+            budget = self._present_budget(records)
+            ledger = Ledger(
+                self.rules if budget == self.rules.budget else replace(self.rules, budget=budget),
+                self.settings.layout,
+                queries=records.queries(),
+                earlier=self.settings.earlier,
+                fixed_classes=self.settings.classes,
+                describe=lambda row: f"id {records.id_of(row)!r}",
+                last_class_is_high=self.settings.last_class_is_high,
+            )
+            yield ledger, records
+            if write:
+                records.save(ledger.queries)
+
+    def is_judged(self, ledger: Ledger, records: store.Records) -> bool:
+        """Return whether a verdict rests on the latest batch. One that an extension set aside has still been seen."""
+        if records.has_verdict():
+            return True
+        budget = self.settings.first_budget
+        judged_labels = 0
+        for extension in records.extensions():
+            if extension["verdict"]:
+                judged_labels = budget
+            budget = extension["budget"]
+        return not ledger.batch_is_open and 0 < len(ledger.labelled) <= judged_labels
+
+    def entries(self) -> list[Entry]:
+        """Return every row that was asked for, in order, as the study's owner may see it."""
+        with self.ledger() as (ledger, records):
+            ends = shown_ends(ledger, ledger.queries, is_final=records.has_verdict()).tolist()
+            numbers = ledger.batch_numbers
+            return [
+                Entry(records.id_of(query.row), query.row, numbers[query.batch], end, query.label, query.skipped)
+                for query, end in zip(ledger.queries, ends, strict=True)
+            ]
+
+    def bought(self) -> dict[int | str, Label]:
+        """Return every label that was paid for, by id: earlier ones, and those that came after their skip, too."""
+        with self.ledger() as (ledger, records):
+            own = {query.row: query.label for query in ledger.queries if query.label is not None}
+            by_row = {**ledger.earlier, **own}
+            return {records.id_of(row): label for row, label in by_row.items()}
+
+    # The rows' names
+
+    def ids(self) -> list[int | str]:
+        with store.transaction(self.path) as records:
+            return records.ids()
+
+    def ids_as_text(self) -> list[str]:
+        return list(map(str, self.ids()))
+
+    @property
+    def ids_are_positions(self) -> bool:
+        """Whether the study began without ids."""
+        if self.settings.ids_are_positions is None:
+            return legacy.ids_look_like_positions(self.ids(), self.kept)
+        return self.settings.ids_are_positions
+
+    def identifiers(self, ids: Any) -> dict[str, np.ndarray]:
+        """Return the further columns of the lab's sheet by name, with a cell for each of the `ids`."""
+        if not self.settings.identifiers:
+            return {}
+        with store.transaction(self.path) as records:
+            rows = records.rows_of(ids)
+        cells = np.strings.decode(self.array("identifiers")[rows])
+        return dict(zip(self.settings.identifiers, cells.T, strict=True))
+
+    # The pool
+
+    def has_array(self, name: str) -> bool:
+        return name in self._checksums
+
+    def array(self, name: str) -> Any:
+        """Return the stored array `name`, mapped into memory, or None if the study has no such array."""
+        if not self.has_array(name):
+            return None
+        return store.load_array(self.path / f"{name}.npy", self._checksums[name])
+
+    def texts(self, name: str) -> Any:
+        """Return the texts that are packed in the array `name`, or None if the study has no such array."""
+        if not self.has_array(name):
+            return None
+        return store.unpacked(self.array(name))
+
+    def images(self, moved_to: Path | None = None) -> "ImageFolder | None":
+        """Return the image files, where they were `moved_to` or else at the start. None if there were none."""
+        from ..io.images.display import ImageFolder
+
+        place = moved_to or self.settings.image_folder
+        if place is None:
+            return None
+        return ImageFolder(Path(place), self.ids_as_text(), self.texts("image_paths"))
+
+    @cached_property
+    def kept(self) -> np.ndarray | None:
+        """Each row's position in the user's table, or None if no row was dropped."""
+        return self.array("kept")
+
+    def of_kept_rows(self, values: Any) -> np.ndarray:
+        """Return those of the `values`, one for each row of the user's table, whose rows are in the study."""
+        return values if self.kept is None else values[self.kept]
+
+    @cached_property
+    def features(self) -> Features:
+        """The features and the row metadata, without the ids."""
+        settings = self.settings
+        return Features(
+            self.array("features"),
+            names=settings.names,
+            origins=settings.origins,
+            views=tuple(settings.views),
+            made_by=settings.made_by,
+            is_imputed=settings.is_imputed,
+            missing_code=tuple(settings.missing_code),
+            thumbnails=self.array("thumbnails"),
+            kept=self.kept,
+            source=SourceRows(settings.source_rows) if settings.source_rows else None,
+            metadata=self._metadata(),
+        )
+
+    def _metadata(self) -> RowMetadata:
+        roles = filter(self.has_array, ("subjects", "strata", "covariates", "hint"))
+        arrays: dict[str, Any] = {role: np.array(self.array(role)) for role in roles}
+        if "hint" in arrays:
+            # Earlier releases stored a single hint as a vector.
+            arrays["hint"] = arrays["hint"].reshape(self.settings.rows, -1)
+        return RowMetadata(**arrays, names=self.settings.metadata_names)
+
+    def units(self) -> "Units | None":
+        """Return the units as they were cut at the start, or None if each row is one and all may be asked for."""
+        from ..designs.units import Units
+
+        if not self.has_array("unit_rows"):
+            return None
+        arrays: dict[str, Any] = {name: np.array(self.array(f"unit_{name}")) for name in UNIT_ARRAYS}
+        return Units(**arrays)
+
+    @cached_property
+    def _prepared(self) -> "PreparedPool":
+        from ..designs.prepared_pool import PreparedPool
+        from ..designs.units import find_units
+        from ..preprocessing.pool import Pool
+
+        rows = Pool(
+            self.features.values,
+            self.settings.seed,
+            standardize=self.rules.standardize,
+            device=self.device,
+            bound_outliers=self.settings.bounds_outliers,
+        )
+        units = self.units() or find_units(RowMetadata(), rows.size, rows.seed)
+        return PreparedPool(self.features, rows, units)
+
+    @cached_property
+    def selector(self) -> "Selector":
+        """A selector for the verdict and the report, which must not depend on the classifier's still loading."""
+        from ..designs.selection import Selector
+
+        return Selector(self._prepared, self.rules.classifier, self.rules.label_kind)
+
+    @cached_property
+    def chooser(self) -> "Selector":
+        """The selector with the study's own classifier, which nothing but the choice of rows and the scores need."""
+        from ..designs.selection import Selector
+
+        return Selector(self._prepared, self.design(self.rules.budget).classifier, self.rules.label_kind)
