@@ -12,7 +12,7 @@ from sklearn.metrics import roc_auc_score
 
 from lets_torch import Adaptive, Sequential, ThreeStage
 from lets_torch.planning.power import measure_trials
-from lets_torch.study.queries import classes_in_order
+from lets_torch.study.ledger import classes_in_order
 
 TRIALS = 2000
 ADAPTIVE = Adaptive(60, permutations=199)

@@ -148,11 +148,6 @@ class Adaptive(Design):
         return choose_rows(selectors, requests, betas)
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
-        if not self.resists_drift(layout):
-            from .across_rounds import contrast_across_rounds
-
-            pool = selector().pool
-            return contrast_across_rounds(history, self.plan(layout), self.permutations, pool.seed, pool.exact_device)
         test_result = self._contrast(history, layout).test_result
         if not history.columns.any():
             return test_result

@@ -24,8 +24,7 @@ from ..options import check_count, check_fraction
 from ..preprocessing.labels import Label, as_list
 from ..preprocessing.metadata import GivenMetadata, RowMetadata, checked_metadata
 from ..seeds import resolve_seed, stream
-from ..study.design_options import DesignOptions
-from ..study.trips import most_batches
+from ..study.design_options import DesignOptions, most_batches
 from ..vision.model_choice import ModelOptions
 from .curves import Method, default_budgets, forecast, labels_needed, needed_text, power_curves
 from .effect_size import EffectSize

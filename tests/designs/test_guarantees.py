@@ -14,11 +14,11 @@ from sklearn.tree import DecisionTreeClassifier
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians
-from lets_torch.designs.across_rounds import contrast_test
 from lets_torch.inference.betting import STAKES, anytime_pvalues, log_e_process, log_e_process_with_restarts
 from lets_torch.inference.comparison import Comparison
 from lets_torch.inference.significance import balance_pvalue, two_stage_test
 from lets_torch.inference.statistics import TESTS
+from lets_torch.study.legacy import contrast_test
 from tests.levels import assert_level_holds, rejections
 from tests.references import LEVEL_TRIALS, fewest_rejections, most_rejections
 

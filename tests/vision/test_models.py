@@ -319,9 +319,9 @@ def test_a_study_records_its_model(route, vit, command):
         lets.Study.create("study", expected, lets.Adaptive(12))
     np.testing.assert_allclose(np.load("study/features.npy"), expected, atol=1e-3)
     study = lets.Study("study")
-    assert study._stored.settings["views"] == [80, 20, 10, 14, 18, 16]
+    assert study._folder.settings.views == [80, 20, 10, 14, 18, 16]
     origin = "and from the model in vit at 40 x 40 pixels"
-    assert any(origin in note for note in study._stored.settings["notes"])
+    assert any(origin in note for note in study._folder.settings.notes)
     if route == "manifest":
         while not study.done:
             study.tell(ids := study.ask(), np.arange(len(ids)) % 2)
