@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, islice
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from PIL import Image
 
 from ...notes import warn
 from ...options import Progress, check_count
+from .decoding import reduced_size
 from .files import Files
 from .levels import Levels
 from .pixels import Decoded, plain_pixels
@@ -24,6 +26,8 @@ _LOADED_AT_ONCE = 64
 _THUMBNAIL_SIDE = 64
 # The weights of red, green and blue in grey, from ITU-R BT.601.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,12 @@ class Images:
             return None
         return [self.name(row) for row in range(len(self))]
 
+    def make_paths_absolute(self) -> None:
+        """Let the files be found from any current folder."""
+        for source in self.sources:
+            if isinstance(source, Files):
+                source.files = [str(Path(file).absolute()) if isinstance(file, str) else file for file in source.files]
+
     def square(self, longest: int) -> Form:
         """Return a square form as large as the median image, with a side of at most `longest`.
 
@@ -157,10 +167,38 @@ class Images:
             for rows in parts:
                 yield [_writable(self._toned(stack.take(rows), form)) for form in forms]
         elif parts:
-            images = self._each(forms, np.concatenate(parts))
+            images = self._each(partial(self._in_each_form, forms), forms, np.concatenate(parts))
             for rows in parts:
                 by_form = zip(*islice(images, len(rows)), strict=True)
                 yield [np.stack(batch) for batch in by_form]
+
+    def whole_batches(self, forms: Sequence[Form], parts: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
+        """Yield the images (channels, height, width) of each of the ascending `parts` of the rows, not yet resized.
+
+        They are decoded as for these `forms`, and so have the `decoded_sizes`.
+        """
+        source = self.sources[0]
+        if len(self.sources) == 1 and isinstance(source, Stack):
+            for rows in parts:
+                yield list(source.take(rows))
+        elif parts:
+            own_form = replace(forms[0], channels=self.channels)
+            images = self._each(lambda image: self._toned(image.pixels, own_form), forms, np.concatenate(parts))
+            for rows in parts:
+                yield list(islice(images, len(rows)))
+
+    def decoded_sizes(self, forms: Sequence[Form]) -> set[tuple[int, int]]:
+        """Return each (height, width) that some image has once it is decoded for these `forms`."""
+        side = self._side_to_decode(forms)
+        if side is None:
+            return set(self._sizes)
+        return {reduced_size(height, width, side) for height, width in self._sizes}
+
+    def _side_to_decode(self, forms: Sequence[Form]) -> int | None:
+        """Return the side that suffices for all the forms, or None if images must be decoded at their full size."""
+        if not self._may_reduce:
+            return None
+        return max(max(form.height, form.width) for form in forms)
 
     def _stack_in_size_of(self, forms: Sequence[Form]) -> Stack | None:
         """Return the only source if it is an array that no form resizes, so that whole batches can be cut from it."""
@@ -194,20 +232,14 @@ class Images:
         if self.channels != form.channels and not is_convertible:
             raise ValueError(f"The images have {self.channels} channels, and the model takes {form.channels}.")
 
-    def _each(self, forms: Sequence[Form], rows: np.ndarray) -> Iterator[list[np.ndarray]]:
-        """Yield each image in the ascending `rows`, in each of the forms."""
-
-        def in_each_form(image: Decoded) -> list[np.ndarray]:
-            return [self._formed(form, image) for form in forms]
-
-        side = None
-        if self._may_reduce:
-            side = max(max(form.height, form.width) for form in forms)
+    def _each(self, work: Callable[[Decoded], _Result], forms: Sequence[Form], rows: np.ndarray) -> Iterator[_Result]:
+        """Yield the result of `work` for each image in the ascending `rows`, decoded large enough for the `forms`."""
+        side = self._side_to_decode(forms)
         start = 0
         for source in self.sources:
             own = rows[(rows >= start) & (rows < start + len(source))]
             read = partial(source.map, side=side) if isinstance(source, Files) else source.map
-            results = read(in_each_form, map(int, own - start))
+            results = read(work, map(int, own - start))
             for row, result in zip(own, results, strict=True):
                 if isinstance(result, Exception):
                     raise ValueError(
@@ -215,6 +247,9 @@ class Images:
                     )
                 yield result
             start += len(source)
+
+    def _in_each_form(self, forms: Sequence[Form], image: Decoded) -> list[np.ndarray]:
+        return [self._formed(form, image) for form in forms]
 
     def _formed(self, form: Form, image: Decoded) -> np.ndarray:
         # Clipping comes first, or resizing would smear a hot pixel over its neighbours.
@@ -257,6 +292,12 @@ def open_images(source: Any) -> Images:
     return images
 
 
+def thumbnail_pixels(batch: Any) -> Any:
+    """Return the pixels of an array or tensor (n, channels, height, width) that `Thumbnails` keeps, as a view."""
+    step = math.ceil(max(batch.shape[2:]) / _THUMBNAIL_SIDE)
+    return batch[:, :3, ::step, ::step]
+
+
 class Thumbnails:
     """Small uint8 copies, made from the batches as they pass: grey or three channels, and every few pixels."""
 
@@ -266,8 +307,7 @@ class Thumbnails:
 
     def add(self, rows: np.ndarray, batch: np.ndarray) -> None:
         """Keep copies of a batch of shape (rows, channels, height, width), whose images are those in `rows`."""
-        step = math.ceil(max(batch.shape[2:]) / _THUMBNAIL_SIDE)
-        small = batch[:, :3, ::step, ::step]
+        small = thumbnail_pixels(batch)
         if small.dtype != np.uint8:
             small = np.rint(255 * small.clip(0, 1))
         if small.shape[1] == 2:

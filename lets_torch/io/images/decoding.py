@@ -162,6 +162,13 @@ def decode(source: File, side: int | None = None) -> Decoded:
             return from_pillow(image)._replace(has_more_frames=has_more_frames)
 
 
+def reduced_size(height: int, width: int, side: int) -> tuple[int, int]:
+    """Return the height and width at which `decode` gives a JPEG of this size, if it is told `side`."""
+    most_reduction = min(height, width) // math.ceil(_DRAFT_MARGIN * side)
+    reduction = next((factor for factor in (8, 4, 2) if factor <= most_reduction), 1)
+    return math.ceil(height / reduction), math.ceil(width / reduction)
+
+
 def from_pillow(image: Image.Image) -> Decoded:
     """Return a Pillow image upright, in grey or in RGB, and on white where it is transparent."""
     # Pillow gives 32 bits to the 16 of these formats.
