@@ -4,7 +4,7 @@ A problem gives each row's chance of label 1, and labels are redrawn from that. 
 the chances of the rows that it chose, by the normal approximation, which has far less noise than counting rejections.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 
 import joblib
@@ -28,17 +28,14 @@ from lets_torch.study.start import prepare_pool
 # Each change, and the problems that the hyperparameter is there for.
 CHANGES = [
     ("clip", 100.0, ["tables"]),
-    ("rank_spread_power", 0.0, ["tables"]),
-    ("eigenvalue_power", 0.0, ["tables"]),
+    ("eigenvalue_power", 0.0, ["tables", "digits"]),
     ("anchors", 32, ["digits"]),
     ("nearest_anchors", 16, ["digits"]),
     ("eigenvectors", 2, ["digits"]),
     ("amplitude", 0.1, ["tables"]),
     ("local_amplitude", 0.3, ["Blob", "core"]),
-    ("intercept", 0.25, ["tables", "core"]),
-    ("narrow_intercept", 1.0, ["digits", "spread"]),
-    ("stratum_intercept", 0.0, ["sites"]),
-    ("broad_width", 0.1, ["tables"]),
+    ("intercept", 1.0, ["tables", "digits"]),
+    ("radius_trend_amplitude", 0.0, ["weak trend", "shift"]),
     ("local_widths", (0.1,), ["Blob", "core"]),
     ("column_weight", 0.0, ["tables", "shift"]),
     ("radius_weight", 0.0, ["tables", "spread", "core"]),
@@ -48,7 +45,6 @@ CHANGES = [
     ("hint_weight", 0.3, ["good hint", "random hint"]),
     ("beta", 0.0, ["tables", "digits", "Blob"]),
     ("sequential_beta", 0.0, ["Sequential, digits", "Sequential, core"]),
-    ("random_after", 10_000, ["core, 640 labels"]),
     ("regressors", 1, ["covariates", "null formula"]),
     ("cosines", 4, ["covariates", "null seasons"]),
     ("clear_evidence", 1000.0, ["covariates", "null seasons"]),
@@ -60,11 +56,8 @@ CHANGES = [
     ("added_column_weight", 0.0, ["covariates"]),
     ("fewest_pairs", 4, ["tables"]),
     ("weight_growth", 0.0, ["tables"]),
-    ("weight_tilt", 0.0, ["tables"]),
-    ("first_bet", 16, ["Sequential, digits"]),
-    ("patience", 10_000, ["Sequential, core"]),
 ]
-# TMP assert {name for name, _, _ in CHANGES} == {item.name for item in fields(DEFAULTS)}
+assert {name for name, _, _ in CHANGES} == {item.name for item in fields(DEFAULTS)}
 
 
 def table(path, rng, hint=None):
@@ -144,7 +137,6 @@ def problems(data_dir):
         "sites": ([(sites, lets.Adaptive(60))] * 40, 1, 5),
         "Blob": ([(blob, lets.Adaptive(80))] * 40, 1, 3),
         "core": ([(core, lets.Adaptive(160))] * 40, 1, 2),
-        "core, 640 labels": ([(core, lets.Adaptive(640))] * 30, 1, 1),
         "colour cast": ([(cast, lets.Adaptive(100))] * 6, 1, 15),
         "vehicles": ([(partial(pictures, photographs, vehicles, data_dir), lets.Adaptive(100))] * 6, 1, 15),
         "covariates": ([(Confounded(data_dir, real=1, tuning=True).chances, lets.Adaptive(100))] * 100, 1, 2),

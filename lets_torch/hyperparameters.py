@@ -10,9 +10,7 @@ from dataclasses import dataclass, replace
 class Hyperparameters:
     # The columns, as the kernels see them.
     clip: float = 4.0
-    """In standard deviations. Unclipped, one far value would draw all the first labels."""
-    rank_spread_power: float = 1.0
-    """A column is scaled by this power of the spread of its ranks, so that a rare category counts for less."""
+    """Values are clipped at this many standard deviations, or one far value would draw all the first labels."""
     eigenvalue_power: float = 0.5
     """The linear kernel's prior variance along a principal component is this power of its eigenvalue."""
 
@@ -24,21 +22,21 @@ class Hyperparameters:
     # Prior standard deviations, in standard deviations of the label.
     amplitude: float = 0.3
     local_amplitude: float = 0.55
-    """Of a narrow Gaussian kernel."""
-    intercept: float = 1.0
-    narrow_intercept: float = 0.25
-    """With it, a model takes the two classes to be about as common, and so learns from labels that all agree."""
-    stratum_intercept: float = 0.4
+    """This takes the place of `amplitude` in the narrow Gaussian kernels."""
+    intercept: float = 0.4
+    """All processes share it. One with a narrower intercept would win on that alone while few labels are in."""
+    radius_trend_amplitude: float = 0.15
+    """The radius process has a weak trend too, so that believing it does not hide a shift."""
 
-    # The squared widths of Gaussian kernels, as quantiles of the squared distance between rows.
-    broad_width: float = 0.5
+    # The squared widths of narrow Gaussian kernels, as quantiles of the squared distance between rows.
     local_widths: tuple[float, ...] = (0.1, 0.02, 0.004)
 
     # The prior weight of each model, beside 1 for the trend.
     column_weight: float = 0.7
     radius_weight: float = 0.7
     cluster_weight: float = 0.7
-    local_weight: float = 0.5
+    local_weight: float = 1.0
+    """This holds for one or two columns. With d of them, it is multiplied by (2 / d)^2."""
     view_weight: float = 4.0
     hint_weight: float = 3.0
 
@@ -46,8 +44,6 @@ class Hyperparameters:
     beta: float = 1.8
     """`Adaptive` multiplies it by the share of the budget that is left after the batch."""
     sequential_beta: float = 0.4
-    random_after: int = 32
-    """Beyond this many labels, exploring rows are random, so that no part of the pool can be passed over for good."""
 
     # With covariates. `Matcher` has the formula.
     regressors: int = 3
@@ -66,19 +62,14 @@ class Hyperparameters:
     added_column_weight: float = 2.0
     """It takes the place of `column_weight`, since what many columns share tends to go with the covariates."""
 
-    # The schedules. A study stores its own, so a change here leaves it alone.
+    # The schedule of `Adaptive`. A study stores its own, so a change here leaves it alone.
     fewest_pairs: int = 2
-    """In a round. Labels are permuted within it, and one pair leaves few ways to do that."""
+    """A round has at least this many pairs. Labels are permuted within it, and one pair leaves few ways to do so."""
     weight_growth: float = 0.3
     """A round's weight in the statistic is this power of the number of labels before it."""
-    weight_tilt: float = 0.3
-    """Within a round, weights fall by this share from the first pair to the last."""
-    first_bet: int = 4
-    """The labels that `Sequential` buys before it bets."""
-    patience: int = 56
-    """Beyond this many labels, every second pair of a `Sequential` study explores while its bets are losing."""
 
     def with_covariates(self) -> "Hyperparameters":
+        """Return the values for a pool from which covariates were taken out."""
         return replace(self, column_weight=self.added_column_weight)
 
 

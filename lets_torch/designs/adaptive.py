@@ -220,9 +220,8 @@ def _schedule(budget: int, rounds: int, sizes: tuple[int, ...], earlier: int, hy
     ends = _batch_ends(budget, rounds, earlier, hyper)
     weights = [[0.0] * ends[0]] if ends[0] else []
     for start, end in pairwise(ends):
-        # Later rounds know more, and a round's first pairs get its most extreme rows.
-        pairs = (end - start) // 2
-        pair_weights = (earlier + start) ** hyper.weight_growth * (1 - hyper.weight_tilt * np.arange(pairs) / pairs)
-        weights.append((alternating(2 * pairs) * pair_weights.repeat(2)).tolist())
+        # Later rounds know more, so they count for more.
+        weight = (earlier + start) ** hyper.weight_growth
+        weights.append((weight * alternating(end - start)).tolist())
     spending = [((end - ends[0]) / (budget - ends[0])) ** _SPENDING_POWER for end in ends[1:]]
     return RoundSchedule(weights, batch_strata(list(map(len, weights)), sizes), spending)

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from .selection import Selector
 
 _RANK_GAIN = 3
+# The labels that are bought before the first bet, so that the model has something to go by.
+_FIRST_BET = 4
+# Beyond this many labels, every second pair explores while the bets are losing.
+_PATIENCE = 56
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +72,7 @@ class Sequential(Design):
         check_count("batch", self.batch, minimum=2)
         if self.batch % 2:
             raise ValueError(f"batch must be even, since rows are labelled in pairs; got {self.batch}.")
-        exploring = DEFAULTS.first_bet + (self._first_batch - DEFAULTS.first_bet) % self.batch
+        exploring = _FIRST_BET + (self._first_batch - _FIRST_BET) % self.batch
         pairs = min(max(0, self.budget - exploring) // 2, 2000)
         if anytime_pvalues(log_e_process_with_restarts(np.ones(pairs)))[-1] > self.alpha:
             message = f"A budget of {self.budget} labels in batches of {self.batch} cannot reach alpha={self.alpha}."
@@ -84,7 +88,7 @@ class Sequential(Design):
         return min(self.batch - self.budget % 2, self.budget)
 
     def schedule(self, layout: Layout, hyper: Hyperparameters = DEFAULTS) -> BettingSchedule:
-        return BettingSchedule(hyper.first_bet, hyper.patience)
+        return BettingSchedule(_FIRST_BET, _PATIENCE)
 
     def _schedule_of(self, layout: Layout) -> BettingSchedule:
         return layout.schedule if isinstance(layout.schedule, BettingSchedule) else self.schedule(layout)

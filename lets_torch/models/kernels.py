@@ -129,23 +129,27 @@ def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -
         return covariance
 
     intercept = linear(blocks["intercept"], hyper.intercept)
-    narrow_intercept = linear(blocks["intercept"], hyper.narrow_intercept)
-    trend = linear(columns, power=0.0 if views else hyper.eigenvalue_power)
+    # Views are scaled to count alike, and favouring the leading components would undo that.
+    power = 0.0 if views else hyper.eigenvalue_power
+    trend = linear(columns, power=power)
+    weak_trend = linear(columns, hyper.radius_trend_amplitude, power)
     found = {
         "trend": Prior(1.0, intercept + trend, {Gaussian(0, columns.stop, _MEDIAN): hyper.amplitude}),
-        "radius": Prior(hyper.radius_weight, narrow_intercept + linear(blocks["radius"])),
-        "clusters": Prior(hyper.cluster_weight, narrow_intercept + trend + linear(blocks["clusters"])),
+        "radius": Prior(hyper.radius_weight, intercept + weak_trend + linear(blocks["radius"])),
+        "clusters": Prior(hyper.cluster_weight, intercept + trend + linear(blocks["clusters"])),
     }
+    # A fine pattern takes far more labels to learn in many columns, so there it is believed less readily.
+    local_weight = hyper.local_weight * min(1, 2 / columns.stop) ** 2
     for quantile in hyper.local_widths:
         local = {Gaussian(0, columns.stop, quantile): hyper.local_amplitude}
-        found[f"local {quantile}"] = Prior(hyper.local_weight, narrow_intercept, local)
+        found[f"local {quantile}"] = Prior(local_weight, intercept, local)
     hints = [name for name in blocks if name.startswith("hint")]
     for name in hints:
         found[name] = Prior(hyper.hint_weight / len(hints), intercept + linear(blocks[name]))
     if mapped.keeps_columns:
         for count, stop in zip(views, accumulate(views), strict=True):
             own = {Gaussian(stop - count, stop, _MEDIAN): hyper.amplitude}
-            found[f"view {stop}"] = Prior(hyper.view_weight, narrow_intercept + linear(slice(stop - count, stop)), own)
+            found[f"view {stop}"] = Prior(hyper.view_weight, intercept + linear(slice(stop - count, stop)), own)
         widest = moments.diagonal()[columns].max()
         variance = float(hyper.amplitude * inverse_root(widest)) ** 2
         # `GaussianProcesses` expects this one last.
