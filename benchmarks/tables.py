@@ -6,12 +6,14 @@ Pools from one table share its extreme rows, so standard errors are taken over t
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata, zscore
-from simulating import ModelledTable, each_trial, header, line, main, table_paths
+from simulating import ModelledTable, header, line, main, table_paths
 
 from lets_torch import Adaptive
 from lets_torch.planning.power import measure_trials, simulate
 
-TRIALS, PERMUTATIONS = 60, 199
+TRIALS = 60
+HELD_OUT_TRIALS = 300
+PERMUTATIONS = 199
 
 
 def plain_pvalue(table, labels, budget, rounds, rng):
@@ -50,17 +52,21 @@ def plain_pvalue(table, labels, budget, rounds, rng):
     return np.mean(sums >= sums[0] - 1e-9)
 
 
-@each_trial
-def both_pvalues(trial, design):
-    table = np.asarray(trial.features.values, float)
-    labels, rng = np.array(trial.answer(np.arange(len(table)), 0)), np.random.default_rng(0)
-    return trial.result().pvalue, plain_pvalue(table, labels, design.budget, design.rounds, rng)
+def both_pvalues(trials, design):
+    """Return, for each trial of a batch, the p-values of `Adaptive` and of the plain process on the same pool."""
+    pvalues = []
+    for sample, (pvalue, _) in zip(trials.samples, trials.verdicts(design), strict=True):
+        table = np.asarray(sample.features.values, float)
+        rng = np.random.default_rng(sample.seed)
+        pvalues.append((pvalue, plain_pvalue(table, np.array(sample.labels), design.budget, design.rounds, rng)))
+    return pvalues
 
 
-def powers(run, table, rounds=(6,)):
-    """(rounds, 2): of `Adaptive` and of the plain process, on the same pools."""
-    cells = [(Adaptive(table.budget, rounds=count, permutations=PERMUTATIONS), TRIALS) for count in rounds]
-    return (np.array(measure_trials(table, cells, run, both_pvalues)) <= 0.05).mean(1)
+def powers(run, table, trials, rounds=6):
+    """Return the power of `Adaptive` and that of the plain process, at a quarter of the labels that random rows need."""
+    design = Adaptive(table.budget, rounds=rounds, permutations=PERMUTATIONS)
+    (pvalues,) = measure_trials(table, [(design, trials)], run, both_pvalues)
+    return (pvalues <= 0.05).mean(0)
 
 
 def mean_and_error(values):
@@ -68,28 +74,21 @@ def mean_and_error(values):
 
 
 def against_plain(run, data_dir):
-    """At a quarter of the labels that random rows need."""
-    held_out, tuned = (table_paths(data_dir, held_out=choice) for choice in (True, False))
-    cases = {
-        "Held out, labels redrawn": [ModelledTable(path) for path in held_out],
-        "Used for tuning, labels redrawn": [ModelledTable(path) for path in tuned],
-        "All, their own labels": [ModelledTable(path, redrawn=False) for path in held_out + tuned],
-    }
-    header("Tables", "Count", "`Adaptive`", "Plain process", "Gap (standard error)")
-    for name, tables in cases.items():
-        ours, plain = np.array([powers(run, table)[0] for table in tables]).T
-        line(name, len(tables), f"{ours.mean():.3f}", f"{plain.mean():.3f}", mean_and_error(ours - plain))
+    """Compare the two on the tables that were kept out of all tuning, with labels redrawn."""
+    paths = table_paths(data_dir, held_out=True)
+    ours, plain = np.transpose([powers(run, ModelledTable(path), HELD_OUT_TRIALS) for path in paths])
+    gaps = ours - plain
+    header("Tables", "`Adaptive`", "Plain process", "Gap (standard error)", "Worst gap", "Best gap")
+    extremes = [f"{gaps[place]:+.3f} ({paths[place].stem})" for place in (gaps.argmin(), gaps.argmax())]
+    line(len(paths), f"{ours.mean():.3f}", f"{plain.mean():.3f}", mean_and_error(gaps), *extremes)
 
 
 def two_rounds(run, data_dir):
-    header("Tables", "Six rounds", "Two rounds", "Change (standard error)", "The plain process's change")
-    for name, held_out in {"Held out": True, "Used for tuning": False}.items():
-        tables = map(ModelledTable, table_paths(data_dir, held_out=held_out))
-        (six, plain_six), (two, plain_two) = np.array([powers(run, table, (6, 2)) for table in tables]).transpose(
-            1, 2, 0
-        )
-        changes = mean_and_error(two - six), mean_and_error(plain_two - plain_six)
-        line(name, f"{six.mean():.3f}", f"{two.mean():.3f}", *changes)
+    tables = [ModelledTable(path) for path in table_paths(data_dir, held_out=True)]
+    six = np.array([powers(run, table, TRIALS)[0] for table in tables])
+    two = np.array([powers(run, table, TRIALS, rounds=2)[0] for table in tables])
+    header("Six rounds", "Two rounds", "Change (standard error)")
+    line(f"{six.mean():.3f}", f"{two.mean():.3f}", mean_and_error(two - six))
 
 
 def against_random(run, data_dir):
