@@ -7,7 +7,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from lets_torch import Adaptive, Sequential
 from lets_torch.datasets.confounded import Age, Sites, Visits
 from lets_torch.datasets.mnist import load_mnist
-from lets_torch.datasets.synthetic import Blob, DigitMixture, Gaussians, HiddenCore, Subsample
+from lets_torch.datasets.synthetic import SCALE, Blob, DigitMixture, Gaussians, HiddenCore, Subsample
 from lets_torch.planning.curves import METHODS
 from lets_torch.planning.power import simulate
 
@@ -34,6 +34,18 @@ def fine(run, _):
         for name, (draw, budgets) in problems.items()
     }
     _table(run, cases, 200)
+
+
+def at_documented_budgets(run, data_dir):
+    """Each budget is about where the manual's table of labels needed puts 80% power."""
+    stored = np.load(data_dir / "mnist28.npz")
+    cases = {
+        "mnist(10%)": (DigitMixture(stored["features"], stored["digits"], 0.1), 34),
+        "scale": (SCALE, 20),
+        "hidden core": (HiddenCore(), 58),
+        "Blob": (Blob(), 80),
+    }
+    _table(run, {name: (draw, [Adaptive(budget, permutations=999)]) for name, (draw, budget) in cases.items()}, 400)
 
 
 def confounded(run, _):
@@ -63,4 +75,4 @@ def untuned(run, data_dir):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"fine": fine, "confounded": confounded, "untuned": untuned})
+    main(__doc__, {"fine": fine, "planted": at_documented_budgets, "confounded": confounded, "untuned": untuned})

@@ -63,7 +63,7 @@ def both_pvalues(trials, design):
 
 
 def powers(run, table, trials, rounds=6):
-    """Return the power of `Adaptive` and that of the plain process, at a quarter of the labels that random rows need."""
+    """Return the powers of `Adaptive` and the plain process, at a quarter of the labels that random rows need."""
     design = Adaptive(table.budget, rounds=rounds, permutations=PERMUTATIONS)
     (pvalues,) = measure_trials(table, [(design, trials)], run, both_pvalues)
     return (pvalues <= 0.05).mean(0)

@@ -1,7 +1,7 @@
 """A guess at the size of the difference, for someone who has no labels yet."""
 
 from dataclasses import dataclass
-from math import hypot, isfinite
+from math import hypot, inf, isfinite
 from numbers import Real
 from typing import TYPE_CHECKING, ClassVar
 
@@ -21,12 +21,18 @@ class EffectSize:
 
     effect_size: float | None = option(None, "Cohen's d: the groups' means differ by this many standard deviations.")
     shift: float | None = option(None, "In place of --effect-size: half of Cohen's d, so --shift 0.5 means d = 1.")
+    odds_ratio: float | None = option(
+        None,
+        "In place of --effect-size: the odds ratio of the label for each standard deviation of --effect-column, "
+        "or between that column's two values.",
+    )
+    effect_column: str | None = option(None, "The column of --features that holds the effect. Default: a random one.")
     dimensions: int = option(2, "Without --features: the number of made-up features. One of them matters.")
     share: float | None = option(None, "The smallest group's share of the pool. Default: equal groups.")
 
     @property
     def is_given(self) -> bool:
-        return self.shift is not None or self.effect_size is not None
+        return self.shift is not None or self.effect_size is not None or self.odds_ratio is not None
 
     @property
     def half(self) -> float:
@@ -34,6 +40,9 @@ class EffectSize:
         return self.shift or (self.effect_size or 0) / 2
 
     def check(self, kind: str) -> None:
+        """Refuse values that are out of range, or that do not go with labels of this `kind`."""
+        if self.odds_ratio is not None:
+            self._check_odds_ratio(kind)
         whole, half, share = map(option_name, ("effect_size", "shift", "share"))
         if self.shift is not None and self.effect_size is not None:
             raise ValueError(f"Give {whole} or {half}, which is half of it, but not both.")
@@ -46,19 +55,33 @@ class EffectSize:
             if kind == "numeric":
                 raise ValueError(f"{share} is a group's share, and {setting('outcome', kind)} has no groups.")
 
+    def _check_odds_ratio(self, kind: str) -> None:
+        name = option_name("odds_ratio")
+        is_positive = isinstance(self.odds_ratio, Real) and 0 < float(self.odds_ratio) < inf
+        if not is_positive:
+            raise ValueError(f"{name} must be a finite number above 0; got {self.odds_ratio!r}.")
+        if self.shift is not None or self.effect_size is not None:
+            raise ValueError(f"Give {name} or {option_name('effect_size')}, but not both.")
+        if self.effect_column is None:
+            raise ValueError(f"{name} needs {option_name('effect_column')}, the column to which it refers.")
+        if kind != "binary":
+            raise ValueError(f"{name} is for two groups, and does not go with {setting('outcome', kind)}.")
+
     def correlation(self, responses: "np.ndarray") -> float:
         """Return that of the `responses` with the column that matters, which moves by `half` for each unit."""
         slope = abs(self.half) * float(responses.std())
         return slope / hypot(1, slope)
 
     def sentence(self, kind: str) -> str:
+        """Return what is assumed of an effect that was given as Cohen's d."""
         size = abs(2 * self.half)
+        column = "one column" if self.effect_column is None else f"the column {self.effect_column!r}"
         if kind == "numeric":
-            return f"The measurement has a correlation of {size / hypot(size, 2):.2f} with one column."
+            return f"The measurement has a correlation of {size / hypot(size, 2):.2f} with {column}."
         groups = "three" if kind == "groups" else "two"
         means = "The outer two" if kind == "groups" else "They"
         shares = "of equal size" if self.share is None else f"of which one has {100 * self.share:g}% of the pool"
-        return f"There are {groups} groups, {shares}. {means} lie {size:g} standard deviations apart in one column."
+        return f"There are {groups} groups, {shares}. {means} lie {size:g} standard deviations apart in {column}."
 
 
 def shift_problem(kind: str, shift: float, dimensions: int, size: int, share: float | None) -> "Draw":

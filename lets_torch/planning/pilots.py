@@ -32,7 +32,15 @@ from ..study.start import checked_earlier
 from ..vision.model_choice import FolderEncoder, ImageOptions, ModelOptions
 from .effect_size import EffectSize
 from .planting import PilotEffect, pilot_effect
-from .scenarios import SMALLEST_POOL, Scenario, made_up_scenario, pilot_scenario, planted_scenario, pool_scenario
+from .scenarios import (
+    SMALLEST_POOL,
+    Scenario,
+    logistic_scenario,
+    made_up_scenario,
+    pilot_scenario,
+    planted_scenario,
+    pool_scenario,
+)
 
 # A column with more values than this holds measurements or ids.
 _MOST_GROUPS = 20
@@ -84,6 +92,10 @@ class PilotReader:
         if not has_earlier_labels:
             check_count(before, earlier, minimum=0)
         effect.check(self.design.label_kind)
+        if effect.effect_column is not None and not (has_pool and effect.is_given):
+            raise ValueError(
+                f"{option_name('effect_column')} names the column of {features} that holds a guessed effect."
+            )
         if has_model and (has_pilot or not has_pool):
             raise ValueError(f"{option_name('model')} describes the images of {features}, with no pilot.")
         if effect.is_given and has_pilot:
@@ -150,7 +162,10 @@ class PilotReader:
 
     def _pool_and_guess(self, source: Any, effect: EffectSize, earlier: Earlier, size: int | None) -> Scenario:
         pool = self._pool(source)
-        scenario = planted_scenario(pool, effect, self.design.label_kind, size, self.seed)
+        if effect.odds_ratio is None:
+            scenario = planted_scenario(pool, effect, self.design.label_kind, size, self.seed)
+        else:
+            scenario = logistic_scenario(pool, effect, size)
         # Real labels would not follow the planted effect.
         return scenario.after(self._count(earlier, pool))
 

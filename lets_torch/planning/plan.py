@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..advice import option_name, setting
@@ -62,7 +63,8 @@ class Plan:
         The smallest budget stands for any fewer labels too, and NaN means that no budget was enough.
     trips : data frame
         Labels against trips to the lab. For `Adaptive` with several numbers of "rounds", it has the "batches", and
-        the "labels" that give a "power": the one that was asked for, or else that of the nearest budget.
+        the "labels" that give a "power": the one that was asked for, or else that of the nearest budget. "low"
+        and "high" are that power's range.
     power : float
         The power that was asked for.
     assumptions, notes : tuple of str
@@ -99,7 +101,8 @@ class Plan:
         for row in self.trips.itertuples():
             trips = "1 trip" if row.batches == 1 else f"{row.batches} trips"
             rounds = setting("rounds", row.rounds)
-            lines.append(f"- With {rounds}, {row.labels:,} labels in {trips} give {row.power:.0%} power.")
+            power = f"{row.power:.0%} power (range {row.low:.0%} to {row.high:.0%})"
+            lines.append(f"- With {rounds}, {row.labels:,} labels in {trips} give {power}.")
         return "\n".join(lines)
 
     def _needed_sentence(self, needed: Any) -> str:
@@ -178,7 +181,8 @@ def plan(
     **options
         The command's other options. `subjects`, `strata`, `covariates`, `hint`, `model`, `size` and those for reading
         are as in `label_efficient_test`. With an effect size, `share` is the smallest group's share, `shift` is half of
-        d, and `dimensions` counts made-up features. Designs that go by name take `alpha`, `rounds` and the like.
+        d, and `dimensions` counts made-up features. `effect_column` names the column that holds the effect, which may
+        then be an `odds_ratio`. Designs that go by name take `alpha`, `rounds` and the like.
 
     Returns
     -------
@@ -467,9 +471,17 @@ def _trips(
     rows = []
     for rounds, curve in pd.concat([known, others]).groupby("method"):
         labels, rate = _labels_and_power(curve, power)
+        low, high = (_at_budget(curve, end, labels) for end in ("low", "high"))
         batches = most_batches(replace(base, budget=labels, rounds=int(rounds)), layout)
-        rows.append({"rounds": int(rounds), "batches": batches, "labels": labels, "power": rate})
+        rows.append(
+            {"rounds": int(rounds), "batches": batches, "labels": labels, "power": rate, "low": low, "high": high}
+        )
     return pd.DataFrame(rows).sort_values("rounds", ascending=False, ignore_index=True)
+
+
+def _at_budget(curve: pd.DataFrame, column: str, budget: int) -> float:
+    """Return a `column` of the `curve` at this budget, interpolated in its logarithm as the labels needed are."""
+    return float(np.interp(np.log(budget), np.log(curve["budget"].astype(float)), curve[column].astype(float)))
 
 
 def _labels_and_power(curve: pd.DataFrame, power: float) -> tuple[int, float]:

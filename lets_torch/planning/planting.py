@@ -1,14 +1,15 @@
 """Labels for a user's own rows that follow a score as closely as a guess or a pilot says.
 
-The model is an ordered probit. Each unit gets sin(angle) x its score + cos(angle) x normal noise, and the labels are
-dealt out in the order of that sum. The angle is set so that score and label have the correlation that is wanted.
+An odds ratio is planted by a logistic model, and any other effect by an ordered probit. There each unit gets
+sin(angle) x its score + cos(angle) x normal noise, and the labels are dealt out in the order of that sum. The angle is
+set so that score and label have the correlation that is wanted.
 """
 
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtri
+from scipy.special import expit, logit, ndtri
 
 from ..designs.prepared_pool import PreparedPool
 from ..designs.selection import Selector
@@ -89,6 +90,29 @@ class PlantedLabels:
         chosen = rng.integers(len(self.scores))
         noise = rng.standard_normal(len(self.scores[chosen]))
         return self.mix.deal(_blend(self.scores[chosen], noise, self.angles[chosen]), rng)[self.unit_of]
+
+
+@dataclass(frozen=True, eq=False)
+class LogisticLabels:
+    """Each unit gets label 1 with its own chance, of the `chances` (units,). `unit_of` has each row's unit."""
+
+    chances: np.ndarray
+    unit_of: np.ndarray
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a label for each row."""
+        labels = rng.random(len(self.chances)) < self.chances
+        return labels.astype(np.int64)[self.unit_of]
+
+
+def logistic_chances(values: np.ndarray, odds_ratio: float, share: float) -> np.ndarray:
+    """Return chances with the mean `share`, whose odds are multiplied by `odds_ratio` for each unit of the `values`."""
+    log_odds = np.log(odds_ratio) * values
+    # At one end of this range every chance is below the share, and at the other every chance is above it.
+    lowest = logit(share) - log_odds.max() - 1
+    highest = logit(share) - log_odds.min() + 1
+    intercept = brentq(lambda intercept: expit(intercept + log_odds).mean() - share, lowest, highest)
+    return expit(intercept + log_odds)
 
 
 def _blend(score: np.ndarray, noise: np.ndarray, angle: float) -> np.ndarray:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..advice import option_name
-from ..options import check_count
+from ..options import check_count, listing
 from ..preprocessing.features import Features
 from ..preprocessing.metadata import RowMetadata
 from ..preprocessing.views import with_views
 from ..report.words import joined
 from ..seeds import stream
 from .effect_size import EffectSize, shift_problem
-from .planting import Adjustment, LabelMix, PilotEffect, PlantedLabels, one_row_each
+from .planting import Adjustment, LabelMix, LogisticLabels, PilotEffect, PlantedLabels, logistic_chances, one_row_each
 from .trials import Draw, unpacked
 
 SampleWithMetadata = tuple[np.ndarray, np.ndarray, dict[str, Any]]
@@ -24,6 +24,8 @@ SMALLEST_POOL = 10
 _MOST_COLUMNS = 64
 # If no column can hold the effect, those are used that come within this share of the best.
 _NEARLY = 0.95
+# Means that agree to this share of their size differ by rounding alone.
+_ROUNDING = 1e-12
 
 
 def _subject_codes(metadata: Mapping[str, Any], rows: int) -> np.ndarray:
@@ -69,7 +71,7 @@ class PlantedPools:
     """Real rows, with labels that are drawn anew for each pool. The rows are the last of those that `labels` covers."""
 
     rows: OwnRows
-    labels: PlantedLabels
+    labels: PlantedLabels | LogisticLabels
 
     def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
         return self.rows.sample(self.labels(rng)[-len(self.rows.features) :], rng)
@@ -136,7 +138,10 @@ def planted_scenario(pool: Features, effect: EffectSize, kind: str, size: int | 
     values = np.reshape(pool.values, (len(pool.values), -1))
     adjustment = Adjustment(pool.metadata, len(values))
     varying = np.flatnonzero(values.min(0) < values.max(0))
-    tried = np.sort(rng.permutation(varying)[:_MOST_COLUMNS])
+    if effect.effect_column is None:
+        tried = np.sort(rng.permutation(varying)[:_MOST_COLUMNS])
+    else:
+        tried = np.array([_place_of_column(pool, effect.effect_column)])
     scores = adjustment.columns(values[:, tried]).T
     scores = scores[scores.any(1)]
     if not len(scores):
@@ -157,8 +162,51 @@ def planted_scenario(pool: Features, effect: EffectSize, kind: str, size: int | 
 
     rows = _own_rows(pool, size)
     planted = PlantedLabels(scores[can_hold], wanted, mix, adjustment.units.of_row)
-    assumptions = [_pool_sentence(pool, rows), effect.sentence(kind), column]
+    assumptions = [_pool_sentence(pool, rows), effect.sentence(kind)]
+    if effect.effect_column is None:
+        assumptions.append(column)
+    elif is_too_large:
+        assumptions.append("It cannot hold so large an effect, so the label follows it with hardly any noise.")
     return Scenario("your pool", rows.size, PlantedPools(rows, planted), assumptions, pool.metadata)
+
+
+def logistic_scenario(pool: Features, effect: EffectSize, size: int | None) -> Scenario:
+    """Return the real pool, with labels whose odds follow the named column. A subject has the mean of its rows."""
+    name = str(effect.effect_column)
+    place = _place_of_column(pool, name)
+    unit_of = _subject_codes(pool.metadata.arrays, len(pool.values))
+    by_row = pool.cells(slice(None), np.array([place]))[:, 0]
+    values = np.bincount(unit_of, by_row) / np.bincount(unit_of)
+    if np.allclose(values, values[0], rtol=_ROUNDING, atol=0):
+        raise ValueError(f"The column {name!r} does not vary among rows that may be compared, so it holds no effect.")
+
+    has_two_values = len(np.unique(by_row)) == 2
+    if has_two_values:
+        step = np.ptp(by_row)
+        meaning = f"from the lower value of {name!r} to the higher"
+    else:
+        step = values.std()
+        meaning = f"for each standard deviation of {name!r}, which is {step:.3g}"
+    share = effect.share or 0.5
+    odds_ratio = effect.odds_ratio or 1
+    chances = logistic_chances((values - values.mean()) / step, odds_ratio, share)
+
+    rows = _own_rows(pool, size)
+    sentence = f"One group has {100 * share:g}% of the pool. Its odds are multiplied by {odds_ratio:g} {meaning}."
+    draw = PlantedPools(rows, LogisticLabels(chances, unit_of))
+    return Scenario("your pool", rows.size, draw, [_pool_sentence(pool, rows), sentence], pool.metadata)
+
+
+def _place_of_column(pool: Features, name: str) -> int:
+    """Return the number of the feature with this name, or of the one that stands for a column with two values."""
+    names = pool.names or [str(place) for place in range(pool.width)]
+    if str(name) in names:
+        return names.index(str(name))
+    places = pool.places_by_column().get(name, [])
+    if len(places) in (1, 2):
+        return places[-1]
+    choices = [names[place] for place in places] or names
+    raise ValueError(f"{option_name('effect_column')} must be one of the features {listing(choices)}; got {name!r}.")
 
 
 def pilot_problem(

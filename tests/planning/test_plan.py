@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import binomtest
+from sklearn.linear_model import LogisticRegression
 
 import lets_torch as lets
 from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.io.read_options import ReadOptions
 from lets_torch.planning.curves import labels_needed, power_curves
-from lets_torch.planning.effect_size import shift_problem
+from lets_torch.planning.effect_size import EffectSize, shift_problem
 from lets_torch.planning.pilots import PilotReader
 from lets_torch.planning.power import Effort
 from lets_torch.planning.scenarios import WithEarlier, pilot_problem
@@ -260,6 +262,56 @@ def test_the_trade_is_that_of_real_designs_with_other_rounds():
     for row in planned.trips.itertuples():
         direct = lets.estimate_power(SMALL, lets.Adaptive(30, rounds=row.rounds, alpha=0.2), trials=6)
         assert (row.labels, row.batches, row.power) == (30, row.rounds + 1, direct.power)
+
+
+def test_each_power_in_the_trade_has_its_wilson_interval():
+    planned = lets.plan("adaptive", effect_size=0.8, pool_size=150, budgets=30, trials=8)
+    for row in planned.trips.itertuples():
+        interval = binomtest(round(8 * row.power), 8).proportion_ci(method="wilson")
+        assert (row.low, row.high) == pytest.approx(interval)
+        assert f"{row.power:.0%} power (range {interval.low:.0%} to {interval.high:.0%})" in planned.summary
+
+
+@pytest.mark.parametrize("column", ["age", "smoker"])
+def test_an_odds_ratio_is_that_of_a_logistic_regression_on_the_named_column(column):
+    rng = np.random.default_rng(0)
+    pool = pd.DataFrame(
+        {"age": rng.gamma(9, 5, 4000), "smoker": rng.choice([1, 3], 4000), "bmi": rng.normal(size=4000)}
+    )
+    reader = PilotReader(None, None, lets.Adaptive(20), ReadOptions(), GivenMetadata())
+    scenario = reader.scenario(EffectSize(odds_ratio=2.5, effect_column=column, share=0.2), None, pool, 0, None)
+    labels = np.concatenate([scenario.draw(rng)[1] for _ in range(10)])
+    steps = pool / [pool["age"].std(), 2, 1]
+    fitted = LogisticRegression(C=1e9, max_iter=500).fit(pd.concat([steps] * 10), labels)
+    assert np.exp(fitted.coef_[0]) == pytest.approx(np.where(pool.columns == column, 2.5, 1), rel=0.1)
+    assert labels.mean() == pytest.approx(0.2, abs=0.01)
+
+
+def test_cohens_d_can_be_planted_in_a_named_column():
+    rng = np.random.default_rng(0)
+    pool = pd.DataFrame(rng.normal(size=(4000, 3)), columns=["a", "b", "c"])
+    reader = PilotReader(None, None, lets.Adaptive(20), ReadOptions(), GivenMetadata())
+    scenario = reader.scenario(EffectSize(effect_size=0.5, effect_column="b"), None, pool, 0, None)
+    for _ in range(3):
+        means = pool.groupby(scenario.draw(rng)[1]).mean()
+        assert (means.loc[1] - means.loc[0]).tolist() == pytest.approx([0, 0.5, 0], abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"odds_ratio": 2}, "needs effect_column"),
+        ({"odds_ratio": 0, "effect_column": "a"}, "above 0"),
+        ({"odds_ratio": 2, "effect_column": "z"}, "one of the features 'a', 'b'"),
+        ({"odds_ratio": 2, "effect_column": "a", "effect_size": 1}, "not both"),
+        ({"odds_ratio": 2, "effect_column": "a", "outcome": "numeric"}, "two groups"),
+        ({"odds_ratio": 2, "effect_column": "a", "features": None}, "names the column of features"),
+    ],
+)
+def test_a_bad_odds_ratio_is_refused_by_its_cause(options, cause):
+    pool = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), columns=["a", "b"])
+    with pytest.raises(ValueError, match=cause):
+        lets.plan("adaptive", **{"features": pool, **options}, trials=1)
 
 
 def test_a_pilot_may_be_a_pair_and_earlier_labels_a_dictionary():
