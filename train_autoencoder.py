@@ -10,6 +10,7 @@ import lets_torch as lets
 from lets_torch.cli.console import run_app, say
 from lets_torch.io.output import whole_file
 
+_SHOWN_IMAGES = 12
 app = typer.Typer(add_completion=False)
 
 
@@ -32,21 +33,23 @@ def train(
     from lets_torch.datasets.mnist import MNISTDataModule, bundled_digits
     from lets_torch.io.images.collection import Images
     from lets_torch.report.pictures import reconstruction_figure
+    from lets_torch.vision.autoencoder import reconstruction_errors
     from lets_torch.vision.embedding import ImageDataModule
-    from lets_torch.vision.reconstruction import reconstruction_errors
 
     columns: dict[str, Any]
     data: ImageDataModule
     if images:
         folder = Images([images])
         say(*folder.notes)
-        data, columns = ImageDataModule(folder, batch_size=batch_size), {"ids": folder.ids()}
+        data = ImageDataModule(folder, batch_size=batch_size)
+        columns = {"ids": folder.ids()}
     elif data_dir:
         data = MNISTDataModule(data_dir, batch_size=batch_size, download=download)
         columns = {"digits": data.digits}
     else:
         pixels, digits = bundled_digits()
-        data, columns = ImageDataModule(pixels, batch_size=batch_size), {"digits": digits}
+        data = ImageDataModule(pixels, batch_size=batch_size)
+        columns = {"digits": digits}
     hardware: dict[str, Any] = {"accelerator": accelerator, "devices": devices, "strategy": strategy}
     model = lets.train_autoencoder(
         data,
@@ -63,11 +66,16 @@ def train(
         return
     # The images in memory are in [0, 1] already; the checkpoint keeps their first range.
     model.levels = None
-    kind, shown = ("Training", data.train) if data.held_out is None else ("Test", data.held_out)
+    kind = "Training"
+    shown = data.train
+    if data.held_out is not None:
+        kind = "Test"
+        shown = data.held_out
     codes = lets.embed(data.train, model)
     with whole_file(output / "embeddings.npz") as file:
         np.savez(file, features=codes, **columns)
-    reconstruction_figure(model, shown[:: max(1, len(shown) // 12)][:12]).write(output / "reconstructions.png")
+    step = max(1, len(shown) // _SHOWN_IMAGES)
+    reconstruction_figure(model, shown[::step][:_SHOWN_IMAGES]).write(output / "reconstructions.png")
     errors = reconstruction_errors(model, shown)
     print(f"{kind} MSE a pixel: {errors.model:.5f}", flush=True)
     say(f"The mean image's: {errors.mean_image:.5f}")

@@ -26,6 +26,8 @@ FILTER_WIDTHS = {aten._upsample_bilinear2d_aa: 2, aten._upsample_bicubic2d_aa: 4
 SHARED_MEMORY = 48 * 1024
 # The process that first used the device.
 owner = []
+# Those that are counting.
+watches = []
 
 
 class Remote(torch.Tensor):
@@ -112,8 +114,27 @@ def refuse_wide_filters(operation, args):
             raise RuntimeError("Please reduce the scale factor. Too much shared memory required")
 
 
+def is_blocking_upload(family, args, kwargs, lands):
+    """Unless told otherwise, CUDA's copy from the host waits for all queued work. So does one of the host's indices."""
+    if family in INDEXERS:
+        return any(isinstance(at, torch.Tensor) and not isinstance(at, Remote) and at.ndim for at in args[1])
+    if family not in COPIES or not lands:
+        return False
+    source = args[1] if family is aten.copy_ else args[0]
+    non_blocking = kwargs.get("non_blocking") or (len(args) > 2 and args[2])
+    return not isinstance(source, Remote) and not non_blocking
+
+
 class Watch(TorchDispatchMode):
     syncs = operations = 0
+
+    def __enter__(self):
+        watches.append(self)
+        return super().__enter__()
+
+    def __exit__(self, *details):
+        watches.remove(self)
+        return super().__exit__(*details)
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs, family = kwargs or {}, operation.overloadpacket
@@ -130,6 +151,7 @@ class Watch(TorchDispatchMode):
         masks = family in INDEXERS and any(isinstance(at, Remote) and at.dtype == torch.bool for at in args[1])
         fills = masks and family is not aten.index and not isinstance(args[2], Remote)
         self.syncs += reads and (not lands or family in READERS or (masks and not fills))
+        self.syncs += is_blocking_upload(family, args, kwargs, lands)
         local_args, local_kwargs = tree_map(localised, (args, kwargs))
         refuse_unordered_sums(operation, local_args)
         refuse_wide_filters(operation, local_args)
@@ -150,6 +172,8 @@ def blank_strided(size, stride, dtype=None, **_):
 
 
 def copy_across(source, target, non_blocking=False):
+    for watch in watches:
+        watch.syncs += isinstance(target, Remote) and not isinstance(source, Remote) and not non_blocking
     localised(target).copy_(localised(source))
     return target
 

@@ -26,17 +26,17 @@ class _AnyDevice(CPUAccelerator):
     """For devices that PyTorch knows and Lightning does not."""
 
     def setup_device(self, device: torch.device) -> None:
-        """Such a device needs no preparation, and the parent would refuse it."""
+        """Do nothing: such a device needs no preparation, and the parent would refuse it."""
 
 
 class _Cuda(CUDAAccelerator):
     def setup_device(self, device: torch.device) -> None:
-        """The parent also reads torch's old TF32 flag, which raises if the caller has set the new one."""
+        """Select the card. The parent also reads torch's old TF32 flag, which raises if the new one was set."""
         torch.cuda.set_device(device)
 
 
 def on_device(device: torch.device) -> dict[str, Any]:
-    """Trainer options for one device in this process, even inside a cluster job."""
+    """Return the Trainer options for one device in this process, even inside a cluster job."""
     options: dict[str, Any] = {"plugins": [LightningEnvironment()]}
     if device.type == "cuda":
         index = torch.cuda.current_device() if device.index is None else device.index
@@ -47,19 +47,20 @@ def on_device(device: torch.device) -> dict[str, Any]:
     return options | {"strategy": strategy, "inference_mode": False}
 
 
-def _not_chatter(record: logging.LogRecord) -> bool:
+def _is_error(record: logging.LogRecord) -> bool:
     return record.levelno >= logging.ERROR
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
+    """Silence Lightning's warnings and its log, except for errors and what the caller has asked for."""
     loggers = [
         logging.getLogger(name)
         for name in list(logging.root.manager.loggerDict)
         if name.startswith(("pytorch_lightning", "lightning_fabric")) and not name.startswith(_INVITED_LOGGERS)
     ]
     for logger in loggers:
-        logger.addFilter(_not_chatter)
+        logger.addFilter(_is_error)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
@@ -67,16 +68,20 @@ def _quiet() -> Iterator[None]:
             yield
     finally:
         for logger in loggers:
-            logger.removeFilter(_not_chatter)
+            logger.removeFilter(_is_error)
 
 
 @contextmanager
 def _state_restored() -> Iterator[None]:
+    """Put back the random generators, flags, environment variables and current card that a Trainer changes."""
     deterministic = torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
     cudnn = torch.backends.cudnn
-    benchmark, repeatable = cudnn.benchmark, cudnn.deterministic
-    python_state, numpy_state, environment = random.getstate(), np.random.get_state(), set(os.environ)
+    cudnn_benchmark = cudnn.benchmark
+    cudnn_deterministic = cudnn.deterministic
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    environment = set(os.environ)
     card = _current_card()
     try:
         # Else cuDNN may sum gradients in no fixed order, and a seed would not fix the model.
@@ -88,7 +93,8 @@ def _state_restored() -> Iterator[None]:
             del os.environ[name]
         random.setstate(python_state)
         np.random.set_state(numpy_state)
-        cudnn.benchmark, cudnn.deterministic = benchmark, repeatable
+        cudnn.benchmark = cudnn_benchmark
+        cudnn.deterministic = cudnn_deterministic
         if torch.are_deterministic_algorithms_enabled() != deterministic:
             torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
         if _current_card() != card:
@@ -96,7 +102,7 @@ def _state_restored() -> Iterator[None]:
 
 
 def _current_card() -> int:
-    """Asking CUDA would start it."""
+    """Return the index of the current card, without starting CUDA to ask it."""
     return torch.cuda.current_device() if torch.cuda.is_initialized() else 0
 
 
@@ -106,7 +112,10 @@ def _terminate(*_: object) -> None:
 
 @contextmanager
 def _signals_honoured() -> Iterator[None]:
-    """Lightning turns Ctrl-C into an exit, and SIGTERM into a successful one, or late in a run into nothing."""
+    """Let Ctrl-C raise KeyboardInterrupt, and SIGTERM end the process with its usual status.
+
+    Lightning turns Ctrl-C into an exit, and SIGTERM into a successful one, or late in a run into nothing.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     if is_main and handlers[signal.SIGTERM] == signal.SIG_DFL:
@@ -128,5 +137,6 @@ def _signals_honoured() -> Iterator[None]:
 
 @contextmanager
 def contained() -> Iterator[None]:
+    """Let a Trainer run silently, with gradients on, and leave the process as it was found."""
     with _signals_honoured(), _quiet(), _state_restored(), torch.inference_mode(False), torch.enable_grad():
         yield

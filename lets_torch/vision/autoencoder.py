@@ -1,14 +1,16 @@
-"""The convolutional autoencoder that turns images into short feature vectors."""
+"""The convolutional autoencoder that turns images into short feature vectors, and how well it rebuilds them."""
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import nn
 
+from ..arrays import chunks
+from ..devices import without_autocast
 from ..io.images.levels import Levels
 from ..io.images.sources import image_in
 from ..notes import warn
@@ -21,6 +23,9 @@ _LARGEST_CODE_MAP = 7
 _WARM_UP_SHARE = 0.03
 # Without this limit, the 1,000 epochs that a Trainer runs by default would warm up for thirty.
 _LONGEST_WARM_UP = 300
+# A judgement: with more than this share of the mean image's error left, the codes tell little about an image.
+_CLOSE_TO_THE_MEAN = 0.75
+_PIXELS_A_PASS = 2**18
 
 
 class Autoencoder(LightningModule, KnowsItsImages):
@@ -166,6 +171,7 @@ class Autoencoder(LightningModule, KnowsItsImages):
 
 
 def _halvings(image_shape: Sequence[int]) -> int:
+    """Return how many stride-2 convolutions bring such an image down to the largest map of the code."""
     return max(1, math.ceil(math.log2(max(image_shape[1:]) / _LARGEST_CODE_MAP)))
 
 
@@ -180,3 +186,38 @@ def batch_images(batch: Any) -> torch.Tensor:
         # Grey images may come without an axis of channels.
         return images[:, None]
     return images
+
+
+class ReconstructionErrors(NamedTuple):
+    """Mean squared errors a pixel, on the scale from 0 to 1."""
+
+    model: float
+    mean_image: float
+
+
+def reconstruction_errors(model: Autoencoder, images: torch.Tensor) -> ReconstructionErrors:
+    """Return the errors of the model and of the mean of `images` (n, channels, height, width)."""
+    parts = [images[part] for part in chunks(len(images), images[0].numel(), _PIXELS_A_PASS)]
+    sums = torch.stack([unit_pixels(part).sum(0) for part in parts])
+    mean_image = sums.sum(0).to(model.device) / len(images)
+    squares = torch.zeros(2, device=model.device)
+    with torch.no_grad(), without_autocast(torch.device(model.device)):
+        for part in parts:
+            pixels = unit_pixels(part).to(model.device)
+            squares[0] += (model.reconstruct(pixels) - pixels).square().sum()
+            squares[1] += (mean_image - pixels).square().sum()
+    return ReconstructionErrors(*(squares / images.numel()).tolist())
+
+
+def warn_if_untrained(model: Autoencoder, images: torch.Tensor) -> None:
+    """Warn if the model has learnt little more than the mean of its training `images`."""
+    errors = reconstruction_errors(model, images)
+    are_all_alike = errors.mean_image < 1e-9
+    # An error of NaN fails this comparison, and so warns.
+    has_learnt = errors.model <= _CLOSE_TO_THE_MEAN * errors.mean_image
+    if has_learnt or are_all_alike:
+        return
+    warn(
+        f"The autoencoder has learnt little more than the mean image: its squared error is {errors.model:.3g} a pixel, "
+        f"and the mean image's is {errors.mean_image:.3g}. Train for more epochs, or use other image features."
+    )

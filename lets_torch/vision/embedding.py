@@ -2,6 +2,7 @@
 
 import io
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,9 @@ import torch
 from pytorch_lightning import Callback, LightningDataModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, RichProgressBar
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
-from ..devices import Device, resolve_device
+from ..devices import CPU, Device, device_memory, resolve_device, upload
 from ..io.images.collection import Form, Images, open_images
 from ..io.images.sources import Stack
 from ..io.output import whole_file
@@ -20,10 +21,9 @@ from ..models.lightning import contained, on_device
 from ..options import check_count
 from ..preprocessing.views import with_views
 from ..seeds import child_seed, resolve_seed
-from .autoencoder import CHECKPOINT_FORMAT, LEARNING_RATE, Autoencoder, batch_images
+from .autoencoder import CHECKPOINT_FORMAT, LEARNING_RATE, Autoencoder, batch_images, warn_if_untrained
 from .execution import Execution
 from .pretrained import Model, image_model
-from .reconstruction import warn_if_untrained
 from .weights import read_weights
 
 _LONGEST_SIDE = 64
@@ -31,10 +31,16 @@ _FEWEST_EPOCHS = 10
 _FEWEST_STEPS = 600
 # So many training images show whether the model has learnt anything.
 _SAMPLE_IMAGES = 256
+# A judgement: images that take up to this share of a device's memory stay there, and leave the rest to the training.
+_RESIDENT_SHARE = 0.25
 
 
-def training_form(images: Images) -> Form:
-    return images.square(_LONGEST_SIDE) if images.has_files else images.natural(_LONGEST_SIDE)
+def training_form(images: Images, size: int | None = None) -> Form:
+    """Return the form in which an autoencoder is trained on these images, or a square of side `size`."""
+    form = images.square(_LONGEST_SIDE) if images.has_files else images.natural(_LONGEST_SIDE)
+    if size is None:
+        return form
+    return replace(form, height=size, width=size)
 
 
 def enough_epochs(batches: int) -> int:
@@ -42,8 +48,28 @@ def enough_epochs(batches: int) -> int:
     return max(_FEWEST_EPOCHS, math.ceil(_FEWEST_STEPS / batches))
 
 
+class _SlicedImages(Dataset):
+    """Images (n, channels, height, width) on any device, from which a loader cuts each batch in one step."""
+
+    def __init__(self, images: torch.Tensor) -> None:
+        self.images = images
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, row: int) -> torch.Tensor:
+        return self.images[row]
+
+    def __getitems__(self, rows: list[int]) -> torch.Tensor:
+        return self.images[upload(torch.tensor(rows), self.images.device)]
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
 class ImageDataModule(LightningDataModule):
-    """Batches of images held in memory, without labels."""
+    """Batches of images held in memory, without labels. A small set stays on the Trainer's device while it runs."""
 
     def __init__(self, train: Any, held_out: Any = None, *, batch_size: int = 64, form: Form | None = None) -> None:
         super().__init__()
@@ -53,12 +79,31 @@ class ImageDataModule(LightningDataModule):
         self.train = torch.from_numpy(images.load(self.form))
         self.held_out = None if held_out is None else torch.from_numpy(open_images(held_out).load(self.form))
         self.batch_size = batch_size
+        self._on_device: list[tuple[_SlicedImages, torch.Tensor]] = []
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(self.train, self.batch_size, shuffle=True)  # type: ignore[arg-type]
+        return self._loader(self.train, self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> Any:
-        return [] if self.held_out is None else DataLoader(self.held_out, 4 * self.batch_size)  # type: ignore[arg-type]
+        if self.held_out is None:
+            return []
+        return self._loader(self.held_out, 4 * self.batch_size, shuffle=False)
+
+    def teardown(self, stage: str) -> None:
+        """Free the device's copies, which a trained model would keep alive through its Trainer's loaders."""
+        for dataset, on_host in self._on_device:
+            dataset.images = on_host
+        self._on_device = []
+
+    def _loader(self, images: torch.Tensor, batch_size: int, *, shuffle: bool) -> DataLoader:
+        is_running = self.trainer is not None and not self.trainer.state.stopped
+        device = self.trainer.strategy.root_device if self.trainer and is_running else CPU
+        dataset = _SlicedImages(images)
+        if device.type != "cpu" and images.nbytes <= _RESIDENT_SHARE * device_memory(device):
+            dataset.images = images.to(device)
+            self._on_device.append((dataset, images))
+        needs_pinning = device.type == "cuda" and dataset.images.is_cpu
+        return DataLoader(dataset, batch_size, shuffle=shuffle, collate_fn=_unchanged, pin_memory=needs_pinning)
 
 
 class _WholeCheckpoints(TorchCheckpointIO):
@@ -138,13 +183,15 @@ def train_autoencoder(
     if epochs is not None:
         check_count("epochs", epochs)
     data = images if isinstance(images, LightningDataModule) else ImageDataModule(images, batch_size=batch_size)
-    if not trainer_options.keys() & {"accelerator", "devices", "strategy"}:
+    names_hardware = trainer_options.keys() & {"accelerator", "devices", "strategy"}
+    names_length = epochs is not None or trainer_options.keys() & {"max_epochs", "max_steps", "max_time"}
+    if not names_hardware:
         trainer_options = on_device(resolve_device(device, images)) | trainer_options
     with contained():
         trainer = _trainer(epochs, checkpoint, progress, trainer_options)
         torch.default_generator.manual_seed(child_seed(resolve_seed(seed), "autoencoder"))
         sample = _training_sample(data, trainer)
-        if epochs is None and not trainer_options.keys() & {"max_epochs", "max_steps", "max_time"}:
+        if not names_length:
             trainer.fit_loop.max_epochs = enough_epochs(_batch_count(data))
         model = Autoencoder(sample.shape[1:], code_size=code_size, learning_rate=learning_rate)
         if isinstance(data, ImageDataModule):
@@ -252,7 +299,9 @@ def load_autoencoder(path: str | Path) -> Autoencoder:
     return model.eval()
 
 
-def embed(images: Any, model: Model, *, size: int | None = None, device: Device = None) -> np.ndarray:
+def embed(
+    images: Any, model: Model, *, size: int | None = None, precision: str | None = None, device: Device = None
+) -> np.ndarray:
     """Run `model` over images, in batches sized for the device.
 
     Parameters
@@ -266,6 +315,8 @@ def embed(images: Any, model: Model, *, size: int | None = None, device: Device 
         negative, keep their values for any model but an `Autoencoder`. No code from a model's repository is run.
     size : int, optional
         The side in pixels that the model sees. By default the one that it was trained on.
+    precision : {"fp32", "bf16"}, optional
+        "bf16" runs the model under autocast in bfloat16, which keeps two or three digits. Its weights are not changed.
     device : str or torch.device, optional
         By default that of `images` if it is a tensor, else CUDA if there is one.
 
@@ -280,9 +331,13 @@ def embed(images: Any, model: Model, *, size: int | None = None, device: Device 
     >>> lets.embed(torch.ones(5, 3, 8, 8), torch.nn.AdaptiveAvgPool2d(1)).shape
     (5, 3)
     """
-    target, loaded, opened = resolve_device(device, images), image_model(model, size), open_images(images)
+    target = resolve_device(device, images)
+    loaded = image_model(model, size, precision=precision)
+    opened = open_images(images)
     source = opened.sources[0]
     if isinstance(model, Autoencoder) and isinstance(source, Stack) and list(source.shape) != model.image_shape:
         raise ValueError(f"The autoencoder takes images of shape {model.image_shape}; got {list(source.shape)}.")
-    codes = Execution(target).encode(opened, (loaded.form(opened),), loaded)
-    return with_views(codes, (), loaded.describe(opened)) if loaded.preprocessing else codes
+    codes = Execution(opened, target).encode(loaded, [loaded.form(opened)])
+    if loaded.preprocessing:
+        return with_views(codes, (), loaded.describe(opened))
+    return codes

@@ -1,80 +1,290 @@
-"""Where and how a job's chunks are worked off: here or on a cluster, and from scratch or from an earlier run."""
+"""Run an encoder over many images: in chunks, which come from an earlier run, this process or Dask's workers."""
 
-from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import dataclass
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
+from threading import Lock
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from ..io.images.collection import Form, Images, Thumbnails
+from ..devices import CPU, Device, device_memory, resolve_device, shrinking_on_overflow, workspace_bytes
+from ..io.images.collection import Form, Images, Thumbnails, thumbnail_pixels
 from ..options import Progress
-from .cluster import Cluster
-from .image_model import LONGEST_SIDE
-from .resuming import SavedWork
-from .running import Encoded, Job, borrowed
+from .batches import Batch, read_batches, resizes_on_device
+from .image_model import LONGEST_SIDE, unit_pixels
+from .resuming import Chunk, SavedWork
 
-# The unit of work that is saved, or sent to a worker.
+# The unit of work that is saved, or sent to a worker, unless a batch is larger.
 _CHUNK_IMAGES = 256
+# Judgements of the memory that a pixel needs. On the CPU a batch is to stay in the cache. On an accelerator it is to
+# fill the memory with a deep network's activations, and shrinks if that was too hopeful.
+_CPU_BYTES_A_PIXEL = 32
+_ACCELERATOR_BYTES_A_PIXEL = 256
+# A model may enlarge small images, so they count as this large.
+_FEWEST_PIXELS = 64 * 64
+# These bound what the host pins, to 0.4 GB for a batch of colour bytes, and the work that a kill can undo.
+_MOST_PIXELS = 2**27
+_MOST_IMAGES = 8192
+# Each of a worker's threads reads a chunk of its own, and holds two batches.
+_MOST_WORKER_THREADS = 8
+# A worker's threads share one encoder. They take turns on its accelerator, whose memory holds one batch.
+_moving_encoder = Lock()
+_using_accelerator = Lock()
 
 
 @dataclass
 class Execution:
-    """For one pass over the images, which may take several jobs. `done` counts through them all."""
+    """One pass over the `images`, which may take several calls of `encode`.
 
+    Attributes:
+        batch_size: Without it, batches suit the device and shrink until they fit.
+        progress: Is told the images done in all calls so far, and their total.
+        saved: Where finished chunks are kept, and taken from.
+        cluster: Workers that take the place of `device`.
+        keeps_thumbnails: Whether `thumbnails` is filled as the images pass.
+    """
+
+    images: Images
     device: torch.device
     batch_size: int | None = None
     progress: Progress | None = None
-    thumbnails: Thumbnails | None = None
     saved: SavedWork | None = None
-    cluster: Cluster | None = None
-    done: int = 0
+    cluster: "Cluster | None" = None
+    keeps_thumbnails: bool = False
+    thumbnails: Thumbnails = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.thumbnails = Thumbnails(len(self.images))
+        self._done = 0
+        self._workspace = workspace_bytes(None, CPU) if self.device.type == "cpu" else device_memory(self.device)
 
     def encode(
-        self,
-        images: Images,
-        forms: tuple[Form, ...],
-        encoder: nn.Module,
-        rows: np.ndarray | None = None,
-        into: np.ndarray | None = None,
+        self, encoder: nn.Module, forms: Sequence[Form], rows: np.ndarray | None = None, into: np.ndarray | None = None
     ) -> np.ndarray:
-        """A float32 row for each image, or for each of the ascending `rows`.
+        """Return a float32 row for each image, or for each of the ascending `rows`.
 
-        `encoder` takes a batch in each of the `forms`. `into` is a table for all the images, whose `rows` are filled.
+        `encoder` takes a batch of floats in each of the `forms`. If `into` is given, it is a table for all the images,
+        and is returned with its `rows` filled.
         """
-        rows = np.arange(len(images)) if rows is None else rows
-        shown = images.natural(LONGEST_SIDE) if forms[0].prepare else forms[0]
-        job = Job(images, forms, encoder, shown if self.thumbnails else None, self.batch_size)
+        if rows is None:
+            rows = np.arange(len(self.images))
         table = into
-        for chunk in self._chunks(job, rows):
+        for chunk in self._chunks(encoder, forms, rows):
             if table is None:
                 table = np.empty((len(rows), chunk.values.shape[1]), np.float32)
-            table[rows.searchsorted(chunk.rows) if into is None else chunk.rows] = chunk.values
-            if self.thumbnails:
+            places = rows.searchsorted(chunk.rows) if into is None else chunk.rows
+            table[places] = chunk.values
+            if self.keeps_thumbnails:
                 self.thumbnails.add(chunk.rows, chunk.thumbnails)
         assert table is not None
         return table
 
-    def _chunks(self, job: Job, rows: np.ndarray) -> Iterator[Encoded]:
-        def tick(count: int) -> None:
-            self.done += count
-            if self.progress:
-                self.progress(self.done, len(job.images))
-
+    def _chunks(self, encoder: nn.Module, forms: Sequence[Form], rows: np.ndarray) -> Iterator[Chunk]:
+        """Yield the saved chunks of these rows, and then those that are left to do."""
         is_left = np.ones(len(rows), bool)
-        for chunk in self.saved.chunks(rows) if self.saved else []:
-            is_left[rows.searchsorted(chunk.rows)] = False
-            tick(len(chunk.rows))
-            yield chunk
-        left, size = rows[is_left], max(_CHUNK_IMAGES, self.batch_size or 0)
-        chunks = [left[start : start + size] for start in range(0, len(left), size)]
-        if not chunks:
+        if self.saved:
+            for chunk in self.saved.chunks(rows):
+                is_left[rows.searchsorted(chunk.rows)] = False
+                self._count(len(chunk.rows))
+                yield chunk
+        if not is_left.any():
             return
-        with borrowed(job.encoder, self.device):
-            work = self.cluster.run(job, chunks, tick) if self.cluster else job.run(chunks, self.device, tick)
-            with closing(work):
-                for chunk in work:
-                    if self.saved:
-                        self.saved.keep(chunk)
-                    yield chunk
+        parts = _split(rows[is_left], max(_CHUNK_IMAGES, self._batch_size(forms)))
+        run = self._run_on_cluster if self.cluster else self._run_here
+        with _borrowed(encoder, self.device), closing(run(encoder, forms, parts)) as chunks:
+            for chunk in chunks:
+                if self.saved:
+                    self.saved.keep(chunk)
+                yield chunk
+
+    def _run_here(
+        self, encoder: nn.Module, forms: Sequence[Form], parts: Sequence[np.ndarray]
+    ) -> Generator[Chunk, None, None]:
+        """Yield a chunk for each of the `parts` of the rows. The encoder must be on the device."""
+        size = self._batch_size(forms)
+        rows_by_batch = list(chain.from_iterable(_split(rows, size) for rows in parts))
+        with read_batches(self.images, self._forms_to_read(forms), rows_by_batch, self.device) as batches:
+            for rows in parts:
+                finished = []
+                for batch_rows in _split(rows, size):
+                    finished.append(self._encode_batch(encoder, forms, batch_rows, next(batches)))
+                    self._count(len(batch_rows))
+                yield Chunk.joined(finished)
+
+    def _encode_batch(self, encoder: nn.Module, forms: Sequence[Form], rows: np.ndarray, batch: Batch) -> Chunk:
+        """Return the chunk for one batch, which passes through the device in pieces if it does not fit."""
+
+        def encode_within(workspace: int) -> Chunk:
+            # Later batches start from the workspace that this one fitted in.
+            self._workspace = workspace
+            size = self._batch_size(forms)
+            pieces = []
+            for start in range(0, len(rows), size):
+                piece_rows = rows[batch.order[start : start + size]]
+                pieces.append(self._encode_piece(encoder, forms, piece_rows, batch.on_device(start, start + size)))
+            return Chunk.joined(pieces)
+
+        with nullcontext() if self.device.type == "cpu" else _using_accelerator:
+            if self.batch_size:
+                return encode_within(self._workspace)
+            return shrinking_on_overflow(encode_within, self._workspace)
+
+    @torch.no_grad()
+    def _encode_piece(
+        self, encoder: nn.Module, forms: Sequence[Form], rows: np.ndarray, tensors: Sequence[torch.Tensor]
+    ) -> Chunk:
+        """Return the chunk for images that are on the device, with a tensor for each of `_forms_to_read`."""
+        thumbnails = torch.empty(len(rows), 0)
+        if self.keeps_thumbnails:
+            shown = tensors[len(forms)] if forms[0].prepare else tensors[0]
+            thumbnails = thumbnail_pixels(shown)
+        values = encoder(*map(unit_pixels, tensors[: len(forms)]))
+        return Chunk(rows, values.cpu().numpy(), thumbnails.cpu().numpy())
+
+    def _forms_to_read(self, forms: Sequence[Form]) -> list[Form]:
+        """Return the forms, and one more for the thumbnails if the first is cropped and normalised for a model."""
+        if self.keeps_thumbnails and forms[0].prepare:
+            return [*forms, self.images.natural(LONGEST_SIDE)]
+        return list(forms)
+
+    def _batch_size(self, forms: Sequence[Form]) -> int:
+        """Return the caller's batch size, or else how many images the workspace holds."""
+        if self.batch_size:
+            return self.batch_size
+        sizes = {(form.height, form.width) for form in forms}
+        if resizes_on_device(self.images, self._forms_to_read(forms), self.device):
+            sizes |= self.images.decoded_sizes(self._forms_to_read(forms))
+        pixels_an_image = max(_FEWEST_PIXELS, *(height * width for height, width in sizes))
+        bytes_a_pixel = _CPU_BYTES_A_PIXEL if self.device.type == "cpu" else _ACCELERATOR_BYTES_A_PIXEL
+        pixels = min(self._workspace // bytes_a_pixel, _MOST_PIXELS)
+        return min(max(1, pixels // pixels_an_image), _MOST_IMAGES)
+
+    def _count(self, images: int) -> None:
+        self._done += images
+        if self.progress:
+            self.progress(self._done, len(self.images))
+
+    def _run_on_cluster(
+        self, encoder: nn.Module, forms: Sequence[Form], parts: Sequence[np.ndarray]
+    ) -> Generator[Chunk, None, None]:
+        """Yield a chunk for each of the `parts` of the rows, in the order in which the workers finish them."""
+        assert self.cluster is not None
+        # A worker has a current folder of its own.
+        self.images.make_paths_absolute()
+        portable = replace(self, progress=None, saved=None, cluster=None)
+        for chunk in self.cluster.map(partial(Execution._run_on_worker, portable, encoder, forms), parts):
+            self._count(len(chunk.rows))
+            yield chunk
+
+    def _run_on_worker(
+        self, encoder: nn.Module, forms: Sequence[Form], rows: np.ndarray, device: torch.device
+    ) -> Chunk:
+        with _moving_encoder:
+            encoder.to(device).eval()
+        (chunk,) = Execution._run_here(replace(self, device=device), encoder, forms, [rows])
+        return chunk
+
+
+def _split(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+@contextmanager
+def _borrowed(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Put the model on `device` in evaluation mode, and afterwards leave each of its parts as it was."""
+    homes = [(part, _device_of(part)) for part in model.children()]
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.to(device).eval()
+        yield
+    finally:
+        for part, home in homes:
+            part.to(home)
+        for module, is_training in modes:
+            module.training = is_training
+
+
+def _device_of(model: nn.Module) -> torch.device:
+    return next((tensor.device for tensor in chain(model.parameters(), model.buffers())), CPU)
+
+
+# Dask
+
+_Work = Callable[[np.ndarray, torch.device], Chunk]
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Dask's workers. They need lets_torch, and the images under the same paths. Each resolves `device` for itself."""
+
+    client: Any
+    device: Device
+
+    def map(self, work: _Work, parts: Sequence[np.ndarray]) -> Iterator[Chunk]:
+        """Yield `work(rows, device)` for each of the `parts` of the rows, in the order in which they finish."""
+        from distributed import as_completed
+
+        (shared,) = self.client.scatter([work], broadcast=True, hash=False)
+        ranks = ranks_on_hosts(self.client.scheduler_info(n_workers=-1)["workers"])
+        futures = self.client.map(_work_on_own_device, parts, work=shared, device=self.device, ranks=ranks, pure=False)
+        finishing = as_completed(futures, loop=self.client.loop)
+        # A worker keeps each result for as long as its future lives.
+        del futures
+        for future in finishing:
+            yield future.result()
+
+
+def _work_on_own_device(rows: np.ndarray, *, work: _Work, device: Device, ranks: dict[str, int]) -> Chunk:
+    from distributed import get_worker
+
+    rank = ranks.get(get_worker().address, 0)
+    return work(rows, device_for(device, rank))
+
+
+def ranks_on_hosts(workers: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
+    """Return each worker's number among those of its machine, by the worker's address."""
+    ranks = {}
+    counts: dict[str, int] = defaultdict(int)
+    for address in sorted(workers):
+        host = workers[address]["host"]
+        ranks[address] = counts[host]
+        counts[host] += 1
+    return ranks
+
+
+def device_for(device: Device, rank: int) -> torch.device:
+    """Return the device of a machine's worker number `rank`. They take its GPUs in turn, unless one is named."""
+    chosen = resolve_device(device)
+    if chosen.type == "cuda" and chosen.index is None:
+        return torch.device("cuda", rank % torch.cuda.device_count())
+    return chosen
+
+
+@contextmanager
+def open_cluster(jobs: int, scheduler: str | None, device: Device) -> Iterator[Cluster | None]:
+    """Yield the cluster of a `scheduler`, or one of `jobs` processes on this machine, or None for just one process."""
+    if jobs == 1 and scheduler is None:
+        yield None
+        return
+    if jobs != 1 and scheduler is not None:
+        raise ValueError("--jobs starts workers here, and --scheduler uses a cluster's. Leave one out.")
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError as error:
+        raise ImportError("Several workers need Dask: install lets_torch with its 'dask' extra.") from error
+    with ExitStack() as stack:
+        cores_a_worker = max(1, (os.cpu_count() or 1) // jobs)
+        threads = min(cores_a_worker, _MOST_WORKER_THREADS)
+        quiet = {"dashboard_address": None, "silence_logs": logging.CRITICAL, "memory_limit": 0}
+        address = scheduler or stack.enter_context(LocalCluster(n_workers=jobs, threads_per_worker=threads, **quiet))
+        client = stack.enter_context(Client(address, set_as_default=False, timeout=20))
+        client.wait_for_workers(1)
+        yield Cluster(client, device)

@@ -8,18 +8,19 @@ import torch
 from torch import nn
 
 from ..devices import CPU, Device, resolve_device, without_autocast
-from ..io.images.collection import Images, open_images
+from ..io.images.collection import open_images
 from ..options import Progress, check_count
 from ..preprocessing.views import with_views
 from ..seeds import resolve_seed, stream
 from .execution import Execution
 from .image_model import LONGEST_SIDE, ImageModel
 from .measures import measure, measure_count
-from .pretrained import Model, optional_model
+from .pretrained import Model, image_model
 from .views import Views
 
 OWN_ORIGIN = "their content, layout, texture, colour, sharpness and noise"
 """For a study's record, after "The features came from"."""
+# A judgement: a larger sample gives steadier views, and their neighbours cost time in proportion.
 _SAMPLE_IMAGES = 2000
 
 
@@ -31,6 +32,7 @@ def image_features(
     device: Device = None,
     *,
     size: int | None = None,
+    precision: str | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray:
     """Describe each image by its content, layout, texture, colour, sharpness and noise.
@@ -54,6 +56,8 @@ def image_features(
         By default that of `images` if it is a tensor, else CUDA if there is one.
     size : int, optional
         The side in pixels that the model sees. By default the one that it was trained on.
+    precision : {"fp32", "bf16"}, optional
+        As in `embed`. The other views are always computed in float32.
     progress : callable, optional
         Called with the number of images done so far, and the total.
 
@@ -74,10 +78,46 @@ def image_features(
     """
     if batch_size is not None:
         check_count("batch_size", batch_size)
-    seed, execution = resolve_seed(seed), Execution(resolve_device(device, images), batch_size, progress)
+    seed = resolve_seed(seed)
+    target = resolve_device(device, images)
     # The model comes first, since a wrong name should not wait for the images to be checked.
-    loaded = optional_model(model, size)
-    return joined_views(open_images(images), loaded, seed, execution)
+    loaded = None
+    if model is not None:
+        loaded = image_model(model, size, precision=precision)
+    elif size is not None:
+        raise ValueError("size is the side that a model sees. Give a model, or leave it out.")
+    elif precision is not None:
+        raise ValueError("precision is that of a model. Give a model, or leave it out.")
+    return joined_views(Execution(open_images(images), target, batch_size, progress), loaded, seed)
+
+
+@torch.no_grad()
+def joined_views(execution: Execution, model: ImageModel | None, seed: int) -> np.ndarray:
+    """Return the features (images, columns) of the execution's images, as an array that knows its views.
+
+    A sample is read first, to fit the views. The other images then stream through those into the table.
+    """
+    images = execution.images
+    rng = stream(seed, "image features")
+    sample = np.sort(rng.choice(len(images), min(len(images), _SAMPLE_IMAGES), replace=False))
+    others = np.delete(np.arange(len(images)), sample)
+    forms = [images.natural(LONGEST_SIDE)]
+    if model:
+        forms.append(model.form(images, in_colour=True))
+
+    with without_autocast(execution.device), without_autocast(CPU):
+        described = torch.from_numpy(execution.encode(_Describer(model), forms, sample))
+        measures, outputs = described.tensor_split([measure_count(images.channels)], 1)
+        fit_views = partial(Views, measures, outputs if model else None, images.channels, rng)
+        views = execution.saved.views(fit_views) if execution.saved else fit_views()
+        table = np.empty((len(images), sum(views.widths)), np.float32)
+        table[sample] = views.sample_features.numpy()
+        execution.encode(_Describer(model, views), forms, others, into=table)
+
+    if model is None:
+        return with_views(table, views.widths)
+    own_views = OWN_ORIGIN if views.has_content else OWN_ORIGIN.replace("content, ", "")
+    return with_views(table, views.widths, f"{own_views}, and from {model.describe(images)}")
 
 
 class _Describer(nn.Module):
@@ -85,33 +125,18 @@ class _Describer(nn.Module):
 
     def __init__(self, model: ImageModel | None, views: Views | None = None) -> None:
         super().__init__()
-        self.model, self.views = model, views
+        self.model = model
+        self.views = views
 
     def forward(self, pixels: torch.Tensor, model_input: torch.Tensor | None = None) -> torch.Tensor:
         measures = measure(pixels)
-        outputs = self.model(model_input) if self.model else None
-        if outputs is not None and not torch.isfinite(outputs).all():
-            raise ValueError("The model gave NaN or an infinite value. In half precision, try bfloat16 or float32.")
+        outputs = None
+        if self.model:
+            outputs = self.model(model_input)
+            if not outputs.isfinite().all():
+                raise ValueError("The model gave NaN or an infinite value. In half precision, try bfloat16 or float32.")
         if self.views:
             return self.views(measures, outputs)
-        return measures if outputs is None else torch.cat([measures, outputs], 1)
-
-
-@torch.no_grad()
-def joined_views(images: Images, model: ImageModel | None, seed: int, execution: Execution) -> np.ndarray:
-    """The sample is read first, to fit the views. The rest streams past them into the table."""
-    rng = stream(seed, "image features")
-    sample = np.sort(rng.choice(len(images), min(len(images), _SAMPLE_IMAGES), replace=False))
-    forms = (images.natural(LONGEST_SIDE), *([model.form(images, in_colour=True)] if model else []))
-    with without_autocast(execution.device), without_autocast(CPU):
-        rows = torch.from_numpy(execution.encode(images, forms, _Describer(model), sample))
-        measures, outputs = rows.tensor_split([measure_count(images.channels)], 1)
-        fit = partial(Views, measures, outputs if model else None, images.channels, rng)
-        views = execution.saved.views(fit) if execution.saved else fit()
-        table = np.empty((len(images), sum(views.widths)), np.float32)
-        table[sample] = views.sample_features.numpy()
-        execution.encode(images, forms, _Describer(model, views), np.delete(np.arange(len(images)), sample), table)
-    if model is None:
-        return with_views(table, views.widths)
-    own = OWN_ORIGIN if views.has_content else OWN_ORIGIN.replace("content, ", "")
-    return with_views(table, views.widths, f"{own}, and from {model.describe(images)}")
+        if outputs is None:
+            return measures
+        return torch.cat([measures, outputs], 1)

@@ -1,4 +1,4 @@
-"""Which model turns a folder of images into features. A new kind is an option here, and a branch where it is used.
+"""Which model turns images into features, as a caller's options say. A new kind is an option and a branch here.
 
 The command reads the options for its help, so torch is imported only when the work starts.
 """
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from ..advice import option_name
 from ..feedback import SILENT, Feedback
 from ..io.output import whole_file
 from ..options import option
@@ -31,52 +32,33 @@ _MODEL_HELP = (
 
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions:
+    """The options for a pretrained model. In the library, `model` may also be a path or a loaded network."""
+
     title: ClassVar[str] = "Reading images"
 
     model: str | None = option(None, _MODEL_HELP)
     weights: Path | None = option(None, "A file of weights for the model, such as a checkpoint of your own training.")
     size: int | None = option(None, "The side in pixels that the model sees. Default: the one it was trained on.")
+    precision: str | None = option(None, "bf16 runs the model in bfloat16. Default: fp32.")
     skip_unreadable: bool = option(False, "Leave out images that cannot be read.", flag="--skip-unreadable")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImageOptions(ModelOptions):
+    """The options for a pretrained model, and those for an autoencoder in its place."""
+
     epochs: int | None = option(None, "Train an autoencoder for this long, and use its codes.")
     checkpoint: Path | None = option(None, "Use the codes of this trained autoencoder (.ckpt).")
 
 
 @dataclass
-class LibraryEncoder:
-    """The `encode` of `read_features` for the library's functions. `model` and `size` are as in `image_features`."""
+class ImageEncoder:
+    """The `encode` of `read_features`, for the library and the command alike.
 
-    seed: int
-    device: "Device"
-    model: Any = None
-    size: int | None = None
-    has_read_images: bool = field(default=False, init=False)
-
-    def __call__(self, sources: Sequence[Any]) -> "Features":
-        from .encoding import encode_images
-
-        self.has_read_images = True
-        return encode_images(sources, seed=self.seed, device=self.device, model=self.model, size=self.size)
-
-    @property
-    def expects_images(self) -> bool:
-        return self.model is not None or self.size is not None
-
-    def check_used(self) -> None:
-        """After `read_features`. Else a model would be passed over in silence."""
-        if self.expects_images and not self.has_read_images:
-            raise ValueError(
-                "model and size are for a folder, manifest or data set of images, and the input was read as rows of "
-                "features. Pass an array of images through image_features first."
-            )
-
-
-@dataclass
-class FolderEncoder:
-    """The same for the command. `check_pool` is given the number of images before the slow work starts."""
+    Attributes:
+        check_pool: Is given the number of images before the slow work starts, and may refuse it.
+        image_column: A manifest's column of images, if it is not to be detected.
+    """
 
     options: ImageOptions
     seed: int
@@ -86,27 +68,35 @@ class FolderEncoder:
     image_column: str | None = None
     has_read_images: bool = field(default=False, init=False)
 
-    def __call__(self, folders: Sequence[Path]) -> "Features":
-        from .encoding import view_features
-
+    def __call__(self, sources: Sequence[Any]) -> "Features":
+        """Return the features of all images. Several sources are groups, and the features are blind to the group."""
         self.has_read_images = True
         if self.options.epochs is not None or self.options.checkpoint:
-            return self._embed(folders)
+            return self._codes(sources)
         model = self._pretrained()
-        images = self._open(folders)
-        with self._execution("Describing images") as execution:
-            return view_features(images, model, self.seed, execution)
+        return self._views(self._open(sources), model)
 
     @property
     def expects_images(self) -> bool:
-        return bool(self.options.model or self.options.weights or self.options.size)
+        """Whether some option is given that only images can use."""
+        return self._has_model or bool(self._model_settings)
 
-    def check_used(self, source: Path | str) -> None:
-        """After `read_features`. Else a model would be passed over in silence."""
+    @property
+    def _has_model(self) -> bool:
+        return self.options.model not in (None, "")
+
+    @property
+    def _model_settings(self) -> list[str]:
+        """The names of those options that are given and need a model."""
+        return [name for name in ("weights", "size", "precision") if getattr(self.options, name) is not None]
+
+    def check_used(self, source: Path | str = "the input") -> None:
+        """Refuse a model that `read_features` had no use for, which would else be passed over in silence."""
         if self.expects_images and not self.has_read_images:
+            unused = "model" if self._has_model else self._model_settings[0]
             raise ValueError(
-                f"--model, --weights and --size are for a folder or manifest of images, and {source} was read as "
-                "rows of features."
+                f"{option_name(unused)} is for a folder, manifest or data set of images, and {source} was read as "
+                "rows of features. An array of images must go through image_features first."
             )
 
     def write_features(
@@ -119,106 +109,158 @@ class FolderEncoder:
         jobs: int,
         scheduler: str | None,
     ) -> "Features":
-        """As `image_features`. Until `output` is written, finished work is kept beside it."""
-        from .cluster import open_cluster
-        from .encoding import view_features
+        """Write and return the features of `image_features`. Until then, finished work is kept beside `output`."""
+        from .execution import open_cluster
         from .resuming import SavedWork
 
         model = self._pretrained(backbone)
         images = self._open([folder])
-        saved = SavedWork(output.with_name(f"{output.name}.parts"), images, model, self.seed)
+        saved = SavedWork(output.with_name(f"{output.name}.parts"), images, model, self.seed, self.device)
         if saved.replaces_other:
             self.feedback.say(f"{saved.root} held an unfinished run with other images or options, which was removed.")
         if saved.is_resumed:
             self.feedback.say(f"Resuming from {saved.root}.")
-        with (
-            open_cluster(jobs, scheduler, self.device) as cluster,
-            self._execution("Describing images", batch_size=batch_size, saved=saved, cluster=cluster) as execution,
-        ):
-            features = view_features(images, model, self.seed, execution)
+        with open_cluster(jobs, scheduler, self.device) as cluster:
+            features = self._views(images, model, batch_size=batch_size, saved=saved, cluster=cluster)
         _save(features, output)
         saved.remove()
         return features
 
     def write_codes(self, folder: Path, output: Path, backbone: str | None, **training: Any) -> "Features":
-        """As `embed`: the codes of the pretrained model if there is one, and else of an autoencoder."""
-        features = self._embed([folder], backbone, **training)
+        """Write and return the codes of the pretrained model if there is one, and else those of an autoencoder."""
+        features = self._codes([folder], backbone, **training)
         _save(features, output)
         return features
 
-    def _embed(self, folders: Sequence[Path], backbone: str | None = None, **training: Any) -> "Features":
-        from .encoding import model_features
+    def _views(self, images: "Images", model: "ImageModel | None", **execution_options: Any) -> "Features":
+        """Return the features that `image_features` gives."""
+        from ..preprocessing.views import origin_of
+        from .image_features import OWN_ORIGIN, joined_views
 
+        with self._execution(images, "Describing images", **execution_options) as execution:
+            values = joined_views(execution, model, self.seed)
+        return _as_features(values, origin_of(values) or OWN_ORIGIN, execution)
+
+    def _codes(self, sources: Sequence[Any], backbone: str | None = None, **training: Any) -> "Features":
+        """Return a model's own outputs, as `embed` gives them."""
         options = self.options
-        if options.checkpoint and (options.model or backbone or options.size):
+        if options.checkpoint and (self._has_model or backbone or options.size):
             raise ValueError("--checkpoint fixes the model and the size; leave out --model, --backbone and --size.")
-        if options.model and options.epochs is not None:
+        if self._has_model and options.epochs is not None:
             raise ValueError("--epochs trains an autoencoder, and --model takes a trained network. Leave one out.")
-        model = self._pretrained(backbone) if options.model or backbone or options.weights else None
-        images = self._open(folders)
-        model = model or self._autoencoder(images, **training)
-        with self._execution("Encoding images") as execution:
-            return model_features(images, model, execution)
+        # An autoencoder has a size too.
+        wants_pretrained = self._has_model or backbone or options.weights or options.precision
+        model = self._pretrained(backbone) if wants_pretrained else None
+        images = self._open(sources)
+        if model is None:
+            model = self._autoencoder(images, **training)
+        with self._execution(images, "Encoding images") as execution:
+            codes = execution.encode(model, [model.form(images)])
+        return _as_features(codes, model.describe(images), execution)
 
     def _pretrained(self, backbone: str | None = None) -> "ImageModel | None":
-        from .backbone import load_backbone
+        """Return the pretrained model that the options name, or None if they name none."""
         from .image_model import ImageModel
-        from .pretrained import image_model
+        from .pretrained import image_model, means_bfloat16
 
-        name, weights, size = self.options.model, self.options.weights, self.options.size
-        if name and backbone:
+        options = self.options
+        if self._has_model and backbone:
             raise ValueError("--model takes the place of --backbone. Leave one out.")
-        if name:
-            # `lets.plan` may pass a model that is loaded already.
-            self.feedback.say(f"Loading {name if isinstance(name, str) else 'the model'}.")
-            return image_model(name, size, weights)
-        if backbone and weights:
-            network = load_backbone(backbone, weights, size)
-            return ImageModel(network, f"torchvision's {backbone} with the weights in {weights.name}")
+        if self._has_model:
+            assert options.model is not None
+            self.feedback.say(f"Loading {options.model if isinstance(options.model, str) else 'the model'}.")
+            return image_model(options.model, options.size, options.weights, options.precision)
+        if backbone and options.weights:
+            from .backbones import load_backbone
+
+            network = load_backbone(backbone, options.weights, options.size)
+            model = ImageModel(network, f"torchvision's {backbone} with the weights in {options.weights.name}")
+            model.uses_bfloat16 = means_bfloat16(options.precision)
+            return model
         if backbone:
             raise ValueError(f"--backbone and --weights go together. To download weights, use --model {backbone}.")
-        if weights or size is not None:
-            raise ValueError(f"{'--weights' if weights else '--size'} and --model go together.")
+        if self._model_settings:
+            raise ValueError(f"{option_name(self._model_settings[0])} and {option_name('model')} go together.")
         return None
 
-    def _open(self, folders: Sequence[Path]) -> "Images":
+    def _autoencoder(self, images: "Images", **training: Any) -> "ImageModel":
+        """Return the autoencoder in the options' checkpoint, or else one that is trained on these images."""
+        from .embedding import ImageDataModule, enough_epochs, load_autoencoder, train_autoencoder, training_form
+        from .image_model import ImageModel
+
+        name = "a convolutional autoencoder"
+        if self.options.checkpoint:
+            return ImageModel(load_autoencoder(self.options.checkpoint), name)
+        form = training_form(images, self.options.size)
+        data = ImageDataModule(images, form=form)
+        epochs = self.options.epochs
+        if epochs is None:
+            epochs = enough_epochs(len(data.train_dataloader()))
+        self.feedback.say(f"Training the autoencoder for {epochs} epochs, at {form.height} x {form.width} pixels.")
+        shows_bar = self.feedback is not SILENT
+        network = train_autoencoder(
+            data, epochs=epochs, seed=self.seed, device=self.device, progress=shows_bar, **training
+        )
+        return ImageModel(network, name)
+
+    def _open(self, sources: Sequence[Any]) -> "Images":
+        """Return the images of all sources, once they have been checked and counted."""
         from ..io.images.collection import Images
 
         with self.feedback.progress_bar() as show:
-            progress = partial(show, "Checking images")
-            skip = self.options.skip_unreadable
-            images = Images(folders, image_column=self.image_column, skip_unreadable=skip, progress=progress)
+            images = Images(
+                sources,
+                image_column=self.image_column,
+                skip_unreadable=self.options.skip_unreadable,
+                progress=partial(show, "Checking images"),
+            )
         kind = {1: "grey", 3: "colour"}.get(images.channels, f"{images.channels}-channel")
         self.feedback.say(f"{len(images):,} {kind} images.")
         if self.check_pool:
             self.check_pool(len(images))
         return images
 
-    def _autoencoder(self, images: "Images", **training: Any) -> "ImageModel":
-        from .embedding import load_autoencoder
-        from .encoding import fit_autoencoder
-        from .image_model import ImageModel
-
-        if self.options.checkpoint:
-            return ImageModel(load_autoencoder(self.options.checkpoint), "a convolutional autoencoder")
-        training |= {"epochs": self.options.epochs, "size": self.options.size, "seed": self.seed, "device": self.device}
-        network = fit_autoencoder(images, announce=None if self.feedback is SILENT else self.feedback.say, **training)
-        return ImageModel(network, "a convolutional autoencoder")
-
     @contextmanager
-    def _execution(self, work: str, **options: Any) -> Iterator["Execution"]:
+    def _execution(self, images: "Images", title: str, **options: Any) -> Iterator["Execution"]:
+        """Yield a pass over the images, whose progress is shown under `title`."""
         from ..devices import CPU, resolve_device
         from .execution import Execution
 
         # With a cluster, this machine need not have the workers' kind of device.
         device = CPU if options.get("cluster") else resolve_device(self.device)
+        # Only a study shows thumbnails, and it has one source.
+        keeps_thumbnails = len(images.sources) == 1
         with self.feedback.progress_bar() as show:
-            yield Execution(device, progress=partial(show, work), **options)
+            yield Execution(images, device, progress=partial(show, title), keeps_thumbnails=keeps_thumbnails, **options)
+
+
+def _as_features(values: np.ndarray, origin: str, execution: "Execution") -> "Features":
+    """Return the `values` of the execution's images together with their ids, groups, thumbnails and notes."""
+    from ..io.images.files import Folder
+    from ..preprocessing.features import Features
+    from ..preprocessing.views import origin_notes, views_of, with_views
+
+    images = execution.images
+    notes = [*images.notes, *origin_notes(with_views(values, (), origin))]
+    features = Features(np.asarray(values), images.ids(), notes=notes, views=views_of(values), made_by=origin)
+    if execution.keeps_thumbnails:
+        features.thumbnails = execution.thumbnails.pixels
+    first, *others = images.sources
+    if others:
+        features.groups = np.repeat(range(len(images.sources)), [len(source) for source in images.sources])
+    elif isinstance(first, Folder):
+        features.folder = first.path.resolve()
+    return features
 
 
 def _save(features: "Features", path: Path) -> None:
-    """As a .npz file that `read_features` reads."""
+    """Write the features as a .npz file that `read_features` reads."""
     with whole_file(path) as file:
-        ids, thumbnails, views = np.array(features.ids), np.asarray(features.thumbnails), np.array(features.views, int)
-        origin = features.made_by or ""
-        np.savez(file, features=features.values, ids=ids, thumbnails=thumbnails, views=views, origin=origin)
+        np.savez(
+            file,
+            features=features.values,
+            ids=np.array(features.ids),
+            thumbnails=np.asarray(features.thumbnails),
+            views=np.array(features.views, int),
+            origin=features.made_by or "",
+        )

@@ -1,4 +1,7 @@
-"""From whatever a user calls a model, be it a name, a folder or a loaded network, to an `ImageModel`."""
+"""From whatever a user calls a model, be it a name, a folder or a loaded network, to an `ImageModel`.
+
+torchvision takes seconds to import, so `backbones` is imported only once there is a model.
+"""
 
 import json
 import pickle
@@ -11,51 +14,47 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..options import check_count
-from .backbone import from_torchvision, is_torchvision, load_torchvision, torchvision_names
-from .extras import import_extra
+from ..options import check_choice, check_count
 from .image_model import ImageModel, KnowsItsImages, Preprocessing
-from .timm_models import from_timm, is_timm, load_timm
 from .transformers_models import from_transformers, is_transformers, load_transformers
+from .weights import import_extra
 
 Model = nn.Module | str | PathLike
-_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+_HUB_NAME = re.compile(r"(?P<repository>\w[\w.-]*/\w[\w.-]*)(@(?P<revision>\w[\w./-]*))?")
+_SHORT_COMMIT = re.compile(r"[0-9a-f]{7,39}")
 # transformers fetches an attention kernel from the Hub if a configuration names its repository.
 _HUB_KERNEL = re.compile(r'"\w*implementation\w*": (?:\{[^}]*)?"[^"]*/')
 
 
-def image_model(model: Model, size: int | None = None, weights: Path | None = None) -> ImageModel:
-    """`weights` is a file that takes the place of a named model's own."""
+def image_model(
+    model: Model, size: int | None = None, weights: Path | None = None, precision: str | None = None
+) -> ImageModel:
+    """Return the image model for a name, a folder or a network. `weights` is a file to replace a named model's own."""
     if size is not None:
         check_count("size", size)
+    uses_bfloat16 = means_bfloat16(precision)
     if isinstance(model, nn.Module):
-        return _loaded(model, size)
-    if not isinstance(model, str | PathLike):
+        found = _from_network(model, size)
+    elif isinstance(model, str | PathLike):
+        found = _from_name(model, size, weights)
+    else:
         raise ValueError(
             f"model must be a name such as 'facebook/dinov2-small', a folder or a torch.nn.Module; got {model!r}."
         )
-    try:
-        with torch.random.fork_rng([]), torch.inference_mode(False):
-            named = _named(model, size, weights)
-    except pickle.UnpicklingError as error:
-        raise ValueError(
-            f"The weights of {model} are damaged, or hold pickled objects, which are never loaded."
-        ) from error
-    if named.preprocessing:
-        # Whoever names a model need not know its size, so even normalised images are brought to it.
-        named.size = named.preprocessing(np.zeros((named.channels, 64, 64), np.uint8)).shape[1]
-    if weights:
-        named.name += f" with the weights in {weights.name}"
-    return named
+    found.uses_bfloat16 = uses_bfloat16
+    return found
 
 
-def optional_model(model: Model | None, size: int | None) -> ImageModel | None:
-    if model is None and size is not None:
-        raise ValueError("size is the side that a model sees. Give a model, or leave it out.")
-    return None if model is None else image_model(model, size)
+def means_bfloat16(precision: str | None) -> bool:
+    """Return whether a caller's `precision` asks for bfloat16, and refuse one that is unknown."""
+    if precision is not None:
+        check_choice("precision", precision, ("fp32", "bf16"))
+    return precision == "bf16"
 
 
-def _loaded(model: nn.Module, size: int | None) -> ImageModel:
+def _from_network(model: nn.Module, size: int | None) -> ImageModel:
+    from .backbones import from_timm, from_torchvision, is_timm, is_torchvision
+
     # Their replicas are tied to the devices of training.
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module
@@ -77,53 +76,88 @@ def _loaded(model: nn.Module, size: int | None) -> ImageModel:
 
 
 def _leading_transforms(model: nn.Module) -> nn.Sequential:
-    """The transforms that a Sequential begins with, if they resize. They then get each image whole, on the host."""
+    """Return the transforms that a Sequential begins with if they resize, and else none. They get each image whole."""
     steps = nn.Sequential()
-    for step in model if type(model) is nn.Sequential else []:
-        leaves = [part for part in step.modules() if type(part) is not nn.Sequential]
-        if not all(type(part).__module__.startswith(("torchvision.transforms", "timm.data")) for part in leaves):
+    if type(model) is not nn.Sequential:
+        return steps
+    for step in model:
+        kinds = [type(part) for part in step.modules() if type(part) is not nn.Sequential]
+        is_transform = all(kind.__module__.startswith(("torchvision.transforms", "timm.data")) for kind in kinds)
+        if not is_transform:
             break
         steps.append(step)
-    return steps if re.search("Resize|ImageClassification", repr(steps)) else nn.Sequential()
+    # The text of a Compose names its steps, which are not among its modules.
+    resizes = re.search("Resize|ImageClassification", repr(steps))
+    return steps if resizes else nn.Sequential()
 
 
-def _named(model: str | PathLike, size: int | None, weights: Path | None) -> ImageModel:
+def _from_name(model: str | PathLike, size: int | None, weights: Path | None) -> ImageModel:
+    try:
+        with torch.random.fork_rng([]), torch.inference_mode(False):
+            found = _look_up(model, size, weights)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            f"The weights of {model} are damaged, or hold pickled objects, which are never loaded."
+        ) from error
+    if found.preprocessing:
+        # Whoever names a model need not know its size, so even normalised images are brought to it.
+        found.size = found.preprocessing(np.zeros((found.channels, 64, 64), np.uint8)).shape[1]
+    if weights:
+        found.name += f" with the weights in {weights.name}"
+    return found
+
+
+def _look_up(model: str | PathLike, size: int | None, weights: Path | None) -> ImageModel:
+    """Return the model of that name in the first place that has it: a folder, torchvision, the Hub or timm."""
+    from .backbones import load_timm, load_torchvision, torchvision_names
+
     path = Path(model).expanduser()
-    name = model.removeprefix("hf-hub:").removeprefix("hf_hub:") if isinstance(model, str) else str(path)
+    # A path that is no string can only be a folder.
+    name = model.removeprefix("hf-hub:").removeprefix("hf_hub:") if isinstance(model, str) else ""
     if (path / "config.json").is_file():
-        folder = path.resolve()
-        return _configured(
-            folder / "config.json", "local-dir", str(folder), f"the model in {folder.name}", size, weights
-        )
+        return _from_repository(path.resolve() / "config.json", size, weights)
     if path.is_file():
         raise ValueError(
             f"{path} is a file, and a model is a name or a folder. Name the architecture and give the file as "
             "--weights, or load it yourself. A trained autoencoder goes to --checkpoint or load_autoencoder."
         )
-    if isinstance(model, str) and name in torchvision_names():
+    if name in torchvision_names():
         return load_torchvision(name, size, weights)
     if path.is_dir():
         raise ValueError(f"The folder {path} has no config.json. Save a model there with save_pretrained.")
-    if isinstance(model, str) and _HUB_NAME.fullmatch(name):
-        config = _hub_config(name)
-        # The cache keeps each revision in a folder of its name.
-        return _configured(config, "hf-hub", name, f"{name} (revision {config.parent.name[:7]})", size, weights)
-    if not isinstance(model, str) or re.search(r"[/\\]", name):
+    on_hub = _HUB_NAME.fullmatch(name)
+    if on_hub:
+        repository = on_hub["repository"]
+        revision = _full_revision(repository, on_hub["revision"])
+        return _from_repository(_hub_config(repository, revision), size, weights, repository, revision)
+    if not name or re.search(r"[/\\]", name):
         raise FileNotFoundError(f"There is no folder {path}, and a name on the Hugging Face Hub is owner/model.")
     timm = import_extra("timm")
-    if not timm.is_model(name):
-        close = get_close_matches(name, [*torchvision_names(), *timm.list_models()], n=1)
-        raise ValueError(
-            f"{name!r} is no folder, and no model of torchvision or timm. A name on the Hugging Face Hub begins with "
-            f"its owner, as in 'facebook/dinov2-small'.{f' Did you mean {close[0]!r}?' if close else ''}"
-        )
-    return load_timm(name, f"timm's {name}", size, weights)
+    if timm.is_model(name):
+        return load_timm(name, f"timm's {name}", size, weights)
+    close = get_close_matches(name, [*torchvision_names(), *timm.list_models()], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(
+        f"{name!r} is no folder, and no model of torchvision or timm. A name on the Hugging Face Hub begins with "
+        f"its owner, as in 'facebook/dinov2-small'.{hint}"
+    )
 
 
-def _hub_config(name: str) -> Path:
+def _full_revision(repository: str, revision: str | None) -> str | None:
+    """Return a short commit, as a study records it, in full if it has been downloaded. Only so is it found offline."""
+    if revision is None or not _SHORT_COMMIT.fullmatch(revision):
+        return revision
+    cache = Path(import_extra("huggingface_hub.constants").HF_HUB_CACHE)
+    snapshots = cache / f"models--{repository.replace('/', '--')}" / "snapshots"
+    return next((folder.name for folder in snapshots.glob(f"{revision}*")), revision)
+
+
+def _hub_config(repository: str, revision: str | None) -> Path:
+    """Return the path of a repository's config.json, which is downloaded unless it is in the cache."""
     hub = import_extra("huggingface_hub")
+    name = f"{repository}@{revision}" if revision else repository
     try:
-        return Path(hub.hf_hub_download(name, "config.json"))
+        return Path(hub.hf_hub_download(repository, "config.json", revision=revision))
     except hub.errors.LocalEntryNotFoundError as error:
         raise ConnectionError(
             f"{name} is no folder, has not been downloaded before, and cannot be fetched from the Hugging Face Hub. "
@@ -136,19 +170,40 @@ def _hub_config(name: str) -> Path:
         ) from error
 
 
-def _configured(file: Path, scheme: str, source: str, name: str, size: int | None, weights: Path | None) -> ImageModel:
-    """A repository's configuration tells which library wrote it. `scheme` is timm's word for where it lies."""
+def _from_repository(
+    config_file: Path,
+    size: int | None,
+    weights: Path | None,
+    repository: str | None = None,
+    revision: str | None = None,
+) -> ImageModel:
+    """Return the model of a `repository` on the Hub, or else of the config's folder, by the library that wrote it."""
+    from .backbones import load_timm
+
+    folder = config_file.parent
+    if repository:
+        source = repository
+        timm_source = f"hf-hub:{repository}@{revision}" if revision else f"hf-hub:{repository}"
+        # The cache keeps each commit in a folder of its name.
+        name = f"{repository} (revision {folder.name[:7]})"
+    else:
+        source = str(folder)
+        timm_source = f"local-dir:{folder}"
+        name = f"the model in {folder.name}"
     try:
-        config = dict(json.loads(file.read_bytes()))
+        config = dict(json.loads(config_file.read_bytes()))
     except (ValueError, TypeError) as error:
         raise ValueError(f"The config.json of {source} is damaged: {error}.") from error
-    if "model_type" not in config and "architecture" in config:
-        return load_timm(f"{scheme}:{source}", name, size, weights)
+
+    is_from_timm = "model_type" not in config and "architecture" in config
+    if is_from_timm:
+        return load_timm(timm_source, name, size, weights)
     is_known = config.get("model_type") in import_extra("transformers").CONFIG_MAPPING
-    if ("auto_map" in config and not is_known) or _HUB_KERNEL.search(json.dumps(config)):
+    needs_own_classes = "auto_map" in config and not is_known
+    if needs_own_classes or _HUB_KERNEL.search(json.dumps(config)):
         raise ValueError(
             f"{source} needs code from a repository, which is never run. If you trust it, load it yourself."
         )
     if not is_known:
         raise ValueError(f"The config.json of {source} describes no model that timm or this transformers knows.")
-    return load_transformers(source, name, size, weights)
+    return load_transformers(source, revision, config, name, size, weights)

@@ -1,8 +1,12 @@
-"""The models of Hugging Face's transformers as image models. Only code that the library itself holds is run."""
+"""The models of Hugging Face's transformers as image models. Only code that the library itself holds is run.
+
+A model that is given by name is loaded and then treated as one that was given as an object.
+"""
 
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,21 +16,23 @@ from PIL import Image
 from torch import nn
 
 from ..notes import warn
-from .extras import import_extra
 from .image_model import ImageModel, Preprocessing
-from .weights import flat_state, load_state, read_weights
+from .weights import import_extra, load_weights
 
 _IMAGENET = {"image_mean": [0.485, 0.456, 0.406], "image_std": [0.229, 0.224, 0.225]}
 _UNUSED_WEIGHTS = ("pooler.", "mask_token", "num_batches_tracked")
+# The filters that torch has on every device.
+_DEVICE_FILTERS = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC)
 
 
 def is_transformers(model: nn.Module) -> bool:
+    """Return whether it is a model of transformers, without importing that."""
     return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """transformers draws a bar for every model, and lists the weights of each head that is left off."""
+    """Silence transformers, which draws a bar for every model and lists the weights of each head that is left off."""
     logging = import_extra("transformers.utils.logging")
     verbosity = logging.get_verbosity()
     logging.set_verbosity_error()
@@ -38,53 +44,150 @@ def _quiet() -> Iterator[None]:
         logging.set_tqdm_hook(hook)
 
 
-def load_transformers(source: str, name: str, size: int | None, weights: Path | None) -> ImageModel:
-    """`source` is a name on the Hub, or a folder."""
-    transformers = import_extra("transformers")
+def load_transformers(
+    source: str, revision: str | None, config: Mapping[str, Any], name: str, size: int | None, weights: Path | None
+) -> ImageModel:
+    """Return the model in a folder or on the Hub, whose config.json holds `config`."""
     with _quiet():
-        network, loading = transformers.AutoModel.from_pretrained(
-            source, trust_remote_code=False, weights_only=True, dtype=torch.float32, output_loading_info=True
+        model, loading = _model_class(config).from_pretrained(
+            source,
+            revision=revision,
+            trust_remote_code=False,
+            weights_only=True,
+            dtype=torch.float32,
+            output_loading_info=True,
         )
-    absent = sorted(loading["missing_keys"])
-    if needed := [key for key in absent if not any(part in key for part in _UNUSED_WEIGHTS)]:
-        raise ValueError(f"{source} does not hold the weights of a {type(network).__name__}: it lacks {needed[0]!r}.")
-    if any(key.startswith("pooler.") for key in absent):
-        # It would be left with random weights.
-        network.pooler = None
-    if hasattr(network.config, "mask_ratio"):
-        # A masked autoencoder would drop patches at random.
-        network.config.mask_ratio = 0.0
+    missing = sorted(loading["missing_keys"])
+    for key in missing:
+        if not any(part in key for part in _UNUSED_WEIGHTS):
+            raise ValueError(f"{source} does not hold the weights of a {type(model).__name__}: it lacks {key!r}.")
+    if any(key.startswith("pooler.") for key in missing):
+        # Else a file of `weights` would have to hold it.
+        model.pooler = None
     if weights:
-        load_state(network, flat_state(read_weights(weights)), name, weights)
-    return from_transformers(network, size, name)
+        load_weights(_image_network(model), weights, name)
+    return from_transformers(model, size, name, revision)
 
 
-def from_transformers(model: Any, size: int | None, name: str | None = None) -> ImageModel:
-    source = model.name_or_path
-    name = name or f"a {type(model).__name__}{f' from {source}' if source else ''}"
-    network = model if hasattr(model, "get_image_features") else model.base_model
-    taken = inspect.signature(getattr(network, "get_image_features", network.forward)).parameters
-    if "pixel_values" not in taken:
+def _model_class(config: Mapping[str, Any]) -> Any:
+    """Return `AutoModel`, unless that would drop a saved projection or look for a text tower that was not saved."""
+    transformers = import_extra("transformers")
+    saved_class = (config.get("architectures") or [""])[0]
+    has_projection = saved_class.endswith("WithProjection")
+    is_one_tower = saved_class.endswith("ForImageClassification") and "vision_config" in config
+    if has_projection or is_one_tower:
+        return getattr(transformers, saved_class, transformers.AutoModel)
+    return transformers.AutoModel
+
+
+def from_transformers(model: Any, size: int | None, name: str | None = None, revision: str | None = None) -> ImageModel:
+    """Return a loaded model without its head, and with its published preprocessing. The object is not changed."""
+    if name is None:
+        name = f"a {type(model).__name__}"
+        if model.name_or_path:
+            name += f" from {model.name_or_path}"
+    network = _image_network(model)
+    if "pixel_values" not in _parameters_of(network):
         raise ValueError(f"The model must take images, and {name} does not.")
-    processor = _processor(model, name)
+    uses_pooler = not _has_random_pooler(network)
+    has_class_token = any(key.endswith(("cls_token", "class_embedding")) for key, _ in network.named_parameters())
+    if getattr(network.config, "mask_ratio", 0):
+        # A masked autoencoder would drop patches at random.
+        network = deepcopy(network)
+        network.config.mask_ratio = 0.0
+
+    processor = _processor(model, name, revision)
     own_side = _side(processor, name)
     sizes = {} if size is None else _scaled_sizes(processor, size / own_side)
-    # A transformer has learnt a position for each patch of its own size.
-    options: dict[str, Any] = {} if size in (None, own_side) else {"interpolate_pos_encoding": True}
-    if "interpolate_pos_encoding" not in taken and not hasattr(network, "get_image_features"):
-        options = {}
-    has_class_token = any(key.endswith(("cls_token", "class_embedding")) for key, _ in network.named_parameters())
-    pooled = partial(_pooled, has_class_token=has_class_token, **options)
-    return ImageModel(network, name, Preprocessing(partial(_processed, processor, **sizes)), pooled, size)
+    options = {}
+    if size not in (None, own_side) and _can_interpolate_positions(network):
+        options["interpolate_pos_encoding"] = True
+    pooled = partial(_pooled, uses_pooler=uses_pooler, has_class_token=has_class_token, **options)
+    return ImageModel(network, name, _preprocessing(processor, sizes), pooled, size)
 
 
-def _processor(model: Any, name: str) -> Any:
-    """The one that was published with the model."""
-    transformers, source = import_extra("transformers"), model.name_or_path
-    if source and (not Path(source).is_dir() or any(Path(source).glob("*processor_config.json"))):
+def _image_network(model: Any) -> Any:
+    """Return the part of a model that turns images into features, which leaves off any head."""
+    embeds_images = hasattr(model, "get_image_features") or hasattr(model, "visual_projection")
+    if embeds_images:
+        return model
+    # The classifiers of CLIP and SigLIP do not call their tower a base model.
+    if hasattr(model, "classifier") and hasattr(model, "vision_model"):
+        return model.vision_model
+    # What DINOv3 calls its base model is only its stack of layers.
+    if "pixel_values" in _parameters_of(model.base_model):
+        return model.base_model
+    return model
+
+
+def _parameters_of(network: Any) -> Mapping[str, inspect.Parameter]:
+    """Return the parameters of the method that `_pooled` calls."""
+    return inspect.signature(getattr(network, "get_image_features", network.forward)).parameters
+
+
+def _can_interpolate_positions(network: Any) -> bool:
+    """Return whether it takes the option with which a transformer sees images of another size than its own."""
+    is_named = "interpolate_pos_encoding" in _parameters_of(network)
+    # These hand their keywords on to a tower.
+    passes_it_on = hasattr(network, "get_image_features") or network.config.model_type.endswith("vision_model")
+    return is_named or passes_it_on
+
+
+def _has_random_pooler(network: Any) -> bool:
+    """Return whether transformers made up the pooler for a checkpoint that had none, and nobody has trained it."""
+    pooler = getattr(network, "pooler", None)
+    if pooler is None:
+        return False
+    biases = [weights for key, weights in pooler.named_parameters() if key.endswith("bias")]
+    is_untrained = bool(biases) and not any(bias.any() for bias in biases)
+    return is_untrained and _was_loaded(network) and not _was_loaded(pooler)
+
+
+def _was_loaded(module: nn.Module) -> bool:
+    """Return whether any of its weights came from a checkpoint. Only a private mark of transformers tells that."""
+    return any(getattr(weights, "_is_hf_initialized", False) for weights in module.parameters())
+
+
+def _pooled(network: Any, images: torch.Tensor, *, uses_pooler: bool, has_class_token: bool, **options: Any) -> object:
+    """Return the model's image embedding or its pooled output, else its class token, else the mean over the image."""
+    if network.config.model_type == "vit_mae":
+        # It sorts its patches by this noise even when it drops none, and would else draw it at random.
+        patches = (images.shape[2] // network.config.patch_size) * (images.shape[3] // network.config.patch_size)
+        options["noise"] = torch.arange(patches, device=images.device).expand(len(images), -1)
+    encode = getattr(network, "get_image_features", network)
+    output = encode(pixel_values=images, return_dict=True, **options)
+    if getattr(output, "image_embeds", None) is not None:
+        return output.image_embeds
+    if uses_pooler and getattr(output, "pooler_output", None) is not None:
+        return output.pooler_output
+    hidden = getattr(output, "last_hidden_state", None)
+    if hidden is None:
+        return output
+    if hidden.ndim == 4:
+        return hidden.mean((2, 3))
+    if has_class_token:
+        return hidden[:, 0]
+    return hidden.mean(1)
+
+
+# Image processors
+
+
+def _processor(model: Any, name: str, revision: str | None) -> Any:
+    """Return the image processor that was published with the model, or else ImageNet's, with a warning."""
+    transformers = import_extra("transformers")
+    source = model.name_or_path
+    load = partial(transformers.AutoImageProcessor.from_pretrained, source, revision=revision, trust_remote_code=False)
+    is_folder = bool(source) and Path(source).is_dir()
+    if is_folder and any(Path(source).glob("*processor_config.json")):
         with _quiet():
-            return transformers.AutoImageProcessor.from_pretrained(source, trust_remote_code=False)
-    side = getattr(getattr(model.config, "vision_config", model.config), "image_size", 224)
+            return load()
+    if source and not is_folder:
+        # This is how transformers says that a repository has no such file.
+        with _quiet(), suppress(OSError):
+            return load()
+    vision_config = getattr(model.config, "vision_config", model.config)
+    side = getattr(vision_config, "image_size", 224)
     warn(
         f"There is no image processor with {name}, so images are stretched to {side} pixels and normalised as for "
         "ImageNet. Save the model and its processor in one folder, and give that."
@@ -92,11 +195,26 @@ def _processor(model: Any, name: str) -> Any:
     return transformers.ViTImageProcessor(size={"height": side, "width": side}, **_IMAGENET)
 
 
+def _preprocessing(processor: Any, sizes: Mapping[str, Any]) -> Preprocessing:
+    transform = partial(_processed, processor, **sizes)
+    takes_tensors = getattr(processor, "backend", None) == "torchvision"
+    if takes_tensors and getattr(processor, "resample", None) in _DEVICE_FILTERS:
+        return Preprocessing(transform, partial(_resized, processor, **sizes))
+    return Preprocessing(transform)
+
+
 def _processed(processor: Any, image: Image.Image, **sizes: Any) -> torch.Tensor:
     return processor(images=image, return_tensors="pt", **sizes)["pixel_values"][0]
 
 
+def _resized(processor: Any, images: torch.Tensor, **sizes: Any) -> torch.Tensor:
+    """Return images (n, channels, height, width) resized and cropped by the processor, in levels of 255."""
+    steps = {"do_rescale": False, "do_normalize": False, "input_data_format": "channels_first"}
+    return processor(images=images, return_tensors="pt", **steps, **sizes)["pixel_values"]
+
+
 def _side(processor: Any, name: str) -> int:
+    """Return the side in pixels that the processor gives a square image."""
     shape = _processed(processor, Image.new("RGB", (64, 64))).shape
     if len(shape) != 3:
         raise ValueError(f"The model must take whole images, and {name} takes tiles, patches or frames.")
@@ -104,22 +222,10 @@ def _side(processor: Any, name: str) -> int:
 
 
 def _scaled_sizes(processor: Any, factor: float) -> dict[str, Any]:
-    """The same share of the image is cropped."""
-    sizes = {name: dict(getattr(processor, name, None) or {}) for name in ("size", "crop_size")}
-    return {
-        name: {key: round(factor * side) for key, side in size.items() if side} for name, size in sizes.items() if size
-    }
-
-
-def _pooled(network: Any, images: torch.Tensor, *, has_class_token: bool, **options: Any) -> object:
-    """The model's own pooling where it has one, else its class token, else the mean over the image."""
-    output = getattr(network, "get_image_features", network)(pixel_values=images, return_dict=True, **options)
-    for key in ("image_embeds", "pooler_output"):
-        if getattr(output, key, None) is not None:
-            return output[key]
-    hidden = getattr(output, "last_hidden_state", None)
-    if hidden is None:
-        return output
-    if hidden.ndim == 4:
-        return hidden.mean((2, 3))
-    return hidden[:, 0] if has_class_token else hidden.mean(1)
+    """Return the processor's sizes times `factor`, so that the same share of the image is cropped."""
+    scaled = {}
+    for name in ("size", "crop_size"):
+        sides = dict(getattr(processor, name, None) or {})
+        if sides:
+            scaled[name] = {key: round(factor * side) for key, side in sides.items() if side}
+    return scaled

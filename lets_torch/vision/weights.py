@@ -1,9 +1,11 @@
-"""Files of weights, which may come from anyone."""
+"""What pretrained models are loaded from: optional libraries, and files of weights, which may come from anyone."""
 
 import pickle
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path, PosixPath, PurePosixPath
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -11,14 +13,24 @@ from torch import nn
 
 from ..notes import warn
 from ..options import listing
-from .extras import import_extra
 
 # Training scripts save their options beside the weights, and these classes only hold data.
 _PLAIN_CLASSES: list[Any] = [Namespace, PosixPath, PurePosixPath]
 
 
+def import_extra(name: str) -> ModuleType:
+    """Return a module of the "models" extra, which is installed and imported only for those who use it."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This model needs {name.partition('.')[0]}, which cannot be imported ({error}). Install lets_torch with "
+            "its 'models' extra, or run: pip install transformers timm"
+        ) from error
+
+
 def read_weights(path: str | Path) -> dict[str, Any]:
-    """A saved dictionary of tensors. Nothing in the file is executed."""
+    """Return the dictionary of tensors that a file holds. Nothing in the file is executed."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     if Path(path).suffix == ".safetensors":
@@ -43,32 +55,41 @@ def _read_safetensors(path: str | Path) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged: {error}.") from error
 
 
-def flat_state(stored: Mapping[str, Any]) -> dict[str, torch.Tensor]:
-    """Every tensor of a checkpoint, by its dotted path through the dictionaries that hold it."""
+def flat_state(stored: Mapping[str, Any], prefix: str = "") -> dict[str, torch.Tensor]:
+    """Return every tensor of a checkpoint, by its dotted path through the dictionaries that hold it."""
+    state = {}
+    for key, value in stored.items():
+        # torch.compile puts this into the keys of the network that it wraps.
+        path = f"{prefix}{key}".replace("_orig_mod.", "")
+        if isinstance(value, Mapping):
+            state.update(flat_state(value, f"{path}."))
+        elif isinstance(value, torch.Tensor):
+            state[path] = value
+    return state
 
-    def tensors(holder: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, torch.Tensor]]:
-        for key, value in holder.items():
-            if isinstance(value, Mapping):
-                yield from tensors(value, f"{prefix}{key}.")
-            elif isinstance(value, torch.Tensor):
-                yield f"{prefix}{key}".replace("_orig_mod.", ""), value
 
-    return dict(tensors(stored, ""))
+def load_weights(network: nn.Module, path: str | Path, name: str) -> None:
+    """Give the network the weights in a file. `name` is what messages call the network."""
+    load_state(network, flat_state(read_weights(path)), name, path)
 
 
 def load_state(network: nn.Module, state: Mapping[str, torch.Tensor], name: str, path: str | Path) -> None:
-    """From a `flat_state`. DDP, Lightning and their like each put a prefix of their own before the network's keys."""
+    """Give the network its weights from a `flat_state`, where DDP, Lightning and their like put a prefix on them."""
     needed = [key for key in network.state_dict() if not key.endswith("num_batches_tracked")]
     if not needed:
         return
-    prefixes = [key.removesuffix(needed[0]) for key in state if f".{key}".endswith(f".{needed[0]}")] or [""]
-    absent = {prefix: [key for key in needed if prefix + key not in state] for prefix in prefixes}
-    whole = [prefix for prefix in prefixes if not absent[prefix]]
-    if not whole:
-        raise ValueError(f"{path} does not hold the weights of {name}: it lacks {min(absent.values(), key=len)[0]!r}.")
-    if len(whole) > 1:
-        warn(f"{path} holds {name} under each of {listing(whole)}. The first is used.")
+    first_key = needed[0]
+    prefixes = [key.removesuffix(first_key) for key in state if f".{key}".endswith(f".{first_key}")]
+    missing = {}
+    for prefix in prefixes or [""]:
+        missing[prefix] = [key for key in needed if prefix + key not in state]
+    complete = [prefix for prefix in missing if not missing[prefix]]
+    if not complete:
+        fewest_missing = min(missing.values(), key=len)
+        raise ValueError(f"{path} does not hold the weights of {name}: it lacks {fewest_missing[0]!r}.")
+    if len(complete) > 1:
+        warn(f"{path} holds {name} under each of {listing(complete)}. The first is used.")
     try:
-        network.load_state_dict({key: state[whole[0] + key] for key in needed}, strict=False)
+        network.load_state_dict({key: state[complete[0] + key] for key in needed}, strict=False)
     except RuntimeError as error:
         raise ValueError(f"The weights in {path} have other shapes than {name}'s.") from error

@@ -18,7 +18,7 @@ from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import lets_torch as lets
-from lets_torch.vision.reconstruction import reconstruction_errors
+from lets_torch.vision.autoencoder import reconstruction_errors
 
 pytestmark = [
     pytest.mark.slow,

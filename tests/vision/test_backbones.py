@@ -9,15 +9,15 @@ from torch import nn
 from torchvision import models
 
 import lets_torch as lets
-from lets_torch.vision import backbone
+from lets_torch.vision import backbones
 
 IMAGE = torch.rand(1, 3, 80, 80, generator=torch.Generator().manual_seed(0))
 
 
 def loaded(name, state, monkeypatch, tmp_path, file="weights.pt"):
     (tmp_path / file).touch()
-    monkeypatch.setattr(backbone, "read_weights", lambda _: state)
-    return backbone.load_backbone(name, tmp_path / file)
+    monkeypatch.setattr(backbones, "read_weights", lambda _: state)
+    return backbones.load_backbone(name, tmp_path / file)
 
 
 @pytest.mark.parametrize(

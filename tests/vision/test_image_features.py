@@ -18,8 +18,8 @@ from torchvision.models import resnet18
 import lets_torch as lets
 from lets_torch.io.images.collection import Images
 from lets_torch.preprocessing.pca import principal_components
-from lets_torch.vision.model_choice import FolderEncoder, ImageOptions
-from lets_torch.vision.reduction import spread_evenly
+from lets_torch.vision.model_choice import ImageEncoder, ImageOptions
+from lets_torch.vision.views import spread_evenly
 from tests.test_docs import follow
 
 PHOTOGRAPH = load_sample_image("china.jpg")[::2, ::2]
@@ -144,7 +144,7 @@ def test_the_command_and_the_default_for_folders_give_the_librarys_features(comm
     np.testing.assert_array_equal(found["features"], lets.image_features("images"))
     assert found["ids"][23] == "23.png" and found["thumbnails"].shape == (24, 3, 32, 32)
     np.testing.assert_allclose(found["thumbnails"].mean((1, 2, 3)), CROPS[:24, :21].mean((1, 2, 3)), atol=4)
-    default, trained = (FolderEncoder(ImageOptions(epochs=n), seed=0, device="cpu")(["images"]) for n in (None, 1))
+    default, trained = (ImageEncoder(ImageOptions(epochs=n), seed=0, device="cpu")(["images"]) for n in (None, 1))
     np.testing.assert_array_equal(default.values, found["features"])
     assert trained.values.shape == (24, 28)
     study = lets.Study.create("study", default, lets.Adaptive(12))

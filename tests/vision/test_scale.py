@@ -1,5 +1,6 @@
 """Many images: reading beside the device, resuming, and several workers."""
 
+import os
 import pickle
 import subprocess
 import sys
@@ -17,11 +18,12 @@ from torch import nn
 
 import lets_torch as lets
 from lets_torch.io.images import files
-from lets_torch.vision import cluster, image_features, resuming, views
+from lets_torch.vision import execution, image_features, resuming, views
 
 pytestmark = pytest.mark.slow
 PHOTOGRAPH = Image.fromarray(load_sample_image("china.jpg"))
 SMALL = {"lets_torch.vision.image_features._SAMPLE_IMAGES": 16, "lets_torch.vision.execution._CHUNK_IMAGES": 8}
+SMALL["lets_torch.vision.execution._MOST_IMAGES"] = 8
 
 
 @pytest.fixture
@@ -133,6 +135,20 @@ def test_the_work_of_another_run_is_not_used(change, images, command, measured, 
     assert "was removed" in command(f"{images} {change if change[0] == '-' else ''}").err and sum(measured) == 40
 
 
+def test_a_run_does_not_resume_once_two_files_of_equal_size_and_time_have_swapped_names(images, command, monkeypatch):
+    first, second = Path("images/00.bmp"), Path("images/01.bmp")
+    for path, left in ((first, 0), (second, 300)):
+        PHOTOGRAPH.crop((left, 0, left + 32, 40)).save(path)
+        os.utime(path, (0, 0))
+    interrupt(command, "features images", monkeypatch, 5)
+    first.rename("spare")
+    second.rename(first)
+    Path("spare").rename(second)
+    command("features images")
+    command("features images -o fresh.npz")
+    assert_same_files("features.npz", "fresh.npz")
+
+
 def test_two_processes_give_the_features_of_one(images, command, measured):
     # Without the model, the workers start sooner.
     command("features images -o one.npz")
@@ -146,11 +162,9 @@ def test_a_cluster_finishes_what_one_process_began(images, command, measured, mo
     command(f"{images} -o one.npz")
     interrupt(command, images, monkeypatch, 1)
     measured.clear()
-    # Workers in this process would share the job itself. Those elsewhere get a copy.
-    run = cluster.Cluster.run
-    monkeypatch.setattr(
-        cluster.Cluster, "run", lambda own, job, *rest: run(own, pickle.loads(pickle.dumps(job)), *rest)
-    )
+    # Workers in this process would share the work itself. Those elsewhere get a copy.
+    run = execution.Cluster.map
+    monkeypatch.setattr(execution.Cluster, "map", lambda own, work, parts: run(own, pickle.loads(pickle.dumps(work)), parts))
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None) as workers:
         command(f"{images} --scheduler {workers.scheduler_address}")
     assert sum(measured) == 32
@@ -160,6 +174,6 @@ def test_a_cluster_finishes_what_one_process_began(images, command, measured, mo
 def test_the_workers_of_a_machine_take_its_gpus_in_turn(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    ranks = cluster.ranks_on_hosts({name: {"host": name[0]} for name in ("a1", "b1", "a2", "a3")})
-    cards = {name: cluster.device_for("cuda", rank).index for name, rank in ranks.items()}
-    assert cards == {"a1": 0, "a2": 1, "a3": 0, "b1": 0} and cluster.device_for("cuda:1", 0).index == 1
+    ranks = execution.ranks_on_hosts({name: {"host": name[0]} for name in ("a1", "b1", "a2", "a3")})
+    cards = {name: execution.device_for("cuda", rank).index for name, rank in ranks.items()}
+    assert cards == {"a1": 0, "a2": 1, "a3": 0, "b1": 0} and execution.device_for("cuda:1", 0).index == 1
