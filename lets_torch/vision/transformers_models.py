@@ -138,9 +138,16 @@ def _has_random_pooler(network: Any) -> bool:
     pooler = getattr(network, "pooler", None)
     if pooler is None:
         return False
-    biases = [weights for key, weights in pooler.named_parameters() if key.endswith("bias")]
-    is_untrained = bool(biases) and not any(bias.any() for bias in biases)
-    return is_untrained and _was_loaded(network) and not _was_loaded(pooler)
+    pooler_biases = _biases(pooler)
+    is_untrained = bool(pooler_biases) and not any(bias.any() for bias in pooler_biases)
+    # A copy of a model has lost the marks of loading, but its other biases still show that it was trained.
+    has_checkpoint = _was_loaded(network) or any(bias.any() for bias in _biases(network))
+    return is_untrained and has_checkpoint and not _was_loaded(pooler)
+
+
+def _biases(module: nn.Module) -> list[torch.Tensor]:
+    """Return its biases, which transformers starts at zero."""
+    return [weights for key, weights in module.named_parameters() if key.endswith("bias")]
 
 
 def _was_loaded(module: nn.Module) -> bool:

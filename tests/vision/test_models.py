@@ -3,9 +3,12 @@
 import argparse
 import json
 import os
+import shutil
 import sys
+from copy import deepcopy
 from pathlib import Path
 
+import huggingface_hub
 import numpy as np
 import pytest
 import timm
@@ -21,6 +24,7 @@ from torchvision.transforms.functional import to_tensor
 
 import lets_torch as lets
 from lets_torch.planning import pilots
+from lets_torch.preprocessing.views import origin_of
 from tests.hub import on_the_hub
 
 pytestmark = pytest.mark.slow
@@ -114,7 +118,7 @@ def test_a_timm_model_for_other_channels(channels):
 
 
 @pytest.mark.parametrize("name", ["shufflenet_v2_x1_5", "shufflenet_v2_x0_5", "mobilenet_v2"])
-def test_a_loaded_torchvision_model_is_known_by_its_parameters(name, folder):
+def test_a_loaded_torchvision_model_is_known_by_its_layers(name, folder):
     network = models.get_model(name, num_classes=7)
     # Else the signal dies out in an untrained network.
     for module in network.modules():
@@ -163,6 +167,162 @@ def test_clip_gives_its_image_embedding_and_a_convolutional_net_its_pooled_map(f
             part.save_pretrained(tmp_path / str(number))
         expected = forward(**processor(PICTURES, return_tensors="pt")).pooler_output
         assert_same(lets.embed(folder, tmp_path / str(number)), expected)
+
+
+def saved(model, path):
+    """Save the model with a processor. Returns the processor's input for the pictures."""
+    processor = transformers.ViTImageProcessor(size={"height": 32, "width": 32})
+    processor.save_pretrained(path)
+    model.eval().save_pretrained(path)
+    return processor(PICTURES, return_tensors="pt")["pixel_values"]
+
+
+def class_token(network, pixels):
+    return network(pixels).last_hidden_state[:, 0]
+
+
+CLIP = {"vision_config": TINY_VIT, "text_config": TINY | {"vocab_size": 9}}
+# For each class: its configuration, the class that loads it as an object, and its features.
+ARCHITECTURES = {
+    "DINOv3ViTModel": (TINY_VIT, "AutoModel", lambda model, pixels: model(pixels).pooler_output),
+    "DINOv3ConvNextModel": (
+        {"hidden_sizes": [4, 4, 8, 8], "depths": [1, 1, 1, 1]},
+        "AutoModel",
+        lambda model, pixels: model(pixels).pooler_output,
+    ),
+    "CLIPForImageClassification": (CLIP, None, lambda model, pixels: model.vision_model(pixels).pooler_output),
+    "SiglipForImageClassification": (CLIP, None, lambda model, pixels: model.vision_model(pixels).pooler_output),
+    "CLIPVisionModelWithProjection": (
+        TINY_VIT | {"projection_dim": 6},
+        None,
+        lambda model, pixels: model(pixels).image_embeds,
+    ),
+    "ViTForImageClassification": (TINY_VIT, "AutoModel", lambda model, pixels: class_token(model.vit, pixels)),
+    "ViTModel": (TINY_VIT, "AutoModel", lambda model, pixels: model(pixels).pooler_output),
+}
+
+
+@pytest.mark.parametrize("name", ARCHITECTURES)
+def test_a_folder_and_a_loaded_object_give_the_pooled_features(name, folder, tmp_path):
+    settings, loader, features = ARCHITECTURES[name]
+    kind = getattr(transformers, name)
+    model = kind(kind.config_class(**settings))
+    expected = features(model, saved(model, tmp_path / "model"))
+    loaded = getattr(transformers, loader or name).from_pretrained(tmp_path / "model")
+    assert_same(lets.embed(folder, tmp_path / "model"), expected)
+    assert_same(lets.embed(folder, loaded), expected)
+    larger = lets.embed(folder, loaded, size=64)
+    assert_same(lets.embed(folder, tmp_path / "model", size=64), larger)
+
+
+def test_a_copy_of_a_trained_model_does_not_use_its_random_pooler(folder, tmp_path):
+    model = transformers.ViTForImageClassification(transformers.ViTConfig(**TINY_VIT))
+    nn.init.normal_(model.vit.layernorm.bias)
+    expected = class_token(model.vit, saved(model, tmp_path / "model"))
+    copy = deepcopy(transformers.AutoModel.from_pretrained(tmp_path / "model"))
+    assert_same(lets.embed(folder, copy), expected)
+
+
+def test_a_masked_autoencoder_sees_every_patch_and_is_left_as_it_was(folder, tmp_path):
+    decoder = {f"decoder_{key}": value for key, value in TINY.items()}
+    model = transformers.ViTMAEForPreTraining(transformers.ViTMAEConfig(**TINY_VIT, **decoder))
+    pixels = saved(model, tmp_path / "mae")
+    expected = class_token(transformers.AutoModel.from_pretrained(tmp_path / "mae", mask_ratio=0.0), pixels)
+    by_name = lets.embed(folder, tmp_path / "mae")
+    assert_same(by_name, expected)
+    for kind in (transformers.AutoModel, transformers.ViTMAEForPreTraining):
+        loaded = kind.from_pretrained(tmp_path / "mae")
+        state = torch.get_rng_state()
+        np.testing.assert_array_equal(lets.embed(folder, loaded), by_name)
+        assert loaded.config.mask_ratio == 0.75
+        assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.fixture
+def publish(tmp_path, monkeypatch):
+    """Puts a folder into an empty cache of the Hub as a commit of owner/model, and stays offline."""
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+    repository = tmp_path / "cache" / "models--owner--model"
+    (repository / "refs").mkdir(parents=True)
+
+    def commit(source, name, branch="main"):
+        shutil.copytree(source, repository / "snapshots" / name)
+        (repository / "refs" / branch).write_text(name)
+
+    return commit
+
+
+def test_a_hub_model_with_no_processor_gets_imagenets_with_a_warning(vit, folder, publish):
+    path, model, _ = vit
+    (path / "preprocessor_config.json").unlink()
+    publish(path, 40 * "a")
+    imagenet = {"image_mean": [0.485, 0.456, 0.406], "image_std": [0.229, 0.224, 0.225]}
+    processor = transformers.ViTImageProcessor(size={"height": 32, "width": 32}, **imagenet)
+    expected = class_token(model.vit, processor(PICTURES, return_tensors="pt")["pixel_values"])
+    with pytest.warns(UserWarning, match="no image processor"):
+        assert_same(lets.embed(folder, "owner/model"), expected)
+
+
+@pytest.mark.parametrize("library", ["transformers", "timm"])
+def test_a_revision_is_loaded_by_its_branch_or_by_the_commit_that_a_study_records(library, folder, tmp_path, publish):
+    for name in ("old", "new"):
+        if library == "timm":
+            timm.models._hub.save_for_hf(timm.create_model("test_resnet"), tmp_path / name, safe_serialization=True)
+        else:
+            saved(transformers.ViTModel(transformers.ViTConfig(**TINY_VIT)), tmp_path / name)
+    publish(tmp_path / "old", 10 * "abc1", "v1.0")
+    publish(tmp_path / "new", 10 * "def2")
+    assert_same(lets.embed(folder, "owner/model"), lets.embed(folder, tmp_path / "new"))
+    expected = lets.embed(folder, tmp_path / "old")
+    for revision in ("v1.0", "abc1abc", 10 * "abc1"):
+        found = lets.embed(folder, f"owner/model@{revision}")
+        assert_same(found, expected)
+        assert "owner/model (revision abc1abc)" in origin_of(found)
+    with pytest.raises(ConnectionError, match="owner/model@absent"):
+        lets.embed(folder, "owner/model@absent")
+
+
+def test_squeezenet_gives_its_pooled_map_and_not_class_scores(folder):
+    network = models.squeezenet1_1(num_classes=7)
+    preset = models.SqueezeNet1_1_Weights.DEFAULT.transforms()
+    assert_same(lets.embed(folder, network), through(preset, network.features).mean((2, 3)))
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        [nn.Dropout(), nn.Linear(512, 2)],
+        [nn.Linear(512, 1), nn.Sigmoid()],
+        [nn.Linear(512, 8), nn.ReLU(), nn.Linear(8, 2), nn.LogSoftmax(1)],
+    ],
+)
+def test_a_resnet_with_a_head_of_several_layers_gives_the_features_before_it(head, folder):
+    network = models.resnet18()
+    network.fc = nn.Sequential(*head)
+    found = lets.embed(folder, network, size=56)
+    assert list(network.fc) == head
+    network.fc = nn.Identity()
+    preset = models.ResNet18_Weights.DEFAULT.transforms(crop_size=56, resize_size=64)
+    assert_same(found, through(preset, network))
+
+
+def test_bf16_rounds_the_model_alone_and_is_recorded(vit, folder, command):
+    path = vit[0]
+    loaded = transformers.ViTForImageClassification.from_pretrained(path)
+    exact = lets.embed(SQUARES, loaded, precision="fp32")
+    rounded = lets.embed(SQUARES, loaded, precision="bf16")
+    assert_same(rounded, exact, 0.05)
+    assert not np.array_equal(rounded, exact)
+    assert loaded.dtype == torch.float32
+
+    command("features images --model vit --precision bf16")
+    stored = np.load("features.npz")
+    assert str(stored["origin"]).endswith("32 x 32 pixels in bfloat16")
+    np.testing.assert_array_equal(stored["features"], lets.image_features(folder, path, precision="bf16"))
+    np.testing.assert_array_equal(stored["features"][:, :-16], lets.image_features(folder, path)[:, :-16])
+    with pytest.raises(ValueError, match="Give a model"):
+        lets.image_features(SQUARES, precision="bf16")
 
 
 def test_every_kind_of_pixels_reaches_a_model_as_the_same_picture(vit):
@@ -263,6 +423,8 @@ def test_nothing_in_a_models_folder_is_run(vit, tmp_path):
         ("features images --model images", "has no config.json"),
         ("features images --model images/0.png", "--weights"),
         ("features images --size 64", "--size and --model"),
+        ("features images --precision bf16", "--precision and --model"),
+        ("features images --model vit --precision half", "bf16"),
         ("embed images --model vit --epochs 1", "Leave one out"),
         ("features images --model text", "must take images"),
         ("compare rows.npy rows.npy --model vit", "rows of features"),

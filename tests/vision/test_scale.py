@@ -164,7 +164,9 @@ def test_a_cluster_finishes_what_one_process_began(images, command, measured, mo
     measured.clear()
     # Workers in this process would share the work itself. Those elsewhere get a copy.
     run = execution.Cluster.map
-    monkeypatch.setattr(execution.Cluster, "map", lambda own, work, parts: run(own, pickle.loads(pickle.dumps(work)), parts))
+    monkeypatch.setattr(
+        execution.Cluster, "map", lambda own, work, parts: run(own, pickle.loads(pickle.dumps(work)), parts)
+    )
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None) as workers:
         command(f"{images} --scheduler {workers.scheduler_address}")
     assert sum(measured) == 32
