@@ -32,7 +32,10 @@ class Card(NamedTuple):
 
 CARDS = {"RTX 4090": Card(82.6e12, 1.29e12, 1008e9), "A100 80 GB": Card(19.5e12, 9.7e12, 2039e9)}
 # Assumed: seconds for a launch and for a sync, and bytes a second between host and card.
-LAUNCH, SYNC, BUS = 5e-6, 20e-6, 25e9
+LAUNCH = 5e-6
+SYNC = 20e-6
+BUS = 25e9
+STUDIES = 200
 PRODUCTS = {aten.mm, aten.bmm, aten.mv, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_, aten.addmv}
 FACTORISATIONS = {aten.linalg_cholesky_ex, aten.linalg_solve_triangular, aten.cholesky_solve}
 LOOKUPS = {aten.gather, aten.index, aten.index_select, aten.embedding}
@@ -45,13 +48,13 @@ def tensors(values):
 
 
 def size(tensor):
-    """In bytes. An expanded axis is read once."""
+    """Return its bytes. An expanded axis is read once."""
     lengths = [length for length, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride]
     return int(np.prod(lengths)) * tensor.element_size()
 
 
 def arithmetic(family, inputs, outputs):
-    """Floating-point operations, roughly, and their type."""
+    """Return the floating-point operations, roughly, and their type."""
     floats = [tensor for tensor in inputs + outputs if tensor.is_floating_point()]
     if not floats or family in LOOKUPS | SCATTERS:
         return 0, "float32"
@@ -71,14 +74,18 @@ def traffic(family, inputs, outputs):
 class Work(Watch):
     def __init__(self):
         super().__init__()
-        self.counts, self.seconds = Counter(), {card: Counter() for card in CARDS}
+        self.counts = Counter()
+        self.seconds = {card: Counter() for card in CARDS}
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        before, family = self.operations, operation.overloadpacket
+        before = self.operations
+        family = operation.overloadpacket
         answer = super().__torch_dispatch__(operation, types, args, kwargs)
         if self.operations > before and not operation.is_view and family not in FREE:
-            inputs, outputs = tensors(args), tensors(answer)
-            (flops, kind), moved = arithmetic(family, inputs, outputs), traffic(family, inputs, outputs)
+            inputs = tensors(args)
+            outputs = tensors(answer)
+            flops, kind = arithmetic(family, inputs, outputs)
+            moved = traffic(family, inputs, outputs)
             crossing = sum(size(tensor) for tensor in inputs + outputs if tensor.is_cpu)
             self.counts.update({"launches": 1, kind: flops, "bytes": moved})
             for name, card in CARDS.items():
@@ -88,9 +95,10 @@ class Work(Watch):
         return answer
 
     def estimate(self, name, bare_flops):
-        """With the limit that takes the largest share."""
+        """Return the time on a card as text, with the limit that takes the largest share."""
         seconds = self.seconds[name] + Counter(syncs=SYNC * self.syncs)
-        ((limit, longest),), total = seconds.most_common(1), seconds.total()
+        limit, longest = seconds.most_common(1)[0]
+        total = seconds.total()
         ratio = f", {total * CARDS[name].float32 / bare_flops:.1f} x" if bare_flops else ""
         return f"{1000 * total:,.1f} ms{ratio} ({longest / total:.0%} {limit})"
 
@@ -104,13 +112,22 @@ def study(design):
     lets.label_efficient_test(features, labels.take, design, device="sim")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-dir", type=Path, required=True, help="holds MNIST/raw and mnist28.npz")
-    parser.add_argument("--images", type=int, default=60_000)
-    arguments = parser.parse_args()
-    codes, n = np.load(arguments.data_dir / "mnist28.npz")["features"], arguments.images
-    pixels = load_mnist(arguments.data_dir)[0].reshape(-1, 784)[:n]
+def batch_of_studies():
+    """Print the work for each study when 200 are simulated side by side, with one pool and with a pool for each."""
+    problem = Gaussians(0.6, 39)
+    features, labels = problem(np.random.default_rng(0))
+    draws = {"One pool": lambda rng: (features, rng.permutation(labels)), "A pool for each": problem}
+    header(f"{STUDIES} studies of `Adaptive(100)`, 2,000 x 39", "Launches a study", "Syncs a study")
+    for name, draw in draws.items():
+        with Work() as work:
+            lets.estimate_power(draw, lets.Adaptive(100), trials=STUDIES, device="sim")
+        line(name, f"{work.counts['launches'] / STUDIES:.3g}", f"{work.syncs / STUDIES:.2g}")
+
+
+def single_cases(data_dir, n):
+    """Print the counts and the estimates for a test, two studies, and the tree and energy test of `n` images."""
+    codes = np.load(data_dir / "mnist28.npz")["features"]
+    pixels = load_mnist(data_dir)[0].reshape(-1, 784)[:n]
     # Each with the operations of its bare product: a triangle of x x^T, or for energy all of (x x^T) signs.
     cases = {
         "Whole test, 2,000 x 28, 9,999 permutations": (lambda: whole_test(codes[:2000]), 0),
@@ -129,6 +146,17 @@ def main():
         counts = [f"{count:,}" for count in (work.operations, work.counts["launches"], work.syncs)]
         amounts = [f"{float(f'{work.counts[kind] / 1e9:.2g}'):,g}" for kind in ("float32", "float64", "bytes")]
         line(name, *counts, *amounts, *(work.estimate(card, bare_flops) for card in CARDS))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data-dir", type=Path, help="holds MNIST/raw and mnist28.npz; else only the batch is counted")
+    parser.add_argument("--images", type=int, default=60_000)
+    arguments = parser.parse_args()
+    if arguments.data_dir:
+        single_cases(arguments.data_dir, arguments.images)
+        print()
+    batch_of_studies()
 
 
 if __name__ == "__main__":

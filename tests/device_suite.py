@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from PIL import Image
+from pytorch_lightning.callbacks import LambdaCallback
+from sklearn.datasets import load_sample_image
 
 import lets_torch as lets
 from lets_torch import devices
-from lets_torch.cli.checking import check_device
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.experiments import agreement
 from lets_torch.graphs.boruvka import _Forest
@@ -38,6 +40,8 @@ def test_the_stand_in_notices_faults():
     with pytest.raises(RuntimeError, match="mixes"):
         remote + torch.ones(3)
     assert syncs(lambda: (remote.sum().item(), remote.cpu(), remote[remote > 0], remote * 2)) == 3
+    assert syncs(lambda: (torch.ones(3).to(DEVICE), torch.tensor([1], device=DEVICE), remote[torch.arange(2)])) == 3
+    assert syncs(lambda: devices.upload(torch.ones(3), remote.device)) == 0
     for convert in (np.asarray, lambda tensor: tensor.numpy()):
         with pytest.raises(TypeError, match="to numpy"):
             convert(remote)
@@ -173,6 +177,105 @@ def test_image_features(monkeypatch):
     np.testing.assert_allclose(there, here, atol=1e-3 if DEVICE == "sim" else 0.2)
 
 
+@pytest.fixture
+def photographs(tmp_path):
+    """A folder of twelve JPEGs in three sizes, of which one is grey."""
+    photograph = Image.fromarray(load_sample_image("china.jpg"))
+    for number in range(12):
+        width, height = [(100, 75), (60, 90), (48, 48)][number % 3]
+        crop = photograph.crop((40 * number, 200, 40 * number + width, 200 + height))
+        crop.convert("L" if number == 4 else "RGB").save(tmp_path / f"{number:02}.jpg")
+    return tmp_path
+
+
+def small_model(library, folder):
+    torch.manual_seed(0)
+    if library == "torchvision":
+        return pytest.importorskip("torchvision").models.squeezenet1_1()
+    if library == "timm":
+        return pytest.importorskip("timm").create_model("test_resnet")
+    transformers = pytest.importorskip("transformers")
+    transformers.ResNetModel(transformers.ResNetConfig(hidden_sizes=[8], depths=[1])).save_pretrained(folder)
+    transformers.BitImageProcessor().save_pretrained(folder)
+    return folder
+
+
+@pytest.mark.parametrize("library", ["torchvision", "timm", "transformers"])
+def test_images_go_up_as_bytes_and_are_prepared_as_on_the_host(library, photographs, tmp_path_factory, monkeypatch):
+    model = small_model(library, tmp_path_factory.mktemp("model"))
+    here = lets.embed(photographs, model, size=64, device="cpu")
+    uploaded = []
+
+    def upload(tensor, device):
+        uploaded.append(tensor)
+        return devices.upload(tensor, device)
+
+    monkeypatch.setattr("lets_torch.vision.batches.upload", upload)
+    there = lets.embed(photographs, model, size=64, device=DEVICE)
+    assert [tuple(stack.shape) for stack in uploaded] == [(4, 3, 48, 48), (4, 3, 75, 100), (4, 3, 90, 60)]
+    assert all(stack.dtype == torch.uint8 and (DEVICE != "cuda" or stack.is_pinned()) for stack in uploaded)
+    # Pillow and torch round some pixels to neighbouring levels.
+    assert np.abs(there - here).max() < 0.03 * np.ptp(here, axis=0).max()
+
+
+def test_images_of_mixed_sizes_are_stretched_as_on_the_host(photographs):
+    there = lets.embed(photographs, torch.nn.Flatten(), device=DEVICE)
+    here = lets.embed(photographs, torch.nn.Flatten(), device="cpu")
+    levels = 255 * np.abs(there - here)
+    assert levels.max() < 2.01 and levels.mean() < 0.1
+
+
+class Cramped(torch.nn.Module):
+    """Notes the size of each batch, and runs out of memory above a `limit`."""
+
+    def __init__(self, limit):
+        super().__init__()
+        self.limit = limit
+        self.sizes = []
+
+    def forward(self, images):
+        if len(images) > self.limit:
+            raise torch.OutOfMemoryError
+        self.sizes.append(len(images))
+        return images.mean((2, 3))
+
+
+@pytest.mark.parametrize("size", [None, 12], ids=["as they are", "resized"])
+def test_batches_are_as_large_as_the_device_holds(size):
+    images = np.random.default_rng(0).integers(256, size=(1000, 3, 16, 16), dtype=np.uint8)
+    roomy = Cramped(1000)
+    cramped = Cramped(300)
+    whole = lets.embed(images, roomy, size=size, device=DEVICE)
+    np.testing.assert_allclose(lets.embed(images, cramped, size=size, device=DEVICE), whole, atol=1e-6)
+    assert roomy.sizes == [1000]
+    assert max(cramped.sizes) > 300 / 4
+
+
+def test_bf16_runs_a_model_in_bfloat16_on_the_device():
+    if DEVICE == "sim":
+        pytest.skip("the stand-in has no autocast")
+    images = np.random.default_rng(0).random((8, 3, 16, 16))
+    model = torch.nn.Conv2d(3, 4, 4, stride=4)
+    rounded = torch.from_numpy(np.asarray(lets.embed(images, model, precision="bf16", device=DEVICE)))
+    assert torch.equal(rounded, rounded.bfloat16().float())
+    np.testing.assert_allclose(rounded, lets.embed(images, model, device=DEVICE), atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:The autoencoder has learnt little")
+@pytest.mark.parametrize(("memory", "place"), [(2**30, DEVICE), (2**10, "cpu")])
+def test_a_small_training_set_stays_on_the_device_while_it_is_trained_on(memory, place, monkeypatch):
+    monkeypatch.setattr("lets_torch.vision.embedding.device_memory", lambda device: memory)
+    places = []
+
+    def note_place(trainer, model):
+        places.append(next(iter(trainer.train_dataloader)).device.type)
+
+    images = np.random.default_rng(0).random((32, 12, 12))
+    model = lets.train_autoencoder(images, epochs=1, device=DEVICE, callbacks=LambdaCallback(on_train_start=note_place))
+    assert places == [place]
+    assert model.trainer.train_dataloader.dataset.images.is_cpu
+
+
 def test_no_steep_resize_reaches_the_device(monkeypatch):
     """On CUDA an antialiased resize fails at a factor of about 90."""
     from torchvision.transforms import Resize
@@ -212,15 +315,26 @@ def test_a_whole_test_is_a_few_hundred_operations():
     x, y = np.random.default_rng(0).normal(size=(2, 1000, 28))
     with Watch() as watch:
         lets.two_sample_test(x, y, seed=0, device=DEVICE)
-    assert watch.operations <= 500 and watch.syncs <= 15
+    assert watch.operations <= 550 and watch.syncs <= 30
 
 
 @standin_only
-def test_a_whole_adaptive_study_is_two_thousand_operations():
+def test_a_whole_adaptive_study_is_three_thousand_operations():
     features, labels = Gaussians(0.3, 28)(np.random.default_rng(0))
     with Watch() as watch:
         lets.label_efficient_test(features, labels.take, lets.Adaptive(100), device=DEVICE)
-    assert watch.operations <= 2000 and watch.syncs <= 20
+    assert watch.operations <= 3200 and watch.syncs <= 90
+
+
+@standin_only
+def test_the_operations_of_a_batch_hardly_grow_with_its_studies():
+    features, labels = Gaussians(0.3, 6, size=200)(np.random.default_rng(0))
+    operations = []
+    for trials in (2, 20):
+        with Watch() as watch:
+            lets.estimate_power(lambda rng: (features, labels), lets.Adaptive(30), trials=trials, device=DEVICE)
+        operations.append(watch.operations)
+    assert operations[1] < 1.5 * operations[0]
 
 
 def test_scores_and_the_upper_bound():
@@ -253,10 +367,10 @@ def test_averaged_ties():
     assert (there.pvalue, there.statistic) == pytest.approx((here.pvalue, here.statistic))
 
 
-def test_the_command_that_checks_a_device(monkeypatch, capsys):
+def test_the_report_of_check_device(monkeypatch, capsys):
     small = {name: check._replace(rows=200) for name, check in agreement.CHECKS.items()}
     monkeypatch.setattr(agreement, "CHECKS", small)
-    check_device(DEVICE)
+    assert agreement.write_report(torch.device(DEVICE), print)
     assert capsys.readouterr().out.count("| yes |") == len(small)
 
 

@@ -102,7 +102,7 @@ def test_a_check_that_fails_is_named_and_the_others_go_on(monkeypatch, capsys):
         "Wrong": lambda given: np.array([1.0 + (given.backend == "tensor")]),
         "Right": lambda given: np.ones(1),
     }
-    checks = {name: agreement.Check(work, agreement._table, 10, 2, 0.5) for name, work in works.items()}
+    checks = {name: agreement.Check(work, agreement.made_up_table, 10, 2, 0.5) for name, work in works.items()}
     monkeypatch.setattr(agreement, "CHECKS", checks)
     with pytest.raises(Exit):
         check_device("cpu")

@@ -3,8 +3,7 @@
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from ..graphs.spanning import spanning_tree
 from ..models.gaussian_process import GaussianProcesses
 from ..models.kernels import PoolKernels
 from ..models.network_training import fit_network
+from ..notes import DiagnosticWarning
 from ..preprocessing.pool import Pool
 from ..seeds import stream
 from ..study.oracle import label_efficient_test
@@ -32,62 +32,54 @@ from ..vision.embedding import embed, train_autoencoder
 from ..vision.image_features import image_features
 
 
-@dataclass(frozen=True)
-class Agreement:
-    """`difference` is the root mean square gap between the two answers, over that of the CPU's answer."""
-
-    name: str
-    tolerance: float
-    difference: float = np.nan
-    seconds: float = np.nan
-    cpu_seconds: float = np.nan
-    product_seconds: float = np.nan
-    error: str | None = None
-
-    @property
-    def holds(self) -> bool:
-        return self.difference <= self.tolerance
-
-
 class Inputs(NamedTuple):
+    """Rows or images `x` with their `labels` (n,), and where and by which `backend` they are to be worked on."""
+
     x: np.ndarray
     labels: np.ndarray
     device: torch.device
     backend: str
 
 
-def _table(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+def made_up_table(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gaussian features (rows, columns), and the labels (rows,) of two groups that differ in them."""
     return Gaussians(0.7, columns, size=rows)(stream(0, "table"))
 
 
+def made_up_images(count: int, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return uint8 images (count, 3, side, side) of coloured squares under noise, and labels that are all 0."""
+    rng = stream(0, "images")
+    squares = rng.integers(200, size=(count, 3, 4, 4), dtype=np.uint8)
+    images = squares.repeat(side // 4, 2).repeat(side // 4, 3)
+    images += rng.integers(56, size=images.shape, dtype=np.uint8)
+    return images, np.zeros(count)
+
+
 def _clusters(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """Tight clusters are where a product that rounds too much gives wrong edges."""
-    noise, labels = _table(rows, columns)
-    return _table(rows // 100, columns)[0].repeat(100, 0) + 0.02 * noise, labels
+    """Return a table of tight clusters, which is where a product that rounds too much gives wrong edges."""
+    noise, labels = made_up_table(rows, columns)
+    centres, _ = made_up_table(rows // 100, columns)
+    return centres.repeat(100, 0) + 0.02 * noise, labels
 
 
-def _answers(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    features, labels = _table(rows, columns)
+def _whole_numbers(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    features, labels = made_up_table(rows, columns)
     return features.round(), labels
 
 
-def _images(count: int, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """Coloured squares under noise."""
-    rng = stream(0, "images")
-    squares = rng.integers(200, size=(count, 3, 4, 4)).repeat(side // 4, 2).repeat(side // 4, 3)
-    return (squares + rng.integers(56, size=squares.shape)).astype(np.uint8), np.zeros(count)
-
-
 def _tree(given: Inputs, **options: Any) -> np.ndarray:
-    return spanning_tree(given.x, seed=0, device=given.device, backend=given.backend, **options).edges.cpu().numpy()
+    tree = spanning_tree(given.x, seed=0, device=given.device, backend=given.backend, **options)
+    return tree.edges.cpu().numpy()
 
 
 def _matching(given: Inputs) -> np.ndarray:
-    return np.sort(perfect_matching(given.x, seed=0, device=given.device).lengths.cpu().numpy())
+    matching = perfect_matching(given.x, seed=0, device=given.device)
+    return np.sort(matching.lengths.cpu().numpy())
 
 
 def _null_distribution(given: Inputs, *, in_strata: bool = False, **options: Any) -> np.ndarray:
-    options |= {"strata": np.arange(len(given.x)) % 3} if in_strata else {}
+    if in_strata:
+        options["strata"] = np.arange(len(given.x)) % 3
     result = two_sample_test(given.x[::2], given.x[1::2], seed=0, device=given.device, backend=given.backend, **options)
     return np.append(np.asarray(result.null_distribution), result.statistic)
 
@@ -99,20 +91,24 @@ def _scores(given: Inputs) -> np.ndarray:
     return GaussianProcesses([PoolKernels(pool)], pool.device).fit(positions, targets)[0].scores
 
 
-def _verdict(given: Inputs, design: Design, *, adjusted: bool = False) -> np.ndarray:
-    """The verdict alone, since rounding may tip the choice between two rows and with it all later ones."""
-    x, metadata = given.x, {"covariates": given.x[:, -1] ** 3, "subjects": np.arange(len(given.x))} if adjusted else {}
-    return np.array(
-        [label_efficient_test(x, given.labels.take, design, seed=0, device=given.device, **metadata).reject]
-    )
+def _verdict(given: Inputs, design: Design, *, has_covariates: bool = False) -> np.ndarray:
+    """Return the verdict alone, since rounding may tip the choice between two rows and with it all later ones."""
+    metadata: dict[str, Any] = {}
+    if has_covariates:
+        metadata = {"covariates": given.x[:, -1] ** 3, "subjects": np.arange(len(given.x))}
+    result = label_efficient_test(given.x, given.labels.take, design, seed=0, device=given.device, **metadata)
+    return np.array([result.reject])
 
 
-def _image_features(given: Inputs, model: torch.nn.Module | None = None) -> np.ndarray:
-    return pdist(image_features(given.x, model, seed=0, device=given.device)[-300:])
+def _image_features(given: Inputs, model: torch.nn.Module | None = None, size: int | None = None) -> np.ndarray:
+    """Return the distances between the last images' features, which do not depend on the signs of components."""
+    features = image_features(given.x, model, seed=0, device=given.device, size=size)
+    return pdist(features[-300:])
 
 
 def _model_features(given: Inputs) -> np.ndarray:
-    return _image_features(given, torch.nn.AvgPool2d(8))
+    # At another size than the images', so that the device resizes them.
+    return _image_features(given, torch.nn.AvgPool2d(6), size=24)
 
 
 def _autoencoder(given: Inputs) -> np.ndarray:
@@ -129,7 +125,10 @@ def _network(given: Inputs) -> np.ndarray:
 
 
 class Check(NamedTuple):
-    """`draw(rows, width)` gives the input of the `work`."""
+    """Some `work`, whose input `draw(rows, width)` gives.
+
+    The `tolerance` is for the root mean square gap between two devices' answers, over that of the CPU's answer.
+    """
 
     work: Callable[[Inputs], np.ndarray]
     draw: Callable[[int, int], tuple[np.ndarray, np.ndarray]]
@@ -142,63 +141,91 @@ class Check(NamedTuple):
 # that only large inputs run: mirrored tiles, float32 lengths, and images outside the fitted sample.
 CHECKS = {
     "Spanning tree": Check(_tree, _clusters, 5000, 64, 0.0),
-    "Spanning tree, wide rows": Check(partial(_tree, max_memory=2**27), _table, 10_000, 784, 0.0),
-    "Matching": Check(_matching, _table, 1000, 28, 1e-9),
-    "Permutations on a tree": Check(_null_distribution, _table, 2000, 28, 1e-9),
+    "Spanning tree, wide rows": Check(partial(_tree, max_memory=2**27), made_up_table, 10_000, 784, 0.0),
+    "Matching": Check(_matching, made_up_table, 1000, 28, 1e-9),
+    "Permutations on a tree": Check(_null_distribution, made_up_table, 2000, 28, 1e-9),
     "Averaged ties, in strata": Check(
-        partial(_null_distribution, ties="average", in_strata=True), _answers, 2000, 3, 1e-9
+        partial(_null_distribution, ties="average", in_strata=True), _whole_numbers, 2000, 3, 1e-9
     ),
-    "Energy": Check(partial(_null_distribution, test="energy", permutations=999), _table, 4000, 784, 1e-4),
+    "Energy": Check(partial(_null_distribution, test="energy", permutations=999), made_up_table, 4000, 784, 1e-4),
     "MMD, in strata": Check(
-        partial(_null_distribution, test="mmd", permutations=999, in_strata=True), _table, 2000, 28, 1e-6
+        partial(_null_distribution, test="mmd", permutations=999, in_strata=True), made_up_table, 2000, 28, 1e-6
     ),
-    "Fused test": Check(partial(_null_distribution, test="fused"), _table, 1000, 28, 1e-6),
-    "Label model": Check(_scores, _table, 10_000, 16, 0.05),
-    "Adaptive design": Check(partial(_verdict, design=Adaptive(120)), _table, 10_000, 16, 0.0),
+    "Fused test": Check(partial(_null_distribution, test="fused"), made_up_table, 1000, 28, 1e-6),
+    "Label model": Check(_scores, made_up_table, 10_000, 16, 0.05),
+    "Adaptive design": Check(partial(_verdict, design=Adaptive(120)), made_up_table, 10_000, 16, 0.0),
     "Sequential design, with covariates": Check(
-        partial(_verdict, design=Sequential(160), adjusted=True), _table, 2000, 16, 0.0
+        partial(_verdict, design=Sequential(160), has_covariates=True), made_up_table, 2000, 16, 0.0
     ),
-    "Image features": Check(_image_features, _images, 2400, 32, 0.05),
-    "Image features with a model": Check(_model_features, _images, 300, 32, 0.05),
-    "Autoencoder (Lightning)": Check(_autoencoder, _images, 300, 32, 0.2),
-    "Posterior network (Lightning)": Check(_network, _table, 300, 16, 0.05),
+    "Image features": Check(_image_features, made_up_images, 2400, 32, 0.05),
+    "Image features with a model": Check(_model_features, made_up_images, 300, 32, 0.05),
+    "Autoencoder (Lightning)": Check(_autoencoder, made_up_images, 300, 32, 0.2),
+    "Posterior network (Lightning)": Check(_network, made_up_table, 300, 16, 0.05),
 }
 _WARM_UP_ROWS = 200
+# The bare product is taken for so many rows at a time, to bound its memory.
+_PRODUCT_ROWS = 4096
+
+
+def write_report(device: torch.device, write: Callable[[str], None]) -> bool:
+    """Run every check, `write` a report in Markdown line by line, and return whether all parts agree with the CPU.
+
+    If `device` is the CPU, its tensor path meets its compiled one. A part that fails does not stop the others.
+    """
+    for line in _environment(device):
+        write(f"- {line}")
+    write("")
+    write(f"| Part | Agrees | Relative difference (allowed) | {device} | CPU | Over the bare product |")
+    write("|---" * 6 + "|")
+    failures = []
+    for name, check in CHECKS.items():
+        try:
+            with warnings.catch_warnings(action="ignore", category=DiagnosticWarning):
+                expected, cpu_seconds = _timed(check, CPU, "auto")
+                answer, seconds = _timed(check, device, "tensor")
+            difference = np.linalg.norm(answer - expected) / np.linalg.norm(expected)
+            x, _ = check.draw(check.rows, check.width)
+            product_seconds = bare_product_seconds(x, device)
+        except Exception as error:  # A bug report needs it, whatever it is.
+            write(f"| {name} | NO | | | | |")
+            failures.append(f"{name}: {type(error).__name__}: {error}")
+            continue
+        agrees = difference <= check.tolerance
+        times = f"{seconds:.3g} s | {cpu_seconds:.3g} s | {seconds / product_seconds:,.1f} x"
+        write(f"| {name} | {'yes' if agrees else 'NO'} | {difference:.2g} ({check.tolerance:g}) | {times} |")
+        if not agrees:
+            failures.append(f"{name}: the answers differ")
+    write("")
+    for line in failures or ["Every part agrees with the CPU."]:
+        write(line)
+    return not failures
 
 
 def _timed(check: Check, device: torch.device, backend: str) -> tuple[np.ndarray, float]:
-    """A small run first takes the cost of compiling, and of starting the device."""
-    for rows in [_WARM_UP_ROWS] * (check.rows > _WARM_UP_ROWS) + [check.rows]:
-        given, start = Inputs(*check.draw(rows, check.width), device, backend), time.perf_counter()
-        answer = check.work(given)
+    """Return the answer and its seconds. A small run first takes the cost of compiling, and of starting the device."""
+    if check.rows > _WARM_UP_ROWS:
+        check.work(Inputs(*check.draw(_WARM_UP_ROWS, check.width), device, backend))
+    given = Inputs(*check.draw(check.rows, check.width), device, backend)
+    start = time.perf_counter()
+    answer = check.work(given)
     return answer.astype(float), time.perf_counter() - start
 
 
-def _product_seconds(check: Check, device: torch.device) -> float:
-    """For one triangle of x x^T in float32: half the time of the whole product, at the second try."""
-    x = torch.from_numpy(check.draw(check.rows, check.width)[0]).flatten(1).float().to(device)
+def bare_product_seconds(x: np.ndarray, device: torch.device) -> float:
+    """Return the time for one triangle of x x^T in float32: half that of the whole product, at the second try."""
+    rows = torch.from_numpy(x).flatten(1).float().to(device)
     with ieee_products(device):
         for _ in range(2):
             start = time.perf_counter()
+            for tile in rows.split(_PRODUCT_ROWS):
+                product = tile @ rows.T
             # Reading a cell waits for the device.
-            float((x @ x.T)[0, 0])
+            float(product[0, 0])
     return (time.perf_counter() - start) / 2
 
 
-def agreements(device: torch.device) -> Iterator[Agreement]:
-    """If `device` is the CPU, its tensor path meets its compiled one. A part that fails does not stop the others."""
-    for name, check in CHECKS.items():
-        try:
-            (here, cpu_seconds), (there, seconds) = _timed(check, CPU, "auto"), _timed(check, device, "tensor")
-            difference = float(np.linalg.norm(there - here) / np.linalg.norm(here))
-            found = Agreement(name, check.tolerance, difference, seconds, cpu_seconds, _product_seconds(check, device))
-        except Exception as error:  # a bug report needs it, whatever it is
-            found = Agreement(name, check.tolerance, error=f"{type(error).__name__}: {error}")
-        yield found
-
-
-def environment(device: torch.device) -> list[str]:
-    """What a bug report needs to say of the software and the device."""
+def _environment(device: torch.device) -> list[str]:
+    """Return what a bug report needs to say of the software and the device."""
     packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "pytorch-lightning", "numpy", "numba"))
     lines = [
         f"lets_torch {__version__}, {packages}",
@@ -214,4 +241,6 @@ def environment(device: torch.device) -> list[str]:
         return [*lines, f"{device} has no float64, so trees and permutations run on the CPU."]
     with ieee_products(device):
         is_exact = products_are_ieee(device)
-    return [*lines, "float32 products are IEEE." if is_exact else "TF32 is forced, so trees fall back on float64."]
+    if is_exact:
+        return [*lines, "float32 products are IEEE."]
+    return [*lines, "TF32 is forced, so trees fall back on float64."]

@@ -1,0 +1,108 @@
+"""The host's CPU time for each 500 x 375 JPEG in `image_features` with a model, on the tests' stand-in device.
+
+The time inside the device's operations is left out, since a GPU would spend it. Decoding threads work side by side, and
+the rest is serial. Each figure is the difference between two runs, so what is done once, such as fitting, drops out.
+"""
+
+import argparse
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import timm
+import torch
+from PIL import Image
+from sklearn.datasets import load_sample_image
+
+import lets_torch as lets
+from lets_torch.io.images import files
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from standin_device import Watch
+
+SAMPLE_IMAGES = 64
+
+
+class Clock(Watch):
+    """Adds up the CPU seconds of the device's operations, of decoding, and of the decoding threads' other work."""
+
+    def __init__(self):
+        super().__init__()
+        self.seconds = Counter()
+        self.lock = threading.Lock()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        before = self.operations
+        start = time.thread_time()
+        answer = super().__torch_dispatch__(operation, types, args, kwargs)
+        if self.operations > before:
+            self.seconds["device"] += time.thread_time() - start
+        return answer
+
+    def timed(self, name, function):
+        def timed_function(*arguments, **options):
+            start = time.thread_time()
+            try:
+                return function(*arguments, **options)
+            finally:
+                with self.lock:
+                    self.seconds[name] += time.thread_time() - start
+
+        return timed_function
+
+
+def costs(folder, model):
+    """Return the seconds of decoding, of the decoding threads' other work and of the rest, and the operations."""
+    clock = Clock()
+    read = files.Files.read
+
+    def timed_read(own, reader, work, rows):
+        return read(own, clock.timed("threads", reader), clock.timed("threads", work), rows)
+
+    with (
+        patch("lets_torch.vision.image_features._SAMPLE_IMAGES", SAMPLE_IMAGES),
+        patch.object(files, "decode", clock.timed("decoding", files.decode)),
+        patch.object(files.Files, "read", timed_read),
+        clock,
+    ):
+        start = time.process_time()
+        lets.image_features(folder, model, size=224, device="sim")
+        total = time.process_time() - start
+    seconds = clock.seconds
+    serial = total - seconds["device"] - seconds["threads"]
+    return np.array([seconds["decoding"], seconds["threads"] - seconds["decoding"], serial, clock.operations])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--images", type=int, default=712, help="how many more the second run has")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    photograph = Image.fromarray(load_sample_image("china.jpg"))
+    # A small network, since the device's time is left out anyway. Its preprocessing is the usual one.
+    model = timm.create_model("test_resnet")
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def add_images(numbers):
+            for number in numbers:
+                left, top = rng.integers((140, 52))
+                photograph.crop((left, top, left + 500, top + 375)).save(f"{folder}/{number}.jpg", quality=90)
+
+        fewer = 2 * SAMPLE_IMAGES
+        add_images(range(fewer))
+        costs(folder, model)
+        first = costs(folder, model)
+        add_images(range(fewer, fewer + arguments.images))
+        *seconds, operations = (costs(folder, model) - first) / arguments.images
+    print("| Decoding | Other work in the decoding threads | Serial | Operations on the device |\n|---|---|---|---|")
+    print("|", *(f"{1000 * each:.2f} ms |" for each in seconds), f"{operations:.1f} |")
+
+
+if __name__ == "__main__":
+    main()
