@@ -2,9 +2,11 @@
 
 The time inside the device's operations is left out, since a GPU would spend it. Decoding threads work side by side, and
 the rest is serial. Each figure is the difference between two runs, so what is done once, such as fitting, drops out.
+It needs glibc.
 """
 
 import argparse
+import ctypes
 import sys
 import tempfile
 import threading
@@ -25,7 +27,19 @@ from lets_torch.io.images import files
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from standin_device import Watch
 
-SAMPLE_IMAGES = 64
+SAMPLE_IMAGES = 16
+M_TRIM_THRESHOLD = -1
+M_MMAP_MAX = -4
+M_ARENA_MAX = -8
+
+
+def keep_freed_memory():
+    """Make malloc reuse large blocks, as torch does with a card's and with pinned ones.
+
+    Else handing the stand-in's tensors back to the system would count as the host's time.
+    """
+    for option, value in {M_TRIM_THRESHOLD: 2**31 - 1, M_MMAP_MAX: 0, M_ARENA_MAX: 1}.items():
+        ctypes.CDLL(None).mallopt(option, value)
 
 
 class Clock(Watch):
@@ -80,26 +94,25 @@ def costs(folder, model):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=712, help="how many more the second run has")
+    parser.add_argument("--images", type=int, default=267, help="how many more the larger run has")
     arguments = parser.parse_args()
+    keep_freed_memory()
     torch.set_num_threads(1)
     photograph = Image.fromarray(load_sample_image("china.jpg"))
     # A small network, since the device's time is left out anyway. Its preprocessing is the usual one.
     model = timm.create_model("test_resnet")
     rng = np.random.default_rng(0)
+    fewer = 2 * SAMPLE_IMAGES
     with tempfile.TemporaryDirectory() as folder:
-
-        def add_images(numbers):
-            for number in numbers:
-                left, top = rng.integers((140, 52))
-                photograph.crop((left, top, left + 500, top + 375)).save(f"{folder}/{number}.jpg", quality=90)
-
-        fewer = 2 * SAMPLE_IMAGES
-        add_images(range(fewer))
+        for number in range(fewer + arguments.images):
+            left, top = rng.integers((140, 52))
+            photograph.crop((left, top, left + 500, top + 375)).save(f"{folder}/{number}.jpg", quality=90)
+        # This run takes the cost of imports, and of touching memory for the first time.
         costs(folder, model)
-        first = costs(folder, model)
-        add_images(range(fewer, fewer + arguments.images))
-        *seconds, operations = (costs(folder, model) - first) / arguments.images
+        whole = costs(folder, model)
+        for number in range(fewer, fewer + arguments.images):
+            Path(f"{folder}/{number}.jpg").unlink()
+        *seconds, operations = (whole - costs(folder, model)) / arguments.images
     print("| Decoding | Other work in the decoding threads | Serial | Operations on the device |\n|---|---|---|---|")
     print("|", *(f"{1000 * each:.2f} ms |" for each in seconds), f"{operations:.1f} |")
 
