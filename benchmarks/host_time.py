@@ -1,8 +1,9 @@
 """The host's CPU time for each 500 x 375 JPEG in `image_features` with a model, on the tests' stand-in device.
 
 The time inside the device's operations is left out, since a GPU would spend it. Decoding threads work side by side, and
-the rest is serial. Each figure is the difference between two runs, so what is done once, such as fitting, drops out.
-It needs glibc.
+the rest is serial. Of that, issuing the encoder's operations is given apart: it is paid once a batch, and costs far
+more on the stand-in, which does it in Python. Each figure is the difference between two runs, so what is done once,
+such as fitting, drops out. It needs glibc.
 """
 
 import argparse
@@ -23,10 +24,12 @@ from sklearn.datasets import load_sample_image
 
 import lets_torch as lets
 from lets_torch.io.images import files
+from lets_torch.vision.execution import Execution
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from standin_device import Watch
 
+PARTS = ["Decoding", "Other work in its threads", "Serial, without issuing", "Issuing operations to the stand-in"]
 SAMPLE_IMAGES = 16
 M_TRIM_THRESHOLD = -1
 M_MMAP_MAX = -4
@@ -60,18 +63,23 @@ class Clock(Watch):
 
     def timed(self, name, function):
         def timed_function(*arguments, **options):
-            start = time.thread_time()
+            start = self.host_time()
             try:
                 return function(*arguments, **options)
             finally:
                 with self.lock:
-                    self.seconds[name] += time.thread_time() - start
+                    self.seconds[name] += self.host_time() - start
 
         return timed_function
 
+    def host_time(self):
+        """Return this thread's CPU time outside the device's operations, which all run in the main one."""
+        is_main = threading.current_thread() is threading.main_thread()
+        return time.thread_time() - (self.seconds["device"] if is_main else 0)
+
 
 def costs(folder, model):
-    """Return the seconds of decoding, of the decoding threads' other work and of the rest, and the operations."""
+    """Return the seconds for each of the `PARTS`, and then the number of the device's operations."""
     clock = Clock()
     read = files.Files.read
 
@@ -82,14 +90,16 @@ def costs(folder, model):
         patch("lets_torch.vision.image_features._SAMPLE_IMAGES", SAMPLE_IMAGES),
         patch.object(files, "decode", clock.timed("decoding", files.decode)),
         patch.object(files.Files, "read", timed_read),
+        patch.object(Execution, "_encode_piece", clock.timed("issuing", vars(Execution)["_encode_piece"])),
         clock,
     ):
         start = time.process_time()
         lets.image_features(folder, model, size=224, device="sim")
         total = time.process_time() - start
     seconds = clock.seconds
-    serial = total - seconds["device"] - seconds["threads"]
-    return np.array([seconds["decoding"], seconds["threads"] - seconds["decoding"], serial, clock.operations])
+    serial = total - seconds["device"] - seconds["threads"] - seconds["issuing"]
+    beside_decoding = seconds["threads"] - seconds["decoding"]
+    return np.array([seconds["decoding"], beside_decoding, serial, seconds["issuing"], clock.operations])
 
 
 def main():
@@ -113,7 +123,8 @@ def main():
         for number in range(fewer, fewer + arguments.images):
             Path(f"{folder}/{number}.jpg").unlink()
         *seconds, operations = (whole - costs(folder, model)) / arguments.images
-    print("| Decoding | Other work in the decoding threads | Serial | Operations on the device |\n|---|---|---|---|")
+    print("|", *(f"{part} |" for part in PARTS), "Operations |")
+    print("|---" * 5 + "|")
     print("|", *(f"{1000 * each:.2f} ms |" for each in seconds), f"{operations:.1f} |")
 
 

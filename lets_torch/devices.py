@@ -148,13 +148,13 @@ def workspace_bytes(max_memory: int | None, device: torch.device) -> int:
     return int(max_memory)
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """Return whether a device ran out of memory.
+def _may_be_out_of_memory(error: RuntimeError) -> bool:
+    """Return whether less memory might cure the error.
 
-    MPS raises a plain RuntimeError with no code, so there its text is the only sign. If that text changes, the error
-    reaches the caller in place of a retry.
+    MPS has no class for that, and raises a plain RuntimeError. One with another cause recurs, and is raised in the end.
     """
-    return isinstance(error, torch.OutOfMemoryError) or str(error).startswith("MPS backend out of memory")
+    may_come_from_mps = type(error) is RuntimeError and torch.backends.mps.is_available()
+    return isinstance(error, torch.OutOfMemoryError) or may_come_from_mps
 
 
 def shrinking_on_overflow(work: Callable[[int], _Result], workspace: int) -> _Result:
@@ -163,6 +163,6 @@ def shrinking_on_overflow(work: Callable[[int], _Result], workspace: int) -> _Re
         try:
             return work(workspace)
         except RuntimeError as error:
-            if not is_out_of_memory(error) or workspace <= _SMALLEST_WORKSPACE:
+            if not _may_be_out_of_memory(error) or workspace <= _SMALLEST_WORKSPACE:
                 raise
             workspace = max(workspace // 4, _SMALLEST_WORKSPACE)

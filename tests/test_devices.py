@@ -16,6 +16,7 @@ from lets_torch.experiments import agreement
 from lets_torch.models.lightning import on_device
 
 pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
 first_device = devices._default_device.__wrapped__
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device: the GPU path was not run")
 needs_stand_in = pytest.mark.skipif(
@@ -49,18 +50,50 @@ def test_a_card_that_the_wheel_cannot_use_gives_a_warning_and_the_cpu(monkeypatc
         assert first_device() == devices.CPU
 
 
-@pytest.mark.parametrize(
-    "error", [torch.OutOfMemoryError(), RuntimeError("MPS backend out of memory (MPS allocated: ")]
-)
-def test_work_is_retried_in_less_memory_and_other_errors_are_not(error):
+@pytest.mark.parametrize("has_mps", [False, True])
+def test_work_is_retried_in_less_memory_and_other_errors_are_raised(has_mps, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: has_mps)
+
     def work(workspace):
         if workspace > 2**20:
-            raise error
+            raise RuntimeError if has_mps else torch.OutOfMemoryError
         return workspace
 
+    def faulty(workspace):
+        tries.append(workspace)
+        return torch.ones(2) + torch.ones(3)
+
+    tries = []
     assert devices.shrinking_on_overflow(work, 2**24) == 2**20
     with pytest.raises(RuntimeError, match="size of tensor"):
-        devices.shrinking_on_overflow(lambda workspace: torch.ones(2) + torch.ones(2 + (workspace > 2**20)), 2**24)
+        devices.shrinking_on_overflow(faulty, 2**24)
+    assert has_mps or tries == [2**24]
+
+
+def test_the_gpu_report_imports_no_reader_of_files_and_no_command_line():
+    absent = [
+        "chardet",
+        "imagecodecs",
+        "openpyxl",
+        "pyarrow.parquet",
+        "pydicom",
+        "pyreadstat",
+        "python_calamine",
+        "tifffile",
+        "typer",
+    ]
+    blocking = f"import sys; sys.modules.update(dict.fromkeys({absent}))"
+    script = f"{blocking}; import benchmarks.device_timings, lets_torch.planning.plan"
+    run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+def test_the_gpu_report_stops_a_section_whose_time_is_up_and_says_so(tmp_path):
+    options = ["--device", "cpu", "--only", "timings", "--seconds", "0.1", "--output", tmp_path / "report.md"]
+    run = subprocess.run([sys.executable, ROOT / "benchmarks" / "gpu_report.py", *options], capture_output=True)
+    report = (tmp_path / "report.md").read_text()
+    assert run.returncode == 1
+    assert "when its time was up" in report and "Failed or stopped: Times." in report
 
 
 def test_lightning_starts_on_a_card_whose_caller_has_allowed_tf32(monkeypatch):
