@@ -99,7 +99,7 @@ def from_transformers(model: Any, size: int | None, name: str | None = None, rev
     processor = _processor(model, name, revision)
     own_side = _side(processor, name)
     sizes = {} if size is None else _scaled_sizes(processor, size / own_side)
-    options = {}
+    options: dict[str, Any] = {}
     if size not in (None, own_side) and _can_interpolate_positions(network):
         options["interpolate_pos_encoding"] = True
     pooled = partial(_pooled, uses_pooler=uses_pooler, has_class_token=has_class_token, **options)
