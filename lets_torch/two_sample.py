@@ -25,7 +25,7 @@ from .preprocessing.pipeline import read_features
 from .preprocessing.pool import Pool
 from .results import TwoSampleResult, two_sample_result
 from .seeds import resolve_seed
-from .vision.model_choice import LibraryEncoder
+from .vision.model_choice import ImageEncoder, ImageOptions
 
 
 def two_sample_test(
@@ -131,7 +131,7 @@ def two_sample_test(
         y = _without_names(y)
 
     given = GivenMetadata(subjects=subjects, strata=strata)
-    encoder = LibraryEncoder(seed, device, model, size)
+    encoder = ImageEncoder(ImageOptions(model=model, size=size), seed, device)
     features = read_features([x, y], ReadOptions(**reading), given=given, encode=encoder, is_comparison=True)
     encoder.check_used()
     labels = np.asarray(features.groups)

@@ -17,7 +17,7 @@ from .report.words import reading_notes
 from .results import TwoSampleResult
 from .seeds import resolve_seed
 from .two_sample import checked_pool, comparable_pool, compare_groups
-from .vision.model_choice import FolderEncoder, ImageOptions
+from .vision.model_choice import ImageEncoder, ImageOptions
 
 # Only so many columns are searched for one that rules ties out, which keeps the search cheap on a wide table.
 _COLUMNS_SEARCHED = 20
@@ -45,7 +45,7 @@ def compare_files(
     """
     _check_sources(files, group_column, groups, metric)
     reading_seed = seed or 0
-    encoder = FolderEncoder(images, reading_seed, device, feedback)
+    encoder = ImageEncoder(images, reading_seed, device, feedback)
     features = read_features(
         files, reading, given=given, group_column=group_column, pick=groups or (), encode=encoder, is_comparison=True
     )

@@ -15,7 +15,8 @@ import lets_torch as lets
 from lets_torch import two_sample
 from lets_torch.datasets.confounded import Visits
 from lets_torch.notes import Note
-from lets_torch.vision import encoding
+from lets_torch.preprocessing.features import Features
+from lets_torch.vision.model_choice import ImageEncoder
 from tests.test_docs import follow
 
 OPTIONS = {"test": "energy", "permutations": 99, "seed": 0}
@@ -91,11 +92,11 @@ def test_the_names_of_distances_do_not_reorder_them():
 def test_a_folder_and_a_loader_are_encoded_together(tmp_path, monkeypatch):
     calls = []
 
-    def brightness(sources, **options):
-        calls.append((sources, options["seed"]))
-        return encoding.Features(np.arange(12.0)[:, None] ** 2, groups=np.arange(12) // 6, notes=[Note("Encoded.")])
+    def brightness(encoder, sources):
+        calls.append((sources, encoder.seed))
+        return Features(np.arange(12.0)[:, None] ** 2, groups=np.arange(12) // 6, notes=[Note("Encoded.")])
 
-    monkeypatch.setattr(encoding, "encode_images", brightness)
+    monkeypatch.setattr(ImageEncoder, "__call__", brightness)
     Image.new("L", (8, 8)).save(tmp_path / "a.png")
     loader = DataLoader(TensorDataset(torch.zeros(6, 1, 8, 8)))
     result = lets.two_sample_test(tmp_path, loader, **OPTIONS)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from ..inference.statistics import TESTS
 from ..io.read_options import ReadOptions
 from ..preprocessing.metadata import GivenMetadata
-from ..vision.model_choice import FolderEncoder, ImageOptions, ModelOptions
+from ..vision.model_choice import ImageEncoder, ImageOptions, ModelOptions
 from . import flags as shared
 from .console import CONSOLE, check_output, say
 
@@ -100,7 +100,7 @@ def features(
 ) -> None:
     """Describe images by content, texture, colour, sharpness and noise, and perhaps a model. Run it again to resume."""
     check_output(output, ".npz")
-    encoder = FolderEncoder(ImageOptions(**vars(options)), seed, device, CONSOLE, image_column=image_column)
+    encoder = ImageEncoder(ImageOptions(**vars(options)), seed, device, CONSOLE, image_column=image_column)
     found = encoder.write_features(
         images, output, backbone=backbone, batch_size=batch_size, jobs=jobs, scheduler=scheduler
     )
@@ -121,7 +121,7 @@ def embed(
 ) -> None:
     """Turn a folder of images into the codes of a pretrained model or an autoencoder (by default 10 epochs or more)."""
     check_output(output, ".npz")
-    encoder = FolderEncoder(options, seed, device, CONSOLE, image_column=image_column)
+    encoder = ImageEncoder(options, seed, device, CONSOLE, image_column=image_column)
     found = encoder.write_codes(images, output, backbone, code_size=code_size, checkpoint=save_checkpoint)
     _announce(found, output)
 

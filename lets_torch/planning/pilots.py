@@ -29,7 +29,7 @@ from ..report.words import reading_notes
 from ..study.ids import ids_as_text, source_ids, source_positions
 from ..study.label_sheets import read_earlier
 from ..study.start import checked_earlier
-from ..vision.model_choice import FolderEncoder, ImageOptions, ModelOptions
+from ..vision.model_choice import ImageEncoder, ImageOptions, ModelOptions
 from .effect_size import EffectSize
 from .planting import PilotEffect, pilot_effect
 from .scenarios import (
@@ -219,7 +219,7 @@ class PilotReader:
         return features
 
     def _pool(self, source: Any) -> Features:
-        encode = FolderEncoder(ImageOptions(**vars(self.images)), self.seed, self.device, self.feedback)
+        encode = ImageEncoder(ImageOptions(**vars(self.images)), self.seed, self.device, self.feedback)
         pool = self._read(source, self.reading, encode=encode)
         encode.check_used(source if isinstance(source, Path) else "the pool")
         self._caution(pool)

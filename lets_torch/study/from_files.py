@@ -14,7 +14,7 @@ from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import read_features
 from ..preprocessing.table_features import likely_covariates
 from ..report.words import reading_notes
-from ..vision.model_choice import FolderEncoder, ImageOptions
+from ..vision.model_choice import ImageEncoder, ImageOptions
 from .design_options import DesignOptions
 from .ids import numbering_note
 from .label_sheets import read_earlier
@@ -47,7 +47,7 @@ def start_from_files(
     if design.confirming_labels and earlier is not None and earlier.is_dir():
         raise unfair_reserve(f"the study {earlier} chose its rows by their features")
 
-    encoder = FolderEncoder(images, seed, device, feedback, design.check_pool)
+    encoder = ImageEncoder(images, seed, device, feedback, design.check_pool)
     features = read_features([pool_path], reading, given=given, encode=encoder, may_adjust=design.is_stratified)
     encoder.check_used(pool_path)
     feedback.say(*reading_notes(features))

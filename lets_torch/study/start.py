@@ -20,7 +20,7 @@ from ..preprocessing.labels import Label, as_list, label_fault
 from ..preprocessing.metadata import GivenMetadata
 from ..preprocessing.pipeline import read_features
 from ..preprocessing.pool import Pool
-from ..vision.model_choice import LibraryEncoder
+from ..vision.model_choice import ImageEncoder, ImageOptions
 from .ids import ids_as_text, numbering_note, source_ids, source_positions, spelling
 
 
@@ -39,7 +39,7 @@ def features_of(
     """Return whatever the user gave as a pool, read and checked. `reading` holds keywords of `ReadOptions`."""
     if isinstance(source, Features):
         return source
-    encoder = LibraryEncoder(seed, device, model, size)
+    encoder = ImageEncoder(ImageOptions(model=model, size=size), seed, device)
     options = ReadOptions(**reading)
     features = read_features([source], options, given=given, encode=encoder, ids=ids, may_adjust=design.is_stratified)
     encoder.check_used()

@@ -16,7 +16,7 @@ import lets_torch as lets
 from lets_torch.io.images import decoding
 from lets_torch.io.images.collection import Images
 from lets_torch.io.images.files import image_files
-from lets_torch.vision.encoding import encode_images
+from lets_torch.vision.model_choice import ImageEncoder, ImageOptions
 
 RNG = np.random.default_rng(0)
 COLOUR = RNG.integers(256, size=(10, 3, 12, 12), dtype=np.uint8)
@@ -309,9 +309,9 @@ def test_the_autoencoder_learns_the_same_from_every_source(tmp_path):
 
 def test_groups_are_encoded_together_and_blind(tmp_path):
     images = np.concatenate([DEEP[:5], DEEP[5:12] * 2])
-    whole = encode_images([folder_of(tmp_path / "all", images)], seed=0, device="cpu")
+    whole = ImageEncoder(ImageOptions(), 0, "cpu")([folder_of(tmp_path / "all", images)])
     parts = [folder_of(tmp_path / "a", images[:5]), folder_of(tmp_path / "b", images[5:])]
-    apart = encode_images(parts, seed=0, device="cpu")
+    apart = ImageEncoder(ImageOptions(), 0, "cpu")(parts)
     np.testing.assert_array_equal(apart.values, whole.values)
     assert apart.groups.tolist() == [0] * 5 + [1] * 7 and apart.ids[5] == f"{parts[1]}/00.png"
     assert whole.folder == (tmp_path / "all").resolve() and whole.ids[11] == "11.png"

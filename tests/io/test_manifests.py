@@ -13,7 +13,7 @@ import lets_torch as lets
 from lets_torch.io.read_options import ReadOptions
 from lets_torch.preprocessing.metadata import GivenMetadata
 from lets_torch.preprocessing.pipeline import read_features
-from lets_torch.vision.model_choice import FolderEncoder, ImageOptions
+from lets_torch.vision.model_choice import ImageEncoder, ImageOptions
 
 # In another order than the files' names, which a folder would go by.
 ORDER = np.random.default_rng(0).permutation(40)
@@ -67,7 +67,7 @@ def hugging_face(cells):
 
 
 def read(source, skip=False, subjects="patient", **options):
-    encode = FolderEncoder(ImageOptions(skip_unreadable=skip), 0, "cpu")
+    encode = ImageEncoder(ImageOptions(skip_unreadable=skip), 0, "cpu")
     return read_features([source], ReadOptions(**options), given=GivenMetadata(subjects=subjects), encode=encode)
 
 

@@ -15,7 +15,7 @@ from torchvision.transforms.functional import to_tensor
 import lets_torch as lets
 from lets_torch.io.images.collection import Images
 from lets_torch.io.images.decoding import decode
-from lets_torch.vision.encoding import encode_images
+from lets_torch.vision.model_choice import ImageEncoder, ImageOptions
 from tests.io.test_images import COLOUR, FLAT, folder_of, last, pixels_of
 
 RNG = np.random.default_rng(0)
@@ -252,7 +252,7 @@ def decoded_sizes(monkeypatch):
 def test_a_large_jpeg_is_decoded_once_at_the_size_needed(photographs, decoded_sizes):
     with (photographs / "1.jpg").open("ab") as file:
         file.write(bytes(9000))
-    encode_images([photographs], seed=0, device="cpu")
+    ImageEncoder(ImageOptions(), 0, "cpu")([photographs])
     # One look at an eighth of the size shows that the images have colour.
     assert decoded_sizes == [125] + [500] * 4
     expected = np.asarray(Image.open(photographs / "0.jpg").resize((256, 256), Image.Resampling.BILINEAR)) / 255

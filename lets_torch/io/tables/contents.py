@@ -14,8 +14,6 @@ from itertools import chain, islice
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import chardet
-
 from ...advice import Decision, refusal, setting
 from ...notes import Note
 from ...options import listing
@@ -198,6 +196,9 @@ def decode(raw: bytes, path: Path, encoding: str | None, notes: list[Note]) -> s
     """Return the text of `raw`, in the `encoding` that is named or else detected. A detected code page adds a note."""
     codec = encoding
     if not codec:
+        # Work on arrays alone, as in the report on a GPU, must run where no reader is installed.
+        import chardet
+
         detected = chardet.detect(_sample_of(raw), include_encodings=_UNICODE + _CODE_PAGES, compat_names=False)
         codec = detected["encoding"] or "utf-8"
         _check_undamaged(raw, path, codec)
