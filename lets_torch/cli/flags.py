@@ -9,6 +9,7 @@ from typing import Annotated, Any, get_type_hints
 
 from typer import Argument, Option
 
+from ..io.read_options import DELIMITER_HELP
 from ..preprocessing.metadata import STRATA_HELP, SUBJECTS_HELP, GivenMetadata
 
 _TABLES = "Reading tables"
@@ -26,6 +27,7 @@ Subjects = Annotated[str | None, Option(help=SUBJECTS_HELP, rich_help_panel=Give
 Strata = Annotated[list[str] | None, Option(help=STRATA_HELP, rich_help_panel=GivenMetadata.title)]
 
 Encoding = Annotated[str | None, Option(help="Such as cp1250. Default: detected.", rich_help_panel=_TABLES)]
+Delimiter = Annotated[str | None, Option(help=DELIMITER_HELP, rich_help_panel=_TABLES)]
 SheetName = Annotated[
     str | None, Option(help="The workbook's sheet. Default: the largest visible.", rich_help_panel=_TABLES)
 ]

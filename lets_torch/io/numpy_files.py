@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ..options import listing
-from .size_limits import check_shape
+from .size_limits import check_packing, check_shape
 
 ARRAY_SUFFIXES = (".npy", ".npz")
 _READ_ERRORS = (ValueError, EOFError, zipfile.BadZipFile, zlib.error)
@@ -34,6 +34,7 @@ def read_array(path: Path) -> StoredArray:
     """
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
+    check_packing(path, _declared_size(path), path.stat().st_size)
     arrays = _load(path)
     ids = arrays.pop("ids", None)
     thumbnails = arrays.pop("thumbnails", None)
@@ -53,6 +54,15 @@ def read_array(path: Path) -> StoredArray:
         views=_as_views(arrays.get("views")),
         origin=_as_origin(arrays.get("origin")),
     )
+
+
+def _declared_size(path: Path) -> int:
+    """Return the bytes that a .npz file unpacks to, and 0 for any other file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return sum(entry.file_size for entry in archive.infolist())
+    except zipfile.BadZipFile:
+        return 0
 
 
 def _as_views(array: np.ndarray | None) -> tuple[int, ...]:

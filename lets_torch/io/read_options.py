@@ -9,6 +9,8 @@ from ..options import check_choice, check_count, option
 
 MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
 TEXT_POLICIES = ("error", "drop", "one-hot")
+DELIMITER_HELP = "What separates the cells of a text file: one character, tab or space. Default: detected."
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _MANY = list[str] | None
 
 
@@ -26,6 +28,7 @@ class ReadOptions:
     missing_code: Sequence[str] = option(None, "A further value that means missing, such as -999.", type=_MANY)
     text: str = option("error", "Text columns: error, one-hot or drop.")
     encoding: str | None = option(None, "Such as cp1250. Default: detected.")
+    delimiter: str | None = option(None, DELIMITER_HELP)
     decimal: str | None = option(None, "The decimal mark, . or , Default: detected.")
     header_line: int | None = option(None, "0 for none. Default: detected.")
     sheet: str | None = option(None, "The workbook's sheet. Default: the largest visible one.")
@@ -39,6 +42,8 @@ class ReadOptions:
             check_choice(option_name("repeats"), self.repeats, ("first", "last"))
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"The decimal mark must be '.' or ','; got {self.decimal!r}.")
+        if self.delimiter is not None:
+            object.__setattr__(self, "delimiter", _one_character(self.delimiter))
         if self.header_line is not None:
             check_count(option_name("header_line"), self.header_line, minimum=0)
         for name in ("id_column", "columns", "exclude", "missing_code"):
@@ -48,6 +53,17 @@ class ReadOptions:
     def named_columns(self) -> list[str]:
         """Return the names of columns in any of the options, as they were given."""
         return [name for name in (*self.id_column, self.image_column, *self.columns, *self.exclude) if name]
+
+
+def _one_character(delimiter: str) -> str:
+    """Return the character that the option `delimiter` is, or names."""
+    character = _NAMED_DELIMITERS.get(delimiter, delimiter)
+    if not isinstance(character, str) or len(character) != 1 or character in '"\r\n':
+        raise ValueError(
+            f"{option_name('delimiter')} must be tab, space, or one character that is no quotation mark or line break; "
+            f"got {delimiter!r}."
+        )
+    return character
 
 
 def _texts(given: Any) -> tuple[str, ...]:

@@ -36,9 +36,16 @@ def check_unpacked(path: str | Path, size: int, packed: int | None = None) -> No
             f"{path} is larger, unpacked, than the limit of {MOST_BYTES / 2**30:g} GiB for a table: "
             f"it takes at least {size / 2**30:.3g} GiB. Save the features as .npy instead."
         )
-    packs_too_well = packed is not None and size > MOST_PACKING * packed
+    if packed is not None:
+        check_packing(path, size, packed)
+
+
+def check_packing(path: str | Path, size: int, packed: int) -> None:
+    """Refuse `size` bytes if they are too many to have come out of `packed` bytes of features."""
+    packs_too_well = size > MOST_PACKING * packed
     if packs_too_well and size > ANY_PACKING_BYTES:
         raise ValueError(
             f"{path} unpacks to over {MOST_PACKING} times its size, and to at least {size / 2**20:,.0f} MiB. "
-            f"The limit for such a file is {ANY_PACKING_BYTES / 2**20:g} MiB. If it is a table, unpack it yourself."
+            f"The limit for such a file is {ANY_PACKING_BYTES / 2**20:g} MiB. If it is a table, unpack it yourself, or "
+            "save it as CSV or .npy."
         )

@@ -8,8 +8,8 @@ import io
 import json
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -19,16 +19,16 @@ from ..notes import Note
 from .output import whole_file
 from .read_options import ReadOptions
 from .tables.cells import as_text, clean, name_key, reads_both_ways
-from .tables.contents import Content, decode, unpacked
+from .tables.contents import Content, unpacked
+from .tables.formatting import Formatting
 from .tables.grids import bare_grid, read_lines
-from .tables.lines import Line, NoRowsError, trimmed
+from .tables.json_records import json_records
+from .tables.lines import CONSECUTIVE, Line, NoRowsError, trimmed
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
 _OOXML_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _LABEL_COLUMN = 2
 _NARROWEST_COLUMN = 12
-# An object, or a list of objects, perhaps after a byte order mark.
-_JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"')
 _FILE_SUFFIX = re.compile(r"\.[A-Za-z]\w{1,4}$")
 # Label Studio puts a UUID, or its start, before the name of an uploaded file.
 _UPLOAD = re.compile(
@@ -68,9 +68,13 @@ def heading_of(identifier: str) -> str:
 
 def delimited_text(rows: Iterable[Iterable[str]], delimiter: str = ",") -> str:
     """Return the rows as CSV, or with another delimiter."""
-    text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
-    return text.getvalue()
+    lines = []
+    for row in rows:
+        line = io.StringIO()
+        # Before Python 3.13, a carriage return in a cell is quoted only if lines end with one.
+        csv.writer(line, delimiter=delimiter, lineterminator="\r\n").writerow(row)
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
 
 
 def write_delimited(path: Path, rows: Iterable[Iterable[str]]) -> None:
@@ -150,7 +154,11 @@ class SurplusCellsError(ValueError):
 
 @dataclass
 class Worksheet:
-    """A sheet that has come back, with its cells as text. The fields after `records` are those of `Lines`."""
+    """A sheet that has come back, with its cells as text.
+
+    The fields from `notes` to `formatting` are those of `Lines`. In Label Studio's full export, `answers` names the
+    columns that were annotated; the others were imported with the tasks.
+    """
 
     path: Path
     names: list[str]
@@ -159,6 +167,9 @@ class Worksheet:
     delimiter: str | None = None
     exact: Collection[str] = ()
     has_more: bool = False
+    columns: Sequence[int] = CONSECUTIVE
+    formatting: Formatting = field(default_factory=Formatting)
+    answers: list[str] | None = None
 
     def where(self, line: Line) -> str:
         """Return the place of a record for a message, such as "batch.csv, line 7"."""
@@ -178,14 +189,19 @@ class Worksheet:
         """Return each record's cell at this position."""
         return [line.cell(position) for line in self.records]
 
+    def records_in(self, rows_by_column: Mapping[int, set[int]], position: int) -> list[Line]:
+        """Return the records whose cell at this position is among some that `formatting` lists."""
+        rows = rows_by_column.get(self.columns[position], ())
+        return [line for line in self.records if line.number in rows]
+
 
 def read_cells(path: Path, options: ReadOptions, expect: Sequence[str]) -> Worksheet:
     """Return the sheet in a file. `expect` names the columns of the ids and the labels, which mark its header."""
     content = unpacked(path, options.sheet)
+    if content.kind == "json":
+        return _json_worksheet(content, options, label_heading=expect[1])
     if not content.is_grid:
         return _typed_worksheet(content, options)
-    if _JSON_START.match(content.read(200)):
-        return _json_worksheet(content, options)
     return _grid_worksheet(content, options, expect)
 
 
@@ -207,7 +223,7 @@ def _grid_worksheet(content: Content, options: ReadOptions, expect: Sequence[str
     if grid.names is None:
         raise ValueError(f"{path} has no header. Put a line with {expect[0]!r} and {expect[1]!r} above its rows.")
     if not records:
-        is_empty_worksheet = set(expect) <= set(grid.names)
+        is_empty_worksheet = set(expect) <= set(grid.names) and not source.formatting.unsaved
         error = NoRowsError if is_empty_worksheet else ValueError
         raise error(f"{path} has a header and no rows.")
     for line in records:
@@ -215,26 +231,32 @@ def _grid_worksheet(content: Content, options: ReadOptions, expect: Sequence[str
         has_surplus = any(line.cells[len(grid.names) :])
         if source.delimiter and has_surplus:
             raise SurplusCellsError(f"{path}, line {line.number} has more cells than the header. Put 1,5 in quotes.")
-    return Worksheet(path, grid.names, records, source.notes, source.delimiter, source.exact, source.has_more)
+    return Worksheet(
+        path,
+        grid.names,
+        records,
+        source.notes,
+        delimiter=source.delimiter,
+        exact=source.exact,
+        has_more=source.has_more or bool(source.formatting.unsaved),
+        columns=source.columns,
+        formatting=source.formatting,
+    )
 
 
-def _json_worksheet(content: Content, options: ReadOptions) -> Worksheet:
-    """Return a list of objects as a sheet, whose records are numbered by their place in the list."""
+def _json_worksheet(content: Content, options: ReadOptions, label_heading: str) -> Worksheet:
+    """Return a file's objects as a sheet, whose records are numbered by their place in it."""
     path = content.path
     notes: list[Note] = []
-    try:
-        items = json.loads(decode(content.read(), path, options.encoding, notes))
-    except json.JSONDecodeError as error:
-        raise ValueError(f"{path}, line {error.lineno} is not valid JSON: {error.msg}.") from error
-    if not isinstance(items, list):
-        items = [items]
-
-    rows = []
-    try:
-        for number, item in enumerate(items, 1):
-            rows += [(number, row) for row in _json_rows(item)]
-    except (AttributeError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is neither a list of ids and labels nor a Label Studio export.") from error
+    items = json_records(content, options.encoding, notes)
+    are_tasks = all(isinstance(item.get("data"), dict) for item in items)
+    rows = list(enumerate(items, 1))
+    answers = None
+    if are_tasks:
+        try:
+            rows, answers = _annotated_rows(items, label_heading)
+        except (AttributeError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is neither a list of ids and labels nor a Label Studio export.") from error
 
     names = list(dict.fromkeys(chain.from_iterable(row for _, row in rows)))
     records = []
@@ -243,26 +265,35 @@ def _json_worksheet(content: Content, options: ReadOptions) -> Worksheet:
         cells = [_json_cell(row.get(name)) for name in names]
         records.append(Line(number, cells))
         exact.update(cell for cell in cells if "." in cell and reads_both_ways(cell))
-    return Worksheet(path, names, records, notes, exact=exact, has_more=True)
+    return Worksheet(path, names, records, notes, exact=exact, has_more=True, answers=answers)
 
 
-def _json_rows(item: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield a plain object as it is, and a task of Label Studio as a row for each annotation."""
-    is_task = isinstance(item.get("data"), dict)
-    if not is_task:
-        yield item
-        return
-    # A model's predictions, drafts and cancelled annotations are no labels.
-    annotations = [each for each in item.get("annotations") or () if not each.get("was_cancelled")]
-    if not annotations:
-        yield item["data"]
-    for annotation in annotations:
-        answers: dict[str, list[Any]] = defaultdict(list)
-        for result in annotation["result"]:
-            if "value" in result:
-                value = result["value"].get(result["type"], result["value"].get("text"))
-                answers[result["from_name"]] += value if isinstance(value, list) else [value]
-        yield item["data"] | answers
+def _annotated_rows(tasks: list[dict[str, Any]], label_heading: str) -> tuple[list[tuple[int, Any]], list[str]]:
+    """Return a numbered row for each annotation of Label Studio's tasks, and the names of the annotated columns.
+
+    Only annotations are labels. What a task was imported with under `label_heading` is a guess, or a blank.
+    """
+    rows = []
+    names: dict[str, None] = {}
+    for number, task in enumerate(tasks, 1):
+        imported = {name: value for name, value in task["data"].items() if name_key(name) != name_key(label_heading)}
+        # A model's predictions, drafts and cancelled annotations are no labels either.
+        annotations = [each for each in task.get("annotations") or () if not each.get("was_cancelled")]
+        for answers in list(map(_answers_in, annotations)) or [{}]:
+            names |= dict.fromkeys(answers)
+            rows.append((number, imported, answers))
+    # An annotation replaces the imported field of its name, also in the tasks that nobody has opened.
+    blanks = dict.fromkeys(names or [label_heading])
+    return [(number, imported | blanks | answers) for number, imported, answers in rows], list(blanks)
+
+
+def _answers_in(annotation: dict[str, Any]) -> dict[str, list[Any]]:
+    answers: dict[str, list[Any]] = defaultdict(list)
+    for result in annotation["result"]:
+        if "value" in result:
+            value = result["value"].get(result["type"], result["value"].get("text"))
+            answers[result["from_name"]] += value if isinstance(value, list) else [value]
+    return answers
 
 
 def _json_cell(value: Any) -> str:
@@ -291,6 +322,8 @@ def id_spellings(ids: Collection[str], is_workbook: bool) -> dict[str, str]:
         if is_workbook and "_x" in name:
             decoded = _OOXML_ESCAPE.sub(lambda found: chr(int(found[1], 16)), name)
             spellings[clean(decoded)] = name
+        # Reading a text file turns every kind of line break into one.
+        spellings[clean(re.sub(r"\r\n?", "\n", name))] = name
         spellings[clean(name)] = name
     spellings |= {name: name for name in ids}
     escaped = {clean(_escape_formula(name)): name for name in ids if _escape_formula(name) != name}

@@ -36,6 +36,9 @@ _SIGNATURES = {
 }
 # These may start with anything, or are better reported as damaged than read as text.
 _SUFFIXES = {".dta": "stata", ".por": "spss", ".sav": "spss", ".parquet": "parquet", ".pq": "parquet"}
+# An object, or a list of objects, perhaps after a byte order mark.
+_JSON_START = re.compile(rb'[\xef\xbb\xbf\xfe\xff]*\s*(\[\s*)?\{\s*"')
+_HEAD_BYTES = 400
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
@@ -69,10 +72,15 @@ class Content:
     @property
     def kind(self) -> str:
         """Return the name of the format. The first bytes decide where they can, since suffixes are often wrong."""
-        head = self.read(max(map(len, _SIGNATURES)))
+        head = self.read(_HEAD_BYTES)
         for signature, kind in _SIGNATURES.items():
             if head.startswith(signature):
                 return kind
+        # Without its zeros, UTF-16 shows the same start.
+        starts_as_json = _JSON_START.match(head.replace(b"\0", b""))
+        is_declared_json = self.suffix in (".json", ".jsonl", ".ndjson") and b"{" in head
+        if starts_as_json or is_declared_json:
+            return "json"
         return _SUFFIXES.get(self.suffix, "text")
 
     @property

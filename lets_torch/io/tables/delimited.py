@@ -9,6 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from ...advice import setting
 from ...notes import Note
 from ..read_options import ReadOptions
 from .cells import is_number
@@ -17,6 +18,7 @@ from .lines import SAMPLE_LINES, Lines, head_and_rest
 
 # A tie goes to the earlier one. Commas come last, since they may be decimal marks.
 _DELIMITERS = "\t;|,"
+_DELIMITER_BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 # Excel's way to name the delimiter, in the first line.
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])')
 # A character for private use. It is appended as a last line, which an unclosed quotation swallows.
@@ -39,7 +41,12 @@ def text_lines(content: Content, options: ReadOptions) -> Lines:
     sample = list(islice(stream, SAMPLE_LINES))
     all_lines = chain(sample, stream)
 
-    delimiter = declared[1] if declared else _find_delimiter(sample)
+    if options.delimiter:
+        delimiter = options.delimiter
+    elif declared:
+        delimiter = declared[1]
+    else:
+        delimiter = _find_delimiter(sample, _DELIMITER_BY_SUFFIX.get(content.suffix))
     spans = _aligned_columns(sample) if delimiter == " " else None
     if spans:
         rows = _split_aligned(all_lines, spans, content.path)
@@ -61,7 +68,9 @@ def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
 def _split_delimited(lines: Iterable[str], delimiter: str, path: Path, notes: list[Note]) -> _NumberedCells:
     """Yield the cells of each row, with the number of the line on which it starts."""
     reader = _csv_reader(chain(lines, [_SENTINEL]), delimiter)
+    remedy = f"Check its quotes, or name its {setting('delimiter')}."
     start = 1
+    width = 0
     try:
         for cells in reader:
             is_last = cells and _SENTINEL in cells[-1][-2:]
@@ -71,18 +80,40 @@ def _split_delimited(lines: Iterable[str], delimiter: str, path: Path, notes: li
                     return
                 break
             spans_lines = reader.line_num > start
-            if spans_lines and _swallows_a_row(cells, delimiter):
+            if spans_lines and _swallows_rows(cells, delimiter, width or len(cells)):
                 notes.append(Note.warning(f"{path}, lines {start} to {reader.line_num} are one row, joined by quotes."))
+            if not spans_lines:
+                width = len(cells)
             yield start, cells
             start = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"{path}, line {start}: {error}. Check its quotes and delimiters.") from error
-    raise ValueError(f"{path}, line {start}: a quotation is never closed. Check its quotes and delimiters.")
+        raise ValueError(f"{path}, line {start}: {error}. {remedy}") from error
+    raise ValueError(f"{path}, line {start}: a quotation is never closed. {remedy}")
 
 
-def _swallows_a_row(cells: list[str], delimiter: str) -> bool:
-    """Return whether a cell holds a line break and a whole row's delimiters, as one between stray quotes does."""
-    return any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells)
+def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
+    """Return whether most further lines of a row would be rows themselves, but for a stray quote in the first.
+
+    Such a line has the table's `width` and starts as the first line does. A paragraph of a long text seldom does both.
+    """
+    first, *others = (line.split(delimiter) for line in delimiter.join(cells).split("\n") if line)
+    before_quote = next((position for position, cell in enumerate(cells) if "\n" in cell), 0)
+    compared = slice(before_quote or None)
+    start = list(map(_kind_of_cell, first[compared]))
+    has_only_phrases = set(start) == {"phrase"}
+    rows = [line for line in others if len(line) == width and list(map(_kind_of_cell, line[compared])) == start]
+    # Where nothing but prose tells the lines apart, one such line may be chance.
+    fewest = 2 if has_only_phrases else 1
+    return len(rows) >= max(fewest, len(others) / 2)
+
+
+def _kind_of_cell(cell: str) -> str:
+    """Return "number", "code" for one word with a digit in it, "word", or "phrase"."""
+    if is_number(cell.strip()):
+        return "number"
+    if " " in cell.strip():
+        return "phrase"
+    return "code" if any(map(str.isdigit, cell)) else "word"
 
 
 def _try_delimiter(sample: list[str], delimiter: str) -> list[list[str]]:
@@ -99,16 +130,36 @@ def _agreement(rows: list[list[str]]) -> int:
     return max(widths.values(), default=0)
 
 
-def _find_delimiter(sample: list[str]) -> str:
-    """Return the delimiter that splits most lines alike."""
+def _find_delimiter(sample: list[str], expected: str | None) -> str:
+    """Return the delimiter that splits most lines alike. The file's suffix makes one of them `expected`."""
     splits = {delimiter: _try_delimiter(sample, delimiter) for delimiter in _DELIMITERS}
     if _is_one_column(splits[","]):
         # This leaves decimal commas in their cells.
         return ";"
+    if expected and _is_regular(splits[expected]) and not _has_rival(sample, splits, expected):
+        return expected
     best = max(splits, key=lambda delimiter: _agreement(splits[delimiter]))
-    if _is_space_delimited(sample, best, _agreement(splits[best])):
+    if _is_space_delimited(sample, best, splits[best]):
         return " "
     return best
+
+
+def _is_regular(rows: list[list[str]]) -> bool:
+    """Return whether all rows have the same number of cells, and more than one. The sample may cut the last short."""
+    whole_rows = rows[:-1] if len(rows) > 2 else rows
+    return len(rows) > 1 and _agreement(whole_rows) == len(whole_rows)
+
+
+def _has_rival(sample: list[str], splits: dict[str, list[list[str]]], expected: str) -> bool:
+    """Return whether the commas of a regular file may be decimal marks, or part of its text, between other delimiters.
+
+    Many programs write semicolons or tabs under the name .csv.
+    """
+    if expected != ",":
+        return False
+    if any(_is_regular(rows) for delimiter, rows in splits.items() if delimiter != ","):
+        return True
+    return all(map(is_number, sample[-1].split()))
 
 
 def _is_one_column(split_at_commas: list[list[str]]) -> bool:
@@ -117,14 +168,16 @@ def _is_one_column(split_at_commas: list[list[str]]) -> bool:
     return len(lines) > 1 and "," not in lines[0] and all(map(is_number, lines[1:]))
 
 
-def _is_space_delimited(sample: list[str], rival: str, rival_agreement: int) -> bool:
+def _is_space_delimited(sample: list[str], rival: str, rival_rows: list[list[str]]) -> bool:
     """Return whether spaces split most lines into numbers, and the best other delimiter, `rival`, does not."""
     rows = [cells[:_SAMPLE_CELLS] for cells in _try_delimiter(sample, " ") if not cells[0].startswith("#")]
     with_numbers = [cells for cells in rows if len(cells) > 1 and any(map(is_number, cells))]
     most_have_numbers = 2 * len(with_numbers) >= max(len(rows), 1)
     if not most_have_numbers:
         return False
-    rival_splits_most = 2 * rival_agreement >= len(rows)
+    rival_agreement = _agreement(rival_rows)
+    # A row with a quoted text may take many lines.
+    rival_splits_most = rival_agreement > 0 and 2 * rival_agreement >= min(len(rows), len(rival_rows))
     if not rival_splits_most:
         return True
     if rival == "\t":
@@ -133,8 +186,8 @@ def _is_space_delimited(sample: list[str], rival: str, rival_agreement: int) -> 
         are_spaces_even = _agreement(rows) >= len(rows) - 1
         return are_tabs_uneven and are_spaces_even and "\t\t" in "".join(sample)
     if rival == ",":
-        are_decimal_commas = all(is_number(cell) for cell in chain.from_iterable(with_numbers) if "," in cell)
-        return are_decimal_commas
+        with_commas = [cell for cell in chain.from_iterable(with_numbers) if "," in cell]
+        return bool(with_commas) and all(map(is_number, with_commas))
     return False
 
 

@@ -1,5 +1,6 @@
-"""Typed columns as sheets: data frames, Arrow tables, and the files that store them (Parquet, Stata, SAS, SPSS)."""
+"""Typed columns as sheets: data frames, Arrow tables, and their files (Parquet, JSON, Stata, SAS, SPSS)."""
 
+import os
 import struct
 from collections.abc import Callable, Container, Iterator
 from contextlib import suppress
@@ -15,14 +16,17 @@ from ...advice import setting
 from ...notes import Note
 from ...options import listing
 from ..read_options import ReadOptions
-from ..size_limits import check_cells, check_shape, check_unpacked
+from ..size_limits import check_cells, check_packing, check_shape, check_unpacked
+from .arrow_size import unpacked_size
 from .cells import SPACES, as_text
 from .contents import Content
+from .json_records import json_records
 from .lines import NoRowsError
 from .sheet import Sheet, is_numeric
 
 _Column = tuple[str, pa.ChunkedArray]
 _TICKS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_PARQUET_BYTES = {"INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8, "INT96": 12}
 # What pandas makes of a zero in a SAS transport file.
 _XPORT_ZERO = 2.0**-260
 
@@ -217,13 +221,15 @@ def stored_sheet(content: Content, options: ReadOptions) -> Sheet:
 
 
 def _read_parquet(content: Content, options: ReadOptions, notes: list[Note]) -> pa.Table:
-    with _open_parquet(content) as file:
+    import pyarrow.parquet as pq
+
+    with content.open() as source, pq.ParquetFile(source) as file:
         schema = file.schema_arrow
-        _check_parquet_size(file.metadata, content.path)
+        _check_parquet_size(file.metadata, content.path, source.seek(0, os.SEEK_END))
 
     # A long text that is stored once and used in every row must be measured before it is repeated.
     text_columns = [column.name for column in schema if column.type in (pa.string(), pa.large_string(), pa.binary())]
-    with _open_parquet(content, read_dictionary=text_columns) as file:
+    with content.open() as source, pq.ParquetFile(source, read_dictionary=text_columns) as file:
         table = file.read()
     text_bytes = 0
     for name in text_columns:
@@ -237,14 +243,7 @@ def _read_parquet(content: Content, options: ReadOptions, notes: list[Note]) -> 
     return table.replace_schema_metadata(schema.metadata)
 
 
-def _open_parquet(content: Content, **options: Any) -> Any:
-    import pyarrow.parquet as pq
-
-    source = str(content.path) if content.data is None else pa.BufferReader(content.data)
-    return pq.ParquetFile(source, **options)
-
-
-def _check_parquet_size(metadata: Any, path: Path) -> None:
+def _check_parquet_size(metadata: Any, path: Path, file_size: int) -> None:
     check_shape(path, metadata.num_rows, metadata.num_columns)
     chunks = []
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
@@ -253,18 +252,28 @@ def _check_parquet_size(metadata: Any, path: Path) -> None:
     size = sum(chunk.total_uncompressed_size for chunk in chunks)
     packed_size = sum(chunk.total_compressed_size for chunk in chunks)
     check_unpacked(path, size, packed_size)
+    # A run of equal numbers is stored as one, even without compression.
+    decoded_size = sum(chunk.num_values * _PARQUET_BYTES.get(chunk.physical_type, 1) for chunk in chunks)
+    check_packing(path, decoded_size, file_size)
 
 
 def _read_arrow(content: Content, options: ReadOptions, notes: list[Note]) -> pa.Table:
-    batches = []
-    size = 0
-    with content.open() as file, pa.ipc.open_file(file) as reader:
-        for position in range(reader.num_record_batches):
-            batch = reader.get_batch(position)
-            size += batch.nbytes
-            check_unpacked(content.path, size)
-            batches.append(batch)
-        return pa.Table.from_batches(batches, reader.schema)
+    data = content.read()
+    with pa.ipc.open_file(data) as reader:
+        check_unpacked(content.path, unpacked_size(memoryview(data)), len(data))
+        return reader.read_all()
+
+
+def _read_json(content: Content, options: ReadOptions, notes: list[Note]) -> pd.DataFrame:
+    records = json_records(content, options.encoding, notes)
+    has_one_object_of_columns = len(records) == 1 and all(isinstance(each, dict | list) for each in records[0].values())
+    if not has_one_object_of_columns:
+        check_cells(content.path, len(records) * len(set().union(*records)))
+        return pd.DataFrame(records, dtype=object)
+    try:
+        return pd.DataFrame(records[0], dtype=object).reset_index(drop=True)
+    except ValueError as error:
+        raise _UnreadableError("it must hold an object for each row, or one of equally long columns") from error
 
 
 def _read_stata(content: Content, options: ReadOptions, notes: list[Note]) -> pd.DataFrame:
@@ -351,6 +360,7 @@ def _with_value_labels(frame: pd.DataFrame, labelled: dict[str, pd.Series], note
 _READERS: dict[str, tuple[str, Callable[[Content, ReadOptions, list[Note]], Any]]] = {
     "parquet": ("Parquet", _read_parquet),
     "arrow": ("Arrow", _read_arrow),
+    "json": ("JSON", _read_json),
     "stata": ("Stata", _read_stata),
     "sas": ("SAS", _read_sas),
     "xport": ("SAS", _read_sas),

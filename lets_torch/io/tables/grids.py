@@ -1,5 +1,7 @@
 """The table within a text file or a workbook: its names and records, without titles, units and footnotes."""
 
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -12,6 +14,7 @@ from ..size_limits import check_shape
 from .cells import is_number, name_key, read_numbers
 from .contents import Content
 from .delimited import text_lines
+from .formatting import Area
 from .layout import Profile, find_header, pad_short_header, read_names, without_footer
 from .lines import Line, Lines, NoRowsError, trimmed
 from .markup import is_markup, markup_lines
@@ -64,9 +67,9 @@ def bare_grid(source: Lines, options: ReadOptions, expect: Sequence[str]) -> Gri
     if header is None:
         start = _first_record(source.head, profile, options)
         _note_title(source, start)
-        return Grid(source, None, source.starting_at(start))
+        return Grid(source, None, _unmerged(source, start))
     _note_title(source, header.number)
-    return Grid(source, header.cells, source.starting_at(header.number + 1))
+    return Grid(source, header.cells, _unmerged(source, header.number + 1))
 
 
 def find_grid(source: Lines, options: ReadOptions, expect: Sequence[str], others: Sequence[Lines]) -> Grid:
@@ -94,7 +97,7 @@ def find_grid(source: Lines, options: ReadOptions, expect: Sequence[str], others
         top = _first_record(source.head, profile, options)
         start = top
     elif options.transpose:
-        names = header.cells
+        names = next(_unmerged(source, header.number, is_transposed=True)).cells
         top = header.number
         start = top + 1
     else:
@@ -102,7 +105,7 @@ def find_grid(source: Lines, options: ReadOptions, expect: Sequence[str], others
         names, top, start = read_names(source, header, profile, keys)
     _note_title(source, top)
 
-    records = without_footer(source, source.starting_at(start), profile, options.transpose)
+    records = without_footer(source, _unmerged(source, start, options.transpose), profile, options.transpose)
     if source.delimiter == " ":
         records = _of_equal_width(records, source.path)
     if header is not None:
@@ -120,6 +123,36 @@ def find_grid(source: Lines, options: ReadOptions, expect: Sequence[str], others
             f"If they are a record, use {setting('header_line', 0)}."
         )
     return grid
+
+
+def _unmerged(source: Lines, start: int, is_transposed: bool = False) -> Iterator[Line]:
+    """Return the lines from `start` on, in which a cell that is merged over several samples is repeated for each."""
+    areas = [area for area in source.formatting.merged if area.top >= start]
+    lines = source.starting_at(start)
+    if not areas:
+        return lines
+    return _with_repeats(lines, areas, source.columns, is_transposed)
+
+
+def _with_repeats(lines: Iterable[Line], areas: list[Area], columns: Sequence[int], across: bool) -> Iterator[Line]:
+    """Yield the lines with the value of each area repeated down its first column, or else `across` its first row."""
+    starting_in = defaultdict(list)
+    for area in areas:
+        starting_in[area.top].append(area)
+    # By position in a line: the value from above, and the last line that it reaches.
+    carried: dict[int, tuple[str, int]] = {}
+    for line in lines:
+        cells = list(line.cells)
+        for area in starting_in.get(line.number, ()):
+            first = bisect_left(columns, area.left)
+            last = bisect_right(columns, area.right) if across else first + 1
+            bottom = area.top if across else area.bottom
+            for position in range(first, min(last, len(cells))):
+                carried[position] = (line.cell(first), bottom)
+        for position, (value, bottom) in carried.items():
+            if line.number <= bottom and position < len(cells):
+                cells[position] = cells[position] or value
+        yield Line(line.number, cells)
 
 
 def _first_record(head: Sequence[Line], profile: Profile, options: ReadOptions) -> int:
@@ -164,7 +197,8 @@ def _of_equal_width(records: Iterable[Line], path: Path) -> Iterator[Line]:
         if len(line.cells) != width:
             raise ValueError(
                 f"{path}, line {line.number} has {len(line.cells)} cells between spaces, and the lines above it have "
-                f"{width}. Write NA for a missing value and put text in quotes, or save it as CSV."
+                f"{width}. Write NA for a missing value and put text in quotes, or name its "
+                f"{setting('delimiter')}."
             )
         yield line
 

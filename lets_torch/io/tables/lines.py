@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ...notes import Note
 from .cells import SPACES, clean, excerpt, name_key
+from .formatting import Formatting
 
 # The layout of a file is judged from this many lines. More would allow longer titles, and take longer.
 SAMPLE_LINES = 200
@@ -66,6 +67,7 @@ class Lines:
         exact: Those texts like 1.234 that a workbook stored as numbers.
         has_more: Whether the file holds anything besides the table, such as a title or another sheet.
         columns: For each cell of a line, the number of its column in the file.
+        formatting: What a workbook knows of its cells besides their values.
     """
 
     path: Path
@@ -76,6 +78,7 @@ class Lines:
     exact: set[str] = field(default_factory=set)
     has_more: bool = False
     columns: Sequence[int] = CONSECUTIVE
+    formatting: Formatting = field(default_factory=Formatting)
 
     def starting_at(self, number: int) -> Iterator[Line]:
         """Return the lines from the one with this number on."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from ..read_options import ReadOptions
 from ..size_limits import check_shape
 from .cells import as_text
 from .contents import Content, decode
+from .formatting import Area, Formatting
 from .lines import Lines
 from .workbooks import Tab, tab_lines
 
@@ -114,11 +116,13 @@ def _xml_tabs(text: str, path: Path) -> Iterator[Tab]:
     for sheet in book.iter(f"{_SPREADSHEET}Worksheet"):
         name = _attribute(sheet, "Name") or ""
         is_hidden = "Hidden" in sheet.findtext(f"{_EXCEL}WorksheetOptions/{_EXCEL}Visible", "")
-        yield _as_tab(name, is_hidden, _xml_rows(sheet, path))
+        rows, merged = _xml_rows(sheet, path)
+        yield _as_tab(name, is_hidden, rows)._replace(formatting=partial(Formatting, merged))
 
 
-def _xml_rows(sheet: ElementTree.Element, path: Path) -> _RowsByNumber:
-    """Return the filled rows. A row or a cell follows the one before, unless it has an index, counted from 1."""
+def _xml_rows(sheet: ElementTree.Element, path: Path) -> tuple[_RowsByNumber, list[Area]]:
+    """Return the filled rows and the merged areas. A row or a cell follows the one before, unless it has an index."""
+    merged = []
     rows: _RowsByNumber = {}
     number = 0
     for row in sheet.iter(f"{_SPREADSHEET}Row"):
@@ -129,9 +133,13 @@ def _xml_rows(sheet: ElementTree.Element, path: Path) -> _RowsByNumber:
             data = cell.find(f"{_SPREADSHEET}Data")
             if data is not None:
                 _put_cell(rows.setdefault(number, []), column - 1, _xml_value(data), path)
-            column += _positive_integer(_attribute(cell, "MergeAcross"), default=0)
+            across = _positive_integer(_attribute(cell, "MergeAcross"), default=0)
+            down = _positive_integer(_attribute(cell, "MergeDown"), default=0)
+            if across or down:
+                merged.append(Area(number, column, number + down, column + across))
+            column += across
         number += _positive_integer(_attribute(row, "Span"), default=0)
-    return rows
+    return rows, merged
 
 
 def _attribute(element: ElementTree.Element, name: str) -> str | None:

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ...notes import Note
 from ...options import listing
+from ..precision import common_precision
 from ..size_limits import check_cells, check_shape
 from .sheet import Sheet, is_numeric
 from .stack import Stack
@@ -101,6 +102,9 @@ class _JoinedSheet(Sheet):
     def where(self, line: int) -> str:
         return self.parts.where(line - 1)
 
+    def files(self) -> list[tuple[str, int]]:
+        return self.parts.files()
+
 
 def join_parts(folder: Path, sheets: Sequence[Sheet], notes: list[Note]) -> Sheet:
     """Return the `sheets` of a folder's parts as one, with their columns matched by name and their notes added."""
@@ -114,14 +118,15 @@ def join_parts(folder: Path, sheets: Sequence[Sheet], notes: list[Note]) -> Shee
     check_shape(folder, stack.size, len(names))
     check_cells(folder, stack.size * len(names))
 
+    columns = {name: _joined_column(stack, name) for name in names}
     joining = Note(f"{len(sheets):,} files in {folder} were read as one table.")
     return _JoinedSheet(
         path=folder,
-        columns={name: _joined_column(stack, name) for name in names},
+        columns=columns,
         lines=pd.RangeIndex(1, stack.size + 1),
         options=stack.first.options,
         delimiter=stack.first.delimiter,
-        notes=[joining, *notes, *_distinct_notes(sheets)],
+        notes=[joining, *notes, *_distinct_notes(sheets), *stack.number_notes()],
         row_names=[name for name in stack.first.row_names if name in names],
         exact=set().union(*(sheet.exact for sheet in sheets)),
         parts=stack,
@@ -161,9 +166,12 @@ def _distinct_notes(sheets: Sequence[Sheet]) -> list[Note]:
 def _joined_column(stack: Stack, name: str) -> pa.ChunkedArray:
     """Return the column in one type. One part may have stored whole numbers, or nothing, where another has text."""
     parts = stack.parts(name)
+    are_numeric = all(map(is_numeric, stack.types(name)))
+    if are_numeric and common_precision(stack.types(name)):
+        return pa.chunked_array([pa.array(stack.values(name)[0], from_pandas=True)])
     tables = [pa.table({name: sheet.columns[spelling]}) for sheet, spelling in parts]
     with suppress(pa.ArrowException):
         return pa.concat_tables(tables, promote_options="permissive")[name]
-    if all(map(is_numeric, stack.types(name))):
+    if are_numeric:
         return pa.chunked_array([sheet.values(spelling)[0] for sheet, spelling in parts])
     return pa.chunked_array([sheet.text(spelling).tolist() for sheet, spelling in parts], pa.string())

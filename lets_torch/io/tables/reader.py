@@ -16,6 +16,7 @@ from ..read_options import ReadOptions
 from ..size_limits import check_cells, check_shape
 from .cells import SPACES
 from .contents import unpacked
+from .formatting import AMONG_PERCENTAGES, UNSAVED_FORMULA, Formatting
 from .frames import stored_sheet
 from .grids import Grid, find_grid, read_lines
 from .lines import NoRowsError
@@ -89,11 +90,31 @@ def _grid_sheet(grid: Grid, options: ReadOptions) -> Sheet:
                 f"use {setting('transpose', True)}."
             )
         sheet.columns[name] = cells
+        if not options.transpose:
+            _note_formatting(sheet, name, source.formatting, number)
     # In a single column, a blank line may have been a missing value.
     blank_lines = lines[-1] - lines[0] + 1 - len(lines)
     if len(sheet.columns) == 1 and blank_lines:
         sheet.notes.append(Note(f"{source.path} has one column, so its {blank_lines} blank lines were left out."))
     return sheet
+
+
+def _note_formatting(sheet: Sheet, name: str, formatting: Formatting, number: int) -> None:
+    """Add to the sheet what a workbook's formatting says of the column with this name, and this number in the file."""
+    if number in formatting.unsaved:
+        lines = sheet.lines.intersection(list(formatting.unsaved[number]))
+        if len(lines):
+            sheet.notes.append(Note.warning(f"{sheet.where(lines.min())}, column {name!r} {UNSAVED_FORMULA}"))
+    if number not in formatting.percentages:
+        return
+    is_percentage = sheet.lines.isin(formatting.percentages[number])
+    if is_percentage.any():
+        sheet.shown_as_percentages.add(name)
+        others = pd.to_numeric(sheet.text(name)[~is_percentage], errors="coerce")
+        beyond_fractions = others[others.abs() > 1]
+        if len(beyond_fractions):
+            problem = f"{sheet.where(beyond_fractions.index[0])}, column {name!r} {AMONG_PERCENTAGES}"
+            sheet.notes.append(Note.warning(problem))
 
 
 def _grid_columns(grid: Grid) -> tuple[list[pa.ChunkedArray], pd.Index]:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from ...notes import Note
 from ...options import listing
+from ..precision import FLOAT64, at_precision, precision_of, to_bits
 from ..read_options import ReadOptions
 from .cells import (
     MISSING_WORDS,
@@ -45,6 +46,7 @@ class Sheet:
         notes: What the reader assumed.
         row_names: The columns that the source sets apart as labels of its rows.
         exact: Those texts like 1.234 that a workbook stored as numbers.
+        shown_as_percentages: The columns in which a workbook shows 0.15 as 15%.
         in_brackets: An example such as (1.5), for each column read so far that has such a cell.
         with_currency: An example such as $5, likewise.
     """
@@ -57,6 +59,7 @@ class Sheet:
     notes: list[Note] = field(default_factory=list)
     row_names: list[str] = field(default_factory=list)
     exact: set[str] = field(default_factory=set)
+    shown_as_percentages: set[str] = field(default_factory=set)
     in_brackets: dict[str, str] = field(default_factory=dict)
     with_currency: dict[str, str] = field(default_factory=dict)
 
@@ -83,6 +86,10 @@ class Sheet:
             return f"{self.path}, line {line}"
         return f"{self.path}, row {line}"
 
+    def files(self) -> list[tuple[str, int]]:
+        """Return the name and the number of rows of each file that the sheet was read from, in their order."""
+        return [(str(self.path), len(self.lines))]
+
     def get(self, name: str) -> str | None:
         """Return the sheet's own spelling of a column's name, or None if it has no such column."""
         if name in self.columns:
@@ -101,6 +108,10 @@ class Sheet:
         cells = self.columns[name]
         if pa.types.is_dictionary(cells.type):
             cells = cells.cast(cells.type.value_type)
+        precision = precision_of(cells.type)
+        if precision != FLOAT64:
+            # So that the dose 0.1 is one stratum, whichever file it came from.
+            cells = pa.chunked_array([at_precision(cells.to_numpy(), precision)])
         try:
             values = pc.unique(cells)
             codes = pc.index_in(cells, values).to_numpy()
@@ -133,15 +144,23 @@ class Sheet:
         word_rows = np.zeros(0, np.int64)
         if values is None:
             values, word_rows = self._parse(name, bounds)
-        return self.without_codes(values), word_rows
+        return self.without_codes(values, self.columns[name].type), word_rows
 
-    def without_codes(self, values: np.ndarray) -> np.ndarray:
+    def without_codes(self, values: np.ndarray, stored_as: pa.DataType) -> np.ndarray:
         """Return the values with NaN in place of the user's codes for a missing value."""
+        precision = precision_of(stored_as)
         for code in self.options.missing_code:
             with suppress(ValueError):
-                number = float(code.replace(",", "."))
+                number = np.array(float(code.replace(",", ".")))
+                if precision != FLOAT64:
+                    number = to_bits(number, precision)
                 values = np.where(values == number, np.nan, values)
         return values
+
+    def is_written_as_percentages(self, name: str) -> bool:
+        """Return whether the column holds text such as "15%", which is read as 15."""
+        cells = self.columns[name]
+        return cells.type == pa.string() and bool(pc.any(pc.ends_with(cells, "%")).as_py())
 
     def is_missing(self, text: str, words: tuple[str, ...] = MISSING_WORDS) -> bool:
         """Return whether the text is one of the `words` for a missing value, or one of the user's codes."""

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from ...advice import setting
 from ...notes import Note
 from ...options import listing
+from ..precision import FLOAT64, Precision, at_precision, common_precision, precision_note, to_digits
 from .cells import MISSING_WORDS, excerpt
 from .sheet import Sheet, is_numeric
 
@@ -33,6 +34,9 @@ class Stack:
         self.sizes = [len(sheet.lines) for sheet in sheets]
         self.size = sum(self.sizes)
         self.is_frame = any(sheet.is_frame for sheet in sheets)
+        # The columns read so far that had to be brought to one precision, or to one scale of percentages.
+        self._rounded: dict[str, Precision] = {}
+        self._rescaled: dict[str, None] = {}
         # For each column, its name in each sheet, or None where a sheet lacks it.
         self._spellings: dict[str, list[str | None]] = {}
         for position, sheet in enumerate(sheets):
@@ -47,6 +51,10 @@ class Stack:
     @property
     def names(self) -> list[str]:
         return list(self._spellings)
+
+    def files(self) -> list[tuple[str, int]]:
+        """Return the name and the number of rows of each file or frame, in their order."""
+        return [file for sheet in self.sheets for file in sheet.files()]
 
     def get(self, name: str) -> str | None:
         """Return the stack's own spelling of a column's name, or None if no sheet has such a column."""
@@ -118,12 +126,30 @@ class Stack:
         values = []
         word_rows = []
         start = 0
+        has_fractions = any(spelling in sheet.shown_as_percentages for sheet, spelling in self.parts(name))
         for sheet, spelling in self.parts(name):
             own_values, own_word_rows = sheet.values(spelling, bounds=bounds)
+            if has_fractions and len(self.sheets) > 1 and sheet.is_written_as_percentages(spelling):
+                # Without the rounding, 32.4 / 100 would not tie with 0.324.
+                own_values = to_digits(own_values / 100, FLOAT64.digits)
+                self._rescaled[name] = None
             values.append(own_values)
             word_rows.append(start + own_word_rows)
             start += len(own_values)
-        return _concatenate(values), np.concatenate(word_rows)
+        return self.joined(name, values), np.concatenate(word_rows)
+
+    def joined(self, name: str, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return a column's numbers from each sheet end to end, at the coarsest precision that any has stored."""
+        if len(parts) == 1:
+            return parts[0]
+        values = np.concatenate(parts)
+        precision = common_precision(map(_innermost, self.types(name)))
+        if precision is None:
+            return values
+        rounded = at_precision(values, precision)
+        if not np.array_equal(rounded, values, equal_nan=True):
+            self._rounded[name] = precision
+        return rounded
 
     def number_notes(self) -> list[Note]:
         """Return what was assumed in the numbers read so far."""
@@ -133,6 +159,11 @@ class Stack:
             amounts |= sheet.with_currency
             negatives |= sheet.in_brackets
         notes = []
+        for precision in sorted(set(self._rounded.values())):
+            names = [name for name, own in self._rounded.items() if own == precision]
+            notes.append(precision_note(listing(names), precision))
+        if self._rescaled:
+            notes.append(Note(f"In {listing(self._rescaled)}, 15% was read as 0.15, as the workbook stores it."))
         if amounts:
             example = next(iter(amounts.values()))
             remedy = f"{setting('exclude')} leaves a column out."
@@ -141,11 +172,6 @@ class Stack:
             example = next(iter(negatives.values()))
             notes.append(Note(f"In {listing(negatives)}, numbers in brackets, such as {example}, count as negative."))
         return notes
-
-
-def _concatenate(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the arrays end to end, without copying a single one."""
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 # Columns whose cells are whole vectors, such as embeddings
@@ -179,15 +205,22 @@ def vector_values(stack: Stack, name: str) -> np.ndarray | None:
         matrix = _as_matrix(sheet.columns[spelling])
         if matrix is None:
             return None
-        matrices.append(sheet.without_codes(matrix))
+        matrices.append(sheet.without_codes(matrix, _innermost(sheet.columns[spelling].type)))
     lengths = {matrix.shape[1] for matrix in matrices}
     if len(lengths) > 1:
         return None
-    return _concatenate(matrices)
+    return stack.joined(name, matrices)
 
 
 def _is_list(kind: pa.DataType) -> bool:
     return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def _innermost(kind: pa.DataType) -> pa.DataType:
+    """Return the type of the numbers in a column, which may hold lists of them."""
+    while _is_list(kind):
+        kind = kind.value_type
+    return kind
 
 
 def _as_matrix(cells: pa.ChunkedArray) -> np.ndarray | None:

@@ -5,25 +5,30 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
+from xml.etree.ElementTree import ParseError
 
 from ...advice import setting
 from ...notes import Note
 from ...options import listing
 from ..read_options import ReadOptions
 from ..size_limits import MOST_SHEET_CELLS, MOST_SPARSE_ODS_CELLS
-from .cells import as_text, name_key, reads_both_ways
+from .cells import as_text, is_number, name_key, reads_both_ways
 from .contents import BLOCK_BYTES, Content, checked_zip_size
-from .lines import CONSECUTIVE, Lines, head_and_rest
+from .formatting import Area, Formatting, column_number, read_formatting
+from .lines import CONSECUTIVE, Line, Lines, head_and_rest
 
 _XLSX_SHEET = re.compile(r"xl/worksheets/[^/]*\.xml")
 # Its groups are the start of the tag, the column's letters, the row's number, and the end of the tag.
 _XLSX_FILLED_CELL = re.compile(rb'(<(?:\w+:)?c [^>]*?r=")([A-Z]+)(\d+)("[^>]*(?<!/)>)')
 _ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(\s[^>]*|/?)>")
 _ODS_REPEATS = re.compile(rb'-repeated="(\d+)"')
+# How far into a sheet its header is looked for.
+_HEADER_LINES = 10
 
 _NumberedRows = Iterable[tuple[int, list[Any]]]
 
@@ -35,6 +40,7 @@ class Tab(NamedTuple):
     is_hidden: bool
     size: Callable[[], int]
     rows: Callable[[], _NumberedRows]
+    formatting: Callable[[], Formatting] = Formatting
 
 
 def workbook_lines(content: Content, options: ReadOptions) -> Lines:
@@ -42,14 +48,14 @@ def workbook_lines(content: Content, options: ReadOptions) -> Lines:
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
-        content, row_numbers, column_numbers = _compacted(content)
-        with content.open() as file:
+        compacted, row_numbers, column_numbers = _compacted(content)
+        with compacted.open() as file:
             book = CalamineWorkbook.from_filelike(file)
         tabs = []
         for sheet in book.sheets_metadata:
             if sheet.typ == SheetTypeEnum.WorkSheet:
                 is_hidden = sheet.visible != SheetVisibleEnum.Visible
-                tabs.append(_lazy_tab(book, sheet.name, is_hidden, row_numbers))
+                tabs.append(_lazy_tab(content, book, sheet.name, is_hidden, row_numbers))
         lines = tab_lines(content.path, tabs, options.sheet, notes=[])
     except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{content.path} is not a readable workbook: {error}") from error
@@ -57,7 +63,7 @@ def workbook_lines(content: Content, options: ReadOptions) -> Lines:
     return lines
 
 
-def _lazy_tab(book: Any, name: str, is_hidden: bool, row_numbers: Sequence[int]) -> Tab:
+def _lazy_tab(content: Content, book: Any, name: str, is_hidden: bool, row_numbers: Sequence[int]) -> Tab:
     @cache
     def sheet() -> Any:
         return book.get_sheet_by_name(name)
@@ -69,7 +75,16 @@ def _lazy_tab(book: Any, name: str, is_hidden: bool, row_numbers: Sequence[int])
     def rows() -> _NumberedRows:
         return zip(row_numbers, sheet().to_python(skip_empty_area=False), strict=False)
 
-    return Tab(name, is_hidden, size, rows)
+    def formatting() -> Formatting:
+        found = Formatting()
+        # An .xls workbook is no archive. The values of any other can be read even if its styles cannot.
+        with suppress(zipfile.BadZipFile, ParseError, KeyError), content.open() as file:
+            found = read_formatting(zipfile.ZipFile(file), name)
+        for (top, left), (bottom, right) in sheet().merged_cell_ranges or ():
+            found.merged.append(Area(top + 1, left + 1, bottom + 1, right + 1))
+        return found
+
+    return Tab(name, is_hidden, size, rows, formatting)
 
 
 def tab_lines(path: Path, tabs: Sequence[Tab], wanted: str | None, notes: list[Note]) -> Lines:
@@ -86,17 +101,34 @@ def tab_lines(path: Path, tabs: Sequence[Tab], wanted: str | None, notes: list[N
         raise ValueError(f"{path} has no {description} among {names}; {setting('sheet')} picks one.")
 
     largest = max(filled, key=lambda tab: tab.size())
-    if len(filled) > 1:
-        advice = f"{setting('sheet')} picks another."
-        notes.append(Note(f"{path} has several sheets. The largest, {largest.name!r}, was read; {advice}"))
+    exact: set[str] = set()
+    head, rest = head_and_rest(_as_texts(largest.rows(), exact))
+    others = [tab for tab in filled if tab is not largest]
+    rivals = [tab.name for tab in others if _could_be_meant(tab, head)]
+    choice = f"{path} has several sheets. The largest, {largest.name!r}, was read"
+    if rivals:
+        advice = f"Say which is meant with {setting('sheet', largest.name)} or {setting('sheet', rivals[0])}."
+        notes.append(Note.warning(f"{choice}, and not {listing(rivals)}. {advice}"))
+    elif others:
+        notes.append(Note(f"{choice}; {setting('sheet')} picks another."))
     hidden = [tab.name for tab in tabs if tab.is_hidden]
     if hidden and wanted is None:
         notes.append(Note(f"{path} has hidden sheets, which were not read: {listing(hidden)}."))
+    has_more = bool(others or hidden)
+    return Lines(path, head, rest, notes, exact=exact, has_more=has_more, formatting=largest.formatting())
 
-    exact: set[str] = set()
-    head, rest = head_and_rest(_as_texts(largest.rows(), exact))
-    has_more = len(filled) > 1 or bool(hidden)
-    return Lines(path, head, rest, notes, exact=exact, has_more=has_more)
+
+def _could_be_meant(tab: Tab, chosen: Sequence[Line]) -> bool:
+    """Return whether a sheet is a table of numbers, or has headings of the `chosen` lines. A codebook is neither."""
+    lines, _ = head_and_rest(_as_texts(tab.rows(), set()))
+    with_numbers = sum(any(map(is_number, line.cells)) for line in lines)
+    if with_numbers > max(2, len(lines) / 2):
+        return True
+    for heading in chosen[:_HEADER_LINES]:
+        keys = set(map(name_key, heading.cells)) - {""}
+        if any(len(line.named(keys)) > 1 for line in lines[:_HEADER_LINES]):
+            return True
+    return False
 
 
 def _as_texts(rows: _NumberedRows, exact: set[str]) -> Iterator[tuple[int, list[str]]]:
@@ -167,13 +199,6 @@ def _numbers_to_keep(filled_by_sheet: Iterable[set[int]]) -> list[int]:
     return sorted(filled | preceding)
 
 
-def _column_number(letters: bytes) -> int:
-    number = 0
-    for letter in letters:
-        number = 26 * number + letter - ord("A") + 1
-    return number
-
-
 def _column_letters(number: int) -> str:
     letters = ""
     while number:
@@ -211,7 +236,7 @@ def _xlsx_extent(archive: zipfile.ZipFile, name: str) -> _Extent:
             columns.update(column for _, column, _, _ in cells)
             rows.update(row for _, _, row, _ in cells)
             filled += len(cells)
-    return _Extent(set(map(int, rows)), set(map(_column_number, columns)), filled)
+    return _Extent(set(map(int, rows)), {column_number(letters.decode()) for letters in columns}, filled)
 
 
 def _renumbered(archive: zipfile.ZipFile, rows: Sequence[int], columns: Sequence[int]) -> bytes:
