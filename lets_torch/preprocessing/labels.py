@@ -15,7 +15,17 @@ import numpy as np
 
 from ..advice import Decision, refusal, setting
 from ..io.read_options import ReadOptions
-from ..io.tables.cells import MISSING_WORDS, as_text, doubtful_number, label_key, name_key, read_numbers, split_bound
+from ..io.tables.cells import (
+    MISSING_WORDS,
+    as_text,
+    doubtful_number,
+    is_number,
+    label_key,
+    name_key,
+    read_numbers,
+    split_bound,
+)
+from ..io.tables.formatting import AMONG_PERCENTAGES, UNSAVED_FORMULA
 from ..io.worksheets import FileIds, Worksheet, heading_of, holds_several, id_spellings, is_address, read_cells
 from ..notes import Note
 from ..options import listing
@@ -28,6 +38,9 @@ MISSING_LABELS = tuple(word for word in MISSING_WORDS if word != "-")
 _NOT_LABELS = (*MISSING_LABELS, "pending", "tbd", "failed", "unknown", "missing")
 _CENSORED = re.compile(r"([<>\u2264\u2265]=?)\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)")
 _LIKE_LABEL_HEADING = re.compile("label|choice|class|result|answer|outcome|value|group")
+# Label Studio's flat exports, CSV and JSON-MIN, add these columns to the imported and the annotated ones.
+_ANNOTATION_ID = "annotation_id"
+_BOOKKEEPING = (_ANNOTATION_ID, "id", "annotator", "created_at", "updated_at", "lead_time")
 
 
 # Labels as Python values.
@@ -165,6 +178,8 @@ class Answers:
     """What a sheet holds: `ids` with their `labels`, and the ids that were `skipped`.
 
     `lines` says where each id was found, and `has_more` whether the file holds anything besides ids and labels.
+    Measurements that `are_percentages` were shown or written as such. `unsaved` is the message for labels that
+    are formulas without a stored result, if there are any.
     """
 
     ids: list[str] = field(default_factory=list)
@@ -173,6 +188,8 @@ class Answers:
     lines: dict[str, str] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
     has_more: bool = False
+    are_percentages: bool = False
+    unsaved: str | None = None
 
 
 def read_worksheet(
@@ -197,6 +214,8 @@ def read_worksheet(
     table = read_cells(Path(path), options, headings)
     ids = _IdReader(table, asked, pool or (lambda: asked), fault="was never asked for")
     id_at, label_at = _find_columns(table, headings, ids, classes)
+    if label_column is None:
+        _check_not_imported(table, id_at, label_at)
     answers = _read_answers(table, options, ids, id_at, label_at, classes, numeric)
     answers.has_more = _has_more(table, id_at, label_at, identifiers)
     return answers
@@ -218,7 +237,7 @@ def read_label_pairs(
     table = read_cells(Path(path), options, (id_heading, label_heading))
     id_reader = _IdReader(table, ids, lambda: ids, fault="is not in the pool")
     id_at = table.position(id_heading)
-    label_at = table.position(label_heading)
+    label_at = _label_position(table, label_heading)
     if id_at is None or label_at is None:
         # No option names the columns of this file.
         absent = id_heading if id_at is None else label_heading
@@ -293,7 +312,7 @@ def _find_columns(
     """Return the positions of the ids and of the labels. For a labelling tool's export, one refusal guesses both."""
     id_heading, label_heading = headings
     id_at = table.position(id_heading)
-    label_at = table.position(label_heading)
+    label_at = _label_position(table, label_heading)
     named = [at for at, name in enumerate(table.names) if name]
     id_counts = {at: sum(map(ids.recognises, set(table.column(at)))) for at in named if at != label_at}
     most_ids_at = max(id_counts, key=lambda at: id_counts[at], default=None)
@@ -314,11 +333,48 @@ def _find_columns(
         raise ValueError(lack)
     if label_at is None:
         others = [at for at in named if at not in (id_at, most_ids_at) and any(table.column(at))]
+        if table.answers is not None:
+            others = [at for at in others if table.names[at] in table.answers]
         if not others:
             raise ValueError(lack)
         name = table.names[max(others, key=lambda at: _likeness_to_labels(table, at, classes))]
         decisions.append(Decision(f"{lack} {setting('label_column')} names the labels.", {"label_column": name}))
     raise refusal(decisions)
+
+
+def _label_position(table: Worksheet, heading: str) -> int | None:
+    """Return the position of the labels. Where a tool's export has one annotated column, it need not be named."""
+    position = table.position(heading)
+    if position is None and heading == "label" and table.answers and len(table.answers) == 1:
+        table.notes.append(Note(f"The labels are the annotations called {table.answers[0]!r}."))
+        return table.position(table.answers[0])
+    return position
+
+
+def _check_not_imported(table: Worksheet, id_at: int, label_at: int) -> None:
+    """Refuse a flat export of Label Studio in which "label" may be what was imported, and another column the answer."""
+    # JSON-MIN puts the annotated columns right before the annotator.
+    is_annotated = table.names[label_at + 1 : label_at + 2] == ["annotator"]
+    if _ANNOTATION_ID not in table.names or is_annotated:
+        return
+    labels = table.column(label_at)
+    label_keys = set(map(label_key, filter(None, labels)))
+    rivals = []
+    for at, name in enumerate(table.names):
+        cells = table.column(at)
+        if at == id_at or name in _BOOKKEEPING or cells == labels or not any(cells):
+            continue
+        keys = set(map(label_key, filter(None, cells)))
+        if keys >= label_keys or keys <= label_keys:
+            rivals.append(at)
+    if not rivals:
+        return
+    name = table.names[max(rivals, key=lambda at: _likeness_to_labels(table, at, ()))]
+    problem = (
+        f"In {table.path}, column 'label' may have been imported with the tasks, and {name!r} annotated. Say which "
+        f"holds the labels with {setting('label_column', name)} or {setting('label_column', 'label')}."
+    )
+    raise refusal([Decision(problem, {"label_column": name})])
 
 
 def _lacks_column(table: Worksheet, heading: str) -> str:
@@ -354,11 +410,20 @@ def _read_answers(
     numeric: bool,
 ) -> Answers:
     answers = Answers(notes=table.notes)
+    unsaved = table.records_in(table.formatting.unsaved, label_at)
+    if unsaved:
+        answers.unsaved = f"{table.where(unsaved[0])} {UNSAVED_FORMULA}"
+        answers.notes.append(Note.warning(answers.unsaved))
+    unsaved_lines = {line.number for line in unsaved}
+    if numeric:
+        answers.are_percentages = _are_percentages(table, label_at)
+    annotation_at = table.position(_ANNOTATION_ID)
     classes_so_far = list(classes)
     numbers = _read_column_of_numbers(table, label_at, options) if numeric else {}
     has_noted_paths = False
     for line, cell, text in zip(table.records, table.column(id_at), table.column(label_at), strict=True):
-        if not text:
+        was_never_annotated = annotation_at is not None and not line.cell(annotation_at)
+        if not text or was_never_annotated or line.number in unsaved_lines:
             continue
         where = table.where(line)
         if not cell and not ids.recognises(cell):
@@ -377,6 +442,20 @@ def _read_answers(
         else:
             answers.labels.append(_read_class(text, classes_so_far, where))
     return answers
+
+
+def _are_percentages(table: Worksheet, position: int) -> bool:
+    """Return whether the measurements are percentages, and refuse a workbook in which only some are."""
+    shown = {line.number for line in table.records_in(table.formatting.percentages, position)}
+    if not shown:
+        return any(cell.endswith("%") for cell in table.column(position))
+    for line in table.records:
+        # A limit such as "<5" is text, which no format scales. Zero is zero on either scale.
+        _, digits = split_bound(line.cell(position))
+        if line.number not in shown and is_number(digits) and label_key(digits) != 0:
+            raise ValueError(f"{table.where(line)} {AMONG_PERCENTAGES}")
+    table.notes.append(Note("The percentages were read as the workbook stores them: 15% as 0.15."))
+    return True
 
 
 def _read_class(text: str, classes: list[Any], where: str) -> Any:

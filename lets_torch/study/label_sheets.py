@@ -3,8 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any
 
+from ..advice import setting
 from ..feedback import Feedback
 from ..io.read_options import ReadOptions
 from ..io.tables.lines import NoRowsError
@@ -12,12 +14,15 @@ from ..io.worksheets import SurplusCellsError
 from ..notes import Note, raise_warnings
 from ..options import listing
 from ..preprocessing.features import Features
-from ..preprocessing.labels import Answers, Label, read_label_pairs, read_worksheet
+from ..preprocessing.labels import Answers, Label, measurement, read_label_pairs, read_worksheet
 from ..report.record import Entry
 from .folder import StudyFolder
 from .ids import source_ids
 from .ledger import RowError
 from .study import Study, folder_of
+
+# The scales of percentages differ a hundredfold, and this is the geometric middle.
+_SCALES_APART = 10
 
 
 @dataclass(frozen=True)
@@ -47,14 +52,34 @@ def tell_sheet(path: Path, study: Study, reading: ReadOptions, *, correct: bool,
     except SurplusCellsError as error:
         raise ValueError(f"{error}{_further_columns(folder)}") from error
     if not answers.lines:
-        raise ValueError(f"{_nothing_filled_in(path)}{_further_columns(folder)}")
+        raise ValueError(answers.unsaved or f"{_nothing_filled_in(path)}{_further_columns(folder)}")
     before = folder.entries()
     try:
         study.tell(answers.ids, answers.labels, correct=correct, skipped=answers.skipped)
     except RowError as error:
         (name,) = (str(entry.id) for entry in before if entry.row == error.row)
         raise ValueError(f"{answers.lines[name]}: {error} Nothing was recorded.") from error
-    return _receipt(before, folder.entries(), answers.notes)
+    return _receipt(before, folder.entries(), [*answers.notes, *_scale_warnings(path, answers, before)])
+
+
+def _scale_warnings(path: Path, answers: Answers, before: list[Entry]) -> list[Note]:
+    """Return a warning if a sheet's percentages seem to be on another scale than the measurements told `before`."""
+    if not answers.are_percentages:
+        return []
+    earlier = [entry.label for entry in before if entry.label and str(entry.id) not in answers.lines]
+    new = [label for label in answers.labels if label]
+    if not earlier or not new:
+        return []
+    old_size = median(abs(measurement(label)) for label in earlier)
+    new_size = median(abs(measurement(label)) for label in new)
+    if max(old_size, new_size) <= _SCALES_APART * min(old_size, new_size):
+        return []
+    problem = (
+        f"The percentages in {path} were recorded as about {new_size:.3g}, and the earlier measurements are about "
+        f"{old_size:.3g}. In a workbook 15% is 0.15, and in a text file it is 15. If the scales differ, write plain "
+        f"numbers and tell them again with {setting('correct', True)}."
+    )
+    return [Note.warning(problem)]
 
 
 def _receipt(before: list[Entry], after: list[Entry], notes: list[Note]) -> Receipt:
@@ -82,6 +107,8 @@ def check_replaceable(path: Path, study: Study) -> None:
         return
     except ValueError as error:
         raise FileExistsError(f"{path} exists and is not a sheet of this study; choose another name.") from error
+    if answers.unsaved:
+        raise FileExistsError(f"{answers.unsaved} Then tell its labels, or choose another name for the new sheet.")
     entries = folder_of(study).entries()
     recorded_labels = {(str(entry.id), entry.label) for entry in entries}
     recorded_skips = {str(entry.id) for entry in entries if entry.skipped}
@@ -104,7 +131,7 @@ def read_earlier(path: Path, pool: Features, classes: list[Any], kind: str, feed
     raise_warnings(answers.notes)
     feedback.say(*answers.notes)
     if not answers.labels:
-        raise ValueError(_nothing_filled_in(path))
+        raise ValueError(answers.unsaved or _nothing_filled_in(path))
     return dict(zip(answers.ids, answers.labels, strict=True))
 
 
