@@ -17,10 +17,14 @@ _USUAL_OPTIONS = {"ask": "-o batch.xlsx", "report": "-o report.html"}
 
 @dataclass(frozen=True)
 class Decision:
-    """Something that only the user can settle, and the options that settle it in the likeliest way."""
+    """Something that only the user can settle, and the options that settle it in the likeliest way.
+
+    Where every option would mislead, the user `must_edit` the input, and no command is suggested.
+    """
 
     problem: str
     settings: dict[str, Any]
+    must_edit: bool = False
 
 
 class Undecided(ValueError):
@@ -55,10 +59,26 @@ def option_name(name: str) -> str:
 
 
 def command_line(name: str, study: Path, rest: str | None = None) -> str:
-    """Return the line that runs the command `name` on a study, followed by `rest` or else by its usual options."""
+    """Return the line that runs the command `name` on a study, followed by `rest` or else by its usual options.
+
+    Any path in `rest` must have been through `shell_path`.
+    """
     if rest is None:
         rest = _USUAL_OPTIONS.get(name, "")
-    return f"lets-torch {name} {_shell_text([str(study)])} {rest}".rstrip()
+    return f"lets-torch {name} {shell_path(study)} {rest}".rstrip()
+
+
+def shell_path(path: str | Path) -> str:
+    """Return a path as it must be typed in a command: quoted if need be, and never like an option."""
+    text = str(path)
+    if text.startswith("-"):
+        text = os.path.join(os.curdir, text)
+    return _shell_text([text])
+
+
+def readable(text: str) -> str:
+    r"""Return the text with an escape such as \xe9 for each byte of a file's name that Python could not decode."""
+    return re.sub("[\udc80-\udcff]", lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", text)
 
 
 def refusal(decisions: Sequence[Decision], options: object = None) -> Undecided:
@@ -71,18 +91,25 @@ def refusal(decisions: Sequence[Decision], options: object = None) -> Undecided:
     lines = [decision.problem for decision in decisions]
     if len(lines) > 1:
         lines = [f"{len(lines)} things need a decision.", *(f"- {line}" for line in lines)]
-    if command:
-        words = list(command)
-        for name, value in settings.items():
-            words += _flags(name, value)
-        lines += ["If that is what you mean, run:", f"  {_shell_text(words)}"]
-    else:
+    options_suffice = not any(decision.must_edit for decision in decisions)
+    if options_suffice and command:
+        lines += ["If that is what you mean, run:", f"  {_shell_text(_completed(command, settings))}"]
+    elif options_suffice:
         keywords = [setting(name, value) for name, value in settings.items()]
         lines += ["If that is what you mean, pass:", f"  {', '.join(keywords)}"]
     error = Undecided("\n".join(lines))
     error.decisions = decisions
     error.settings = settings
     return error
+
+
+def _completed(command: Sequence[str], settings: dict[str, Any]) -> list[str]:
+    """Return the words of the command with these settings. After "--" they would be no options."""
+    end = command.index("--") if "--" in command else len(command)
+    words = list(command[:end])
+    for name, value in settings.items():
+        words += _flags(name, value)
+    return [*words, *command[end:]]
 
 
 def _merged_settings(decisions: Sequence[Decision], options: object) -> dict[str, Any]:
@@ -113,7 +140,15 @@ def _flags(name: str, value: Any) -> list[str]:
 def _shell_text(words: Sequence[str]) -> str:
     if os.name == "nt":
         return " ".join(map(_quoted_for_windows, words))
-    return shlex.join(words)
+    return " ".join(map(_quoted_for_posix, words))
+
+
+def _quoted_for_posix(word: str) -> str:
+    """Return the word in quotes unless it is plain. Bytes that no terminal could show or paste become escapes."""
+    if not re.search("[\x00-\x1f\udc80-\udcff]", word):
+        return shlex.quote(word)
+    escaped = re.sub(rb"[^ -&(-\[\]-~]", lambda found: b"\\x%02x" % found[0][0], os.fsencode(word))
+    return f"$'{escaped.decode()}'"
 
 
 def _quoted_for_windows(word: str) -> str:

@@ -13,7 +13,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from ..advice import command_line, for_command
+from ..advice import command_line, for_command, readable
 from ..feedback import Feedback, NamedProgress
 from ..notes import DiagnosticWarning, Note, warn
 
@@ -27,7 +27,7 @@ def say(*messages: str | Note) -> None:
         if isinstance(message, Note) and message.is_warning:
             warn(message.text)
         else:
-            print(message, file=sys.stderr)
+            print(readable(str(message)), file=sys.stderr)
 
 
 def say_next(name: str, study: Path, rest: str | None = None) -> None:
@@ -81,7 +81,7 @@ def run_app(app: typer.Typer) -> None:
     """Run a command. An error is one message and exit status 1. LETS_TORCH_DEBUG=1 shows the traceback."""
     # A sheet of ids that is piped to a file must not depend on the console's code page.
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     with warnings.catch_warnings(), for_command(["lets-torch", *sys.argv[1:]]):
         say_once = cache(say)
         warnings.showwarning = lambda message, *_, **__: say_once(str(Note.warning(str(message))))

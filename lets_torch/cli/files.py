@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from ..advice import command_line, shell_path
 from ..inference.statistics import TESTS
 from ..io.read_options import ReadOptions
 from ..preprocessing.metadata import GivenMetadata
@@ -129,4 +130,5 @@ def embed(
 def _announce(found: "Features", output: Path) -> None:
     say(*found.notes)
     budget = min(_SUGGESTED_BUDGET, len(found.values))
-    say(f"Wrote {output}. Next: lets-torch start STUDY --features {output} --budget {budget}")
+    start = command_line("start", Path("STUDY"), f"--features {shell_path(output)} --budget {budget}")
+    say(f"Wrote {output}. Next: {start}")

@@ -1,13 +1,15 @@
 """What in a pool could mislead the verdict, and the option that settles it. Only a sample of a large pool is read.
 
-`column_roles` judges the columns, and `covariate_checks` their fit to the covariates. This module gathers their
-findings, and seeks signs that the rows are not independent: copies, near copies, and runs of similar rows.
+`column_roles` judges the columns, `file_checks` whether they go with their files, and `covariate_checks` their fit to
+the covariates. This module gathers their findings, and seeks signs that the rows are not independent: copies, near
+copies, and runs of similar rows.
 
 Unless a comment says otherwise, a threshold here is a judgement between warning of independent rows and missing
 dependent ones. `benchmarks/diagnostics.py` counts both errors.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from ..preprocessing.column_roles import (
     Role,
     Title,
     is_settled,
+    numbered_columns,
     role_warning,
     suspected_roles,
     warning_about,
@@ -25,6 +28,7 @@ from ..preprocessing.column_roles import (
 from ..preprocessing.features import MOST_SAMPLED_CELLS, MOST_SAMPLED_ROWS, Features, Sample, rows_in, spread_runs
 from ..preprocessing.pool import centred_within
 from .covariate_checks import lacks_fit
+from .file_checks import file_warnings
 
 # These only bound the cost.
 _MOST_SCANNED_CELLS = 2**25
@@ -32,6 +36,13 @@ _CELLS_AT_ONCE = 2**16
 _PROBES = 80
 
 _FEWEST_ROWS = 24
+# The change to the next row may fall short of that to later rows by this share, and by so many standard errors more.
+# A correlation of 0.2 between neighbours gives about this share, and one of 0.5 gives a third.
+_HARMLESS_SHORTFALL = 0.1
+_STANDARD_ERRORS = 2.5
+_REFERENCE_LAGS = 4
+_UNCLIPPED_SHARE = 0.8
+_STEP_FACTOR = 4
 # A column with more values than this is fine enough for a tie in it to be evidence of a copy.
 _COARSE_LEVELS = 10
 # The ranks of the two neighbours from which the density around a row is estimated.
@@ -49,14 +60,30 @@ def diagnose(features: Features) -> list[Note]:
         return []
     roles = suspected_roles(features, sample)
     warnings = _role_warnings(features, roles)
+    warned = [title for title, role in roles.items() if not is_settled(role, features.metadata)]
+    warnings += file_warnings(features, sample.rows, [*warned, *features.warned_columns])
     if features.metadata.covariates is not None and features.values.ndim <= 2:
         warnings += _covariate_warnings(features, sample.rows)
     # Rows may well repeat if their subjects are known, or have just been pointed out.
     has_subjects = features.metadata.subjects is not None or Role.SUBJECT in roles.values()
-    is_measurement = _are_measurements(features, sample, roles)
-    if not has_subjects and is_measurement.any():
-        warnings += _row_warnings(features, sample.with_columns(is_measurement))
+    if not has_subjects:
+        found = (_row_warnings(features, part, where) for where, part in _parts_of_a_row(features, sample, roles))
+        warnings += next(filter(None, found), [])
     return warnings
+
+
+def _parts_of_a_row(features: Features, sample: Sample, roles: dict[Title, Role]) -> Iterator[tuple[str, Sample]]:
+    """Yield the sample of the measurements, and then that of each embedding, with words that say which it is.
+
+    An embedding stands for one thing, such as a prompt. Rows that share it are no more independent for a number beside
+    it that differs.
+    """
+    is_measurement = _are_measurements(features, sample, roles)
+    if is_measurement.any():
+        yield "", sample.with_columns(is_measurement)
+    for title, places in (features.vector_columns() | numbered_columns(features.names or [])).items():
+        if len(places) < features.width:
+            yield f" in {title!r}", sample.in_columns(features, places)
 
 
 def _role_warnings(features: Features, roles: dict[Title, Role]) -> list[Note]:
@@ -108,9 +135,17 @@ def _within_strata(values: np.ndarray, features: Features, rows: np.ndarray) -> 
     return centred_within(features.metadata.strata[rows], values)
 
 
-def _row_warnings(features: Features, sample: Sample) -> list[Note]:
-    """Return a warning of the clearest sign that rows repeat, if there is one. All have the same remedy."""
-    come_in_runs = _is_autocorrelated(_within_strata(sample.scores, features, sample.rows))
+def _within_groups(sample: Sample, features: Features) -> np.ndarray:
+    """Return the sample's scores less the means of any groups and strata, whose rows often stand together."""
+    scores = _within_strata(sample.scores, features, sample.rows)
+    if features.groups is None:
+        return scores
+    return centred_within(np.asarray(features.groups)[sample.rows], scores)
+
+
+def _row_warnings(features: Features, sample: Sample, where: str) -> list[Note]:
+    """Return a warning of the clearest sign that rows repeat, if there is one. `where` may name the columns."""
+    come_in_runs = _is_autocorrelated(sample.cells, _within_groups(sample, features))
     if len(sample.rows) < len(features.values):
         sample = _neighbourhood(features, sample)
     remedy = f"say whose row is whose with {setting('subjects')}"
@@ -124,15 +159,15 @@ def _row_warnings(features: Features, sample: Sample) -> list[Note]:
         count = f"{len(copies):,} of the {len(sample.rows):,} rows"
         if len(sample.rows) < len(features.values):
             count += " examined"
-        finding = f"{count} duplicate another row, {example(copies[copies[:, 0].argmin()])}"
+        finding = f"{count} duplicate another row{where}, {example(copies[copies[:, 0].argmin()])}"
         return [Note.warning(f"{finding}. Copies {FALSE_ALARM}. Remove them, or {remedy}.")]
 
     near_copies = _near_copies(sample.cells, _within_strata(sample.scores, features, sample.rows))
     if near_copies:
         share, pair = near_copies
-        finding = f"About {share:.0%} of the rows nearly duplicate another, {example(pair)}"
+        finding = f"About {share:.0%} of the rows nearly duplicate another{where}, {example(pair)}"
     elif come_in_runs:
-        finding = "Rows that follow each other are much alike, as repeated visits are"
+        finding = f"Rows that follow each other are much alike{where}, as repeated visits are"
     else:
         return []
     return [Note.warning(f"{finding}. Rows that are not independent {FALSE_ALARM}. If they share a source, {remedy}.")]
@@ -245,24 +280,40 @@ def _nearest_neighbours(scores: np.ndarray, probes: np.ndarray, ranks: list[int]
     return partners, np.log(np.maximum(at_ranks, rounding)) / 2
 
 
-def _is_autocorrelated(scores: np.ndarray) -> bool:
-    """Return whether most columns change less to the next row than to one a little further on.
+def _is_autocorrelated(cells: np.ndarray, scores: np.ndarray) -> bool:
+    """Return whether most columns change less to the next row than to those a little further on.
 
+    As in von Neumann's test, the ratio of the two mean squared changes falls with the correlation between neighbours.
     Sorting by a column or by group makes both changes small, and so does not count.
     """
     size = len(scores)
     if size < _FEWEST_ROWS:
         return False
-    lag = int(np.clip(size // 12, 4, 24))
+    longest = int(np.clip(size // 12, 4, 24))
+    lags = np.array([1, *np.linspace(longest / 2 + 1, longest, _REFERENCE_LAGS).astype(int)])
     # The stride bounds the cost. It is odd, so that it meets both rows of subjects that come in pairs.
-    stride = 1 + 2 * (size // 1500)
-    starts = scores[:-lag:stride]
-    to_next = abs(scores[1::stride][: len(starts)] - starts)
-    to_further = abs(scores[lag::stride][: len(starts)] - starts)
-    varies = to_further.any(0)
-    if varies.sum() < 3:
+    starts = np.arange(0, size - longest, 1 + 2 * (size // 1500))
+    changes = scores[starts + lags[:, None]] - scores[starts]  # (lags, starts, d)
+    # What sorting leaves in the other columns is a steady drift.
+    changes -= np.median(changes[-1], axis=0) * (lags / longest).astype(np.float32)[:, None, None]
+    squares = np.square(changes, out=changes)
+    # A few rows look across the step from one sorted group to the next, which says nothing about their neighbours.
+    distances = squares[-1].sum(1)
+    squares = squares[:, distances <= _STEP_FACTOR * np.quantile(distances, _UNCLIPPED_SHARE)]
+    # Nor may an outlier decide a mean.
+    np.minimum(squares, np.quantile(squares[-1], _UNCLIPPED_SHARE, axis=0), out=squares)
+    to_next = squares[0]
+    to_further = squares[1:].mean(0)
+
+    is_judged = to_further.any(0)
+    if is_judged.sum() < 3:
+        # Among so few, the column that the rows were sorted by is no minority. It seldom both rises and falls.
+        steps = np.diff(cells, axis=0)
+        is_judged &= np.minimum((steps > 0).mean(0), (steps < 0).mean(0)) > 1 / 4
+    if not is_judged.any():
         return False
-    shares = np.sort((to_next < to_further).mean(0)[varies])
-    median_share = shares[(len(shares) - 1) // 2]
-    # Independent rows give a half, with a standard error of about 0.5 / sqrt(n).
-    return bool(median_share > 0.56 + 1 / np.sqrt(len(starts)))
+    shortfalls = (to_further - to_next)[:, is_judged] / to_further.mean(0)[is_judged]  # (starts, d)
+    by_column = np.sort(shortfalls.mean(0))
+    median = by_column[(len(by_column) - 1) // 2]
+    standard_error = shortfalls.mean(1).std() / np.sqrt(len(shortfalls))
+    return bool(median > _HARMLESS_SHORTFALL + _STANDARD_ERRORS * standard_error)

@@ -1,6 +1,7 @@
 """Arrays, tensors and frames of plain numbers as features. A single one without gaps is never copied."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from math import prod
@@ -11,14 +12,16 @@ import numpy as np
 import torch
 
 from ..advice import setting
-from ..arrays import Rows, check_filled, check_finite, column_names, is_finite, numeric, to_tensor
-from ..devices import CPU
+from ..arrays import Rows, as_frame, check_filled, check_finite, chunks, column_names, is_finite, numeric, to_tensor
+from ..devices import CPU, float64_device
 from ..io.images.levels import dark_and_bright, describe, divisors, reach_of, sampled
 from ..io.images.pixels import plain_pixels, white_of
 from ..io.numpy_files import ARRAY_SUFFIXES, read_array
+from ..io.precision import Precision, at_precision, common_precision, precision_note
 from ..io.read_options import ReadOptions
 from ..io.tables.stack import locate
-from .features import Features
+from ..options import listing
+from .features import Features, picked
 from .missing_values import Draft
 from .views import origin_notes, origin_of, views_of, with_views
 
@@ -42,6 +45,8 @@ def array_draft(sources: Sequence[Any], titles: Sequence[str], options: ReadOpti
     features = parts[0]
     if len(parts) > 1:
         features = _as_groups(parts, titles)
+        features.files = list(zip(titles, sizes, strict=True))
+        round_columns(features, _columns_by_precision(sources, parts))
     values = features.values
     if values.ndim > 2 and options.missing_code:
         raise ValueError(f"{titles[0]} has {values.ndim} axes; a code for missing values applies to rows and columns.")
@@ -101,6 +106,56 @@ def _as_groups(parts: Sequence[Features], titles: Sequence[str]) -> Features:
     for part in parts:
         notes += [note for note in part.notes if note not in notes]
     return replace(parts[0], values=values, groups=groups, notes=notes, ids=None, thumbnails=None)
+
+
+def _columns_by_precision(sources: Sequence[Any], parts: Sequence[Features]) -> dict[Precision, list[int]]:
+    """Return the columns that the sources store at different precisions, by the coarsest of those."""
+    types = [_column_types(source, part) for source, part in zip(sources, parts, strict=True)]
+    are_alike = len({str(dtype) for own_types in types for dtype in set(own_types)}) == 1
+    if are_alike:
+        return {}
+    columns = defaultdict(list)
+    for column, dtypes in enumerate(zip(*types, strict=True)):
+        precision = common_precision(dtypes)
+        if precision:
+            columns[precision].append(column)
+    return columns
+
+
+def _column_types(source: Any, part: Features) -> list[object]:
+    """Return the type in which each column was stored. The `part` that a frame became is float64 throughout."""
+    frame = as_frame(source)
+    if frame is None:
+        return [part.values.dtype] * part.width
+    return list(frame.dtypes if hasattr(frame, "dtypes") else frame.schema.types)
+
+
+def round_columns(features: Features, columns_by_precision: Mapping[Precision, Sequence[int]]) -> None:
+    """Give the features a float64 copy of their values with these columns at these precisions, if that changes any."""
+    if not columns_by_precision:
+        return
+    given = features.values
+    is_tensor = isinstance(given, torch.Tensor)
+    matrix = np.array(to_tensor(given, CPU).numpy() if is_tensor else given, np.float64).reshape(len(given), -1)
+    notes = []
+    for precision, columns in columns_by_precision.items():
+        is_changed = np.zeros(len(columns), bool)
+        for rows in chunks(len(matrix), len(columns)):
+            cells = matrix[rows, columns]
+            rounded = at_precision(cells, precision)
+            is_changed |= ((rounded != cells) & ~np.isnan(cells)).any(0)
+            matrix[rows, columns] = rounded
+        changed = np.compress(is_changed, columns).tolist()
+        if changed and features.origins:
+            notes.append(precision_note(listing(dict.fromkeys(picked(features.origins, changed))), precision))
+        elif changed:
+            notes.append(precision_note(f"columns {listing(changed)}", precision))
+    if not notes:
+        return
+    features.notes += notes
+    features.values = matrix.reshape(given.shape)
+    if is_tensor:
+        features.values = torch.from_numpy(features.values).to(float64_device(given.device))
 
 
 def _check_scales(arrays: Sequence[Rows], titles: Sequence[str]) -> None:

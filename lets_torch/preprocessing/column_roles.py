@@ -12,7 +12,7 @@ a measurement, and a stricter one would let more ids, sites and labels pass for 
 """
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -47,6 +47,7 @@ class Role(Enum):
     LABEL = auto()
     FREE_TEXT = auto()
     EMPTY = auto()
+    INCOMPLETE_IDS = auto()
     TOO_MANY_CATEGORIES = auto()
 
 
@@ -87,6 +88,9 @@ def _looks_like_row_numbers(values: np.ndarray) -> bool:
 
 # In fewer rows, a column may count up or be nearly empty by chance.
 _FEWEST_ROWS_IN_READING = 10
+# Such as scans/07.svs. A suffix starts with a letter, as no number's decimals do, and an @ means an e-mail address.
+_FILE_NAME = re.compile(r"[^@]*[^@.\s](?P<suffix>\.[A-Za-z][A-Za-z0-9]{1,7})")
+_SAMPLED_FILES = 20
 
 
 def index_columns(stack: Stack, columns: Sequence[str]) -> list[str]:
@@ -209,6 +213,19 @@ def visit_column(stack: Stack, subject: str) -> str | None:
     return None
 
 
+def file_suffixes(stack: Stack, name: str) -> list[str]:
+    """Return the few suffixes of a column that lists files, or none for any other column."""
+    sheet, own = stack.parts(name)[0]
+    if sheet.columns[own].type != pa.string():
+        return []
+    cells = set(filter(None, sheet.columns[own][:_SAMPLED_FILES].to_pylist()))
+    found = [_FILE_NAME.fullmatch(cell) for cell in cells]
+    suffixes = {each["suffix"].lower() for each in found if each}
+    # Names such as ann.lee have a "suffix" each.
+    share_suffixes = 3 * len(suffixes) <= len(found)
+    return sorted(suffixes) if all(found) and share_suffixes else []
+
+
 def role_beside_images(stack: Stack, name: str) -> Role | None:
     """Return the role of an unused column in a table that lists images: subject, site, or None for neither."""
     if not (names.is_subject_name(name) or names.is_site_name(name)):
@@ -238,11 +255,21 @@ def embedded_texts(stack: Stack, features: Sequence[str], hidden: Collection[str
     prose = [name for name in stack.names if name not in hidden and _is_prose(stack, name)]
     if not prose:
         return []
-    stems = Counter(match[1] for match in map(_NUMBERED_NAME.fullmatch, features) if match)
-    has_numbered_columns = max(stems.values(), default=0) >= _FEWEST_DIMENSIONS
-    if has_numbered_columns or any(holds_vectors(stack, name) for name in features):
+    if numbered_columns(features) or any(holds_vectors(stack, name) for name in features):
         return prose
     return []
+
+
+def numbered_columns(columns: Sequence[str]) -> dict[str, list[int]]:
+    """Return the places of each run of many names such as e0, e1, ..., under a title such as "e0 to e63"."""
+    places_by_stem = defaultdict(list)
+    for place, name in enumerate(columns):
+        match = _NUMBERED_NAME.fullmatch(name)
+        # "site=1" is a category.
+        if match and "=" not in name:
+            places_by_stem[match[1]].append(place)
+    runs = [places for places in places_by_stem.values() if len(places) >= _FEWEST_DIMENSIONS]
+    return {f"{columns[places[0]]} to {columns[places[-1]]}": places for places in runs}
 
 
 def _is_prose(stack: Stack, name: str) -> bool:
@@ -369,6 +396,8 @@ class TableRoles:
             repeats_a_few_times = has_many and filled / 10 <= count <= filled / 1.5
             if "subjects" in unset_options and repeats_a_few_times and all(map(_has_digit, column.levels)):
                 return Role.SUBJECT
+        if has_too_many and filled < self.stack.size and names.is_subject_name(name):
+            return Role.INCOMPLETE_IDS
         if has_too_many:
             return Role.TOO_MANY_CATEGORIES
         return Role.FEATURE
@@ -451,7 +480,10 @@ def _columns_worth_judging(features: Features, sample: Sample) -> Iterator["_Sam
     columns: list[tuple[Title, list[int]]] = list(features.places_by_column().items())
     if not columns:
         columns = [(place, [place]) for place in likely]
+    vectors = features.vector_columns()
     for title, places in columns:
+        if title in vectors:
+            continue
         is_text = len(places) > 1
         if is_text:
             cells = features.cells(sample.rows, np.array(places)).argmax(1)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import readable
 from ..notes import Note
 from .alignment import SourceRows
 from .metadata import RowMetadata
@@ -66,6 +67,10 @@ class Features:
     missing_code: tuple[str, ...] = ()
     # The columns whose role `notes` warns of already.
     warned_columns: tuple[str, ...] = ()
+    # The title and the number of rows of each file, frame or array that was read, before any row was dropped.
+    files: list[tuple[str, int]] = field(default_factory=list)
+    # Whether some of those are the parts of one table, in a folder.
+    has_parts: bool = False
 
     @property
     def width(self) -> int:
@@ -86,6 +91,25 @@ class Features:
         for place, name in enumerate(self.origins or self.names or []):
             places[name.partition("=")[0]].append(place)
         return places
+
+    def vector_columns(self) -> dict[str, list[int]]:
+        """Return those of `places_by_column` that came from a column of vectors: "e[0]" came from "e"."""
+        names = self.names or []
+        columns = self.places_by_column().items()
+        return {title: places for title, places in columns if names[places[0]] == f"{title}[0]"}
+
+    def with_readable_ids(self) -> "Features":
+        r"""Return the features with an escape such as \xe9 for each byte of an id that is not UTF-8.
+
+        A file's name may hold such bytes, and neither a study nor a sheet can.
+        """
+        if self.ids is None or self.source is None:
+            return self
+        ids = list(map(readable, self.ids))
+        if ids == self.ids:
+            return self
+        source = replace(self.source, ids=list(map(readable, self.source.ids or ())))
+        return replace(self, ids=ids, source=source, image_paths=self.image_paths or self.ids)
 
     def of_rows(self, rows: np.ndarray) -> "Features":
         """Return the features of these rows, with all that is known of them."""
@@ -150,6 +174,10 @@ class Sample:
         measured = [places[0] for places in features.places_by_column().values() if len(places) == 1]
         columns = _sampled_columns(np.array(measured or range(features.width)))
         return cls.at(features, rows_in(runs), columns)
+
+    def in_columns(self, features: Features, columns: Sequence[int]) -> "Sample":
+        """Return the sample of the same rows in these other columns, or in some of them if they are many."""
+        return self.at(features, self.rows, _sampled_columns(np.array(columns)))
 
     def with_columns(self, is_kept: np.ndarray) -> "Sample":
         """Return the sample with only the columns that `is_kept` (d,) marks."""

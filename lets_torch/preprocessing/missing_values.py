@@ -6,6 +6,7 @@ Throughout, `keep` (n,) marks the rows that are still in, and `gaps` (n, d) the 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +15,22 @@ from ..io.read_options import ReadOptions
 from ..io.tables.cells import as_text
 from ..notes import Note
 from ..options import listing
+from .column_names import is_subject_name, says_id
 from .features import Features, picked
 from .metadata import NUMERIC_ROLES, MetadataColumn, joined_metadata
 from .outliers import column_outliers
+
+# The notes that start with this are also part of a report's methods.
+IMPUTED = "Missing values were filled in:"
 
 # The usual codes for a missing value, such as -1, -999, 99 and 9998.
 _CODE = re.compile(r"-\d+|9{2,}\d?")
 # The conventional level, for the test of whether two groups have gaps equally often.
 _SIGNIFICANCE = 0.05
+# Under a name such as "patient", two values may mean yes and no.
+_FEWEST_IDS = 3
+_MOST_DESCRIBED_COLUMNS = 50
+REPEAT_IDS = "If a blank means the same as the cell above, as it does after merged cells, write that in every row."
 
 
 @dataclass
@@ -42,6 +51,8 @@ class Draft:
     # If it is set, only the rows that it marks are kept.
     wanted: np.ndarray | None = None
     decisions: list[Decision] = field(default_factory=list)
+    # What reading the files warned of. It may be why a decision is needed.
+    reading_warnings: list[Note] = field(default_factory=list)
     # The groups are to be tested against each other.
     is_comparison: bool = False
     # What is left to do once nothing is refused, such as the slow work of encoding images.
@@ -75,12 +86,17 @@ def settle_missing_values(draft: Draft, options: ReadOptions) -> Features:
     if not draft.is_finite:
         _ask_about_infinities(draft, keep)
         gaps = ~np.isfinite(features.values) & keep[:, None]
+    blank_ids = _blank_ids(draft, gaps)
     if policy == "error" and gaps.any():
+        draft.decisions += [Decision(problem, {}, must_edit=True) for problem in blank_ids]
         _ask_about_gaps(draft, gaps, keep, must_drop_rows)
+    elif policy == "impute":
+        features.notes += map(Note.warning, blank_ids)
     # Such a value may be real, so it stops nothing by itself.
     codes = _suspected_codes(draft, keep)
     if draft.decisions:
-        raise refusal([*codes, *draft.decisions], options)
+        causes = [Decision(note.text, {}) for note in draft.reading_warnings]
+        raise refusal([*causes, *codes, *draft.decisions], options)
     features.notes += [Note.warning(code.problem) for code in codes]
 
     if policy == "drop-rows":
@@ -113,6 +129,11 @@ def _ask_about_metadata(draft: Draft, keep: np.ndarray, policy: str) -> bool:
         problem = f"{draft.where(blank_rows[0])}: {column.title} has no value"
         if len(blank_rows) > 1:
             problem += f", nor has it in {len(blank_rows) - 1:,} more rows"
+        would_drop_most = column.role != "hint" and len(blank_rows) > keep.sum() / 2
+        if would_drop_most:
+            problem += f". Leaving those out would lose most of the {keep.sum():,} rows, so fill it in. {REPEAT_IDS}"
+            draft.decisions.append(Decision(problem, {}, must_edit=True))
+            continue
         if may_impute:
             problem += f". Fill it in, or use {setting('missing', 'impute')} or {setting('missing', 'drop-rows')}."
             suggestion = "impute"
@@ -162,6 +183,30 @@ def _ask_about_infinities(draft: Draft, keep: np.ndarray) -> None:
     draft.decisions.append(Decision(problem, {"missing_code": codes}))
 
 
+def _blank_ids(draft: Draft, gaps: np.ndarray) -> list[str]:
+    """Return a sentence for each feature with gaps that seems to be an id, for which no value can be guessed."""
+    if not gaps.any():
+        return []
+    problems = []
+    for name, places in draft.features.places_by_column().items():
+        is_blank = gaps[:, places[0]]
+        if not is_blank.any() or not (says_id(name) or is_subject_name(name)):
+            continue
+        known = draft.features.values[:, places]
+        known = known[np.isfinite(known).all(1)]
+        if (known % 1 == 0).all() and len(np.unique(known, axis=0)) >= _FEWEST_IDS:
+            problems.append(blank_ids_problem(name, draft.where(int(is_blank.argmax()))))
+    return problems
+
+
+def blank_ids_problem(name: str, where: str) -> str:
+    """Return the words for a column of ids that has gaps, the first of them at `where`."""
+    return (
+        f"Column {name!r} seems to hold ids, and has none at {where}. An id cannot be guessed. {REPEAT_IDS} If it is "
+        f"no id, or no subject has several rows, use {setting('exclude', [name])}."
+    )
+
+
 def _ask_about_gaps(draft: Draft, gaps: np.ndarray, keep: np.ndarray, must_drop_rows: bool) -> None:
     is_incomplete = gaps.any(1)
     row = int(is_incomplete.argmax())
@@ -177,13 +222,19 @@ def _ask_about_gaps(draft: Draft, gaps: np.ndarray, keep: np.ndarray, must_drop_
     else:
         problem += f" Use {setting('missing', 'impute')} to fill in each column's median, {dropping}."
     has_empty_column = gaps.all(0).any()
-    if has_empty_column:
+    cannot_impute = must_drop_rows or imbalance or len(_empty_rows(gaps))
+    would_drop_most = is_incomplete.sum() > keep.sum() / 2
+    can_drop_columns = not must_drop_rows and len(columns) < gaps.shape[1]
+    if has_empty_column or (cannot_impute and would_drop_most and can_drop_columns):
         suggestion = "drop-columns"
-    elif must_drop_rows or imbalance or len(_empty_rows(gaps)):
+    elif cannot_impute:
         suggestion = "drop-rows"
     else:
         suggestion = "impute"
-    draft.decisions.append(Decision(problem, {"missing": suggestion}))
+    must_edit = bool(suggestion == "drop-rows" and would_drop_most)
+    if must_edit:
+        problem += f" Dropping them would lose most of the {keep.sum():,} rows, so it is better to fill them in."
+    draft.decisions.append(Decision(problem, {"missing": suggestion}, must_edit))
 
 
 def _imbalance_of_gaps(draft: Draft, gaps: np.ndarray, keep: np.ndarray) -> str | None:
@@ -299,12 +350,44 @@ def _impute_features(draft: Draft, gaps: np.ndarray, keep: np.ndarray) -> None:
             raise ValueError(f"Column {draft.name(column)!r} has no values at all; leave it out.")
         features.values[gaps[:, column], column] = np.median(known)
     features.is_imputed = True
-    count = gaps.any(1).sum()
-    text = f"In {count:,} rows, missing values in {draft.listed(columns)} were filled with the column's median."
-    features.notes.append(Note(text))
+    features.notes.append(_imputation_note(draft, gaps))
     imbalance = _imbalance_of_gaps(draft, gaps, keep)
     if imbalance:
         features.notes.append(Note.warning(f"{imbalance} Use {setting('missing', 'drop-rows')}."))
+
+
+def _imputation_note(draft: Draft, gaps: np.ndarray) -> Note:
+    """Return the note that says, for each of the user's columns, how many gaps were filled and with what."""
+    features = draft.features
+    columns: dict[Any, list[int]] = features.places_by_column()
+    if not columns:
+        columns = {place: [place] for place in range(gaps.shape[1])}
+    vectors = features.vector_columns()
+    incomplete = [(title, places) for title, places in columns.items() if gaps[:, places].any()]
+    clauses = []
+    for title, places in incomplete[:_MOST_DESCRIBED_COLUMNS]:
+        is_blank = gaps[:, places].any(1)
+        filled = features.values[is_blank.argmax(), places]
+        names = [str(draft.name(place)) for place in places]
+        if title in vectors:
+            filling = "the median of each position"
+        elif names == [str(title)]:
+            filling = f"the column's median, {filled[0]:.6g}"
+        else:
+            filling = _category_filled_in([name.removeprefix(f"{title}=") for name in names], filled)
+        clauses.append(f"{is_blank.sum():,} in column {title!r} with {filling}")
+    if len(incomplete) > len(clauses):
+        clauses.append(f"and those of {len(incomplete) - len(clauses):,} more columns likewise")
+    return Note(f"{IMPUTED} {'; '.join(clauses)}.")
+
+
+def _category_filled_in(levels: list[str], medians: np.ndarray) -> str:
+    """Return in words what the `medians` of a text column's yes/no columns amount to."""
+    if medians.max() == 1:
+        return f"its commonest value, {levels[medians.argmax()]!r}"
+    if medians.any():
+        return f"half a count for {' and '.join(map(repr, picked(levels, np.flatnonzero(medians))))}"
+    return "none of its values, since none fills half the rows"
 
 
 def _imputed_metadata(column: MetadataColumn, keep: np.ndarray, notes: list[Note]) -> MetadataColumn:
@@ -312,6 +395,7 @@ def _imputed_metadata(column: MetadataColumn, keep: np.ndarray, notes: list[Note
     values = column.values[keep]
     is_blank = np.isnan(values)
     if is_blank.any():
-        notes.append(Note(f"{is_blank.sum():,} missing values in {column.title} were filled with its median."))
-        values = np.where(is_blank, np.nanmedian(values), values)
+        median = np.nanmedian(values)
+        notes.append(Note(f"{IMPUTED} {is_blank.sum():,} in {column.title} with its median, {median:.6g}."))
+        values = np.where(is_blank, median, values)
     return replace(column, values=values)

@@ -16,6 +16,7 @@ from ..arrays import as_frame, column_names, text_columns
 from ..io.images.manifests import as_table, image_columns, with_first_row
 from ..io.images.sources import is_image_source
 from ..io.numpy_files import ARRAY_SUFFIXES
+from ..io.precision import FLOAT32, is_partly_widened
 from ..io.read_options import ReadOptions
 from ..io.tables.frames import frame_sheet
 from ..io.tables.reader import read_sheets
@@ -24,7 +25,7 @@ from ..io.tables.stack import Stack
 from ..notes import Note, raise_warnings
 from ..options import listing
 from .alignment import SourceRows, index_of
-from .array_features import array_draft
+from .array_features import array_draft, round_columns
 from .column_names import is_saved_index_name
 from .column_roles import obvious_role_warnings
 from .features import Features, picked
@@ -37,6 +38,8 @@ from .table_features import Request, table_draft
 # These only bound the cost.
 _MOST_SPELLINGS = 50
 _HEAD_ROWS = 20
+_ROWS_FOR_PRECISION = 256
+_CELLS_FOR_PRECISION = 2**16
 
 
 def read_features(
@@ -74,6 +77,7 @@ def read_features(
     else:
         draft = _read_arrays(sources, request)
     draft.is_comparison = is_comparison
+    _round_widened_columns(draft.features)
 
     rows = _source_rows(draft, sources, index)
     if ids is not None:
@@ -104,6 +108,22 @@ def two_groups(features: Features, column: str) -> tuple[np.ndarray, list[object
         raise ValueError(f"Column {column!r} must hold two groups; it holds {listing(spellings.tolist())}.")
     codes = np.array([names.index(label) for label in labels])
     return codes[places], names
+
+
+def _round_widened_columns(features: Features) -> None:
+    """Bring to float32 the columns of which only a part was once stored as that. A single array is taken as it is."""
+    is_single_array = features.names is None and features.groups is None
+    is_float64 = str(features.values.dtype).endswith("float64")
+    if is_single_array or not is_float64 or not features.width:
+        return
+    size = len(features.values)
+    count = min(size, _ROWS_FOR_PRECISION, max(2, _CELLS_FOR_PRECISION // features.width))
+    sample = features.values[np.linspace(0, size - 1, count).astype(int)]
+    if not isinstance(sample, np.ndarray):
+        sample = sample.cpu().numpy()
+    columns = np.flatnonzero(is_partly_widened(sample.reshape(count, -1))).tolist()
+    if columns:
+        round_columns(features, {FLOAT32: columns})
 
 
 def _joined_index(sources: Sequence[Any]) -> Any:
@@ -205,6 +225,10 @@ def _read_tables(sources: Sequence[Any], request: Request, encode: ImageEncoder 
         draft = manifest_draft(stack, image_column, request, encode)
     draft.decisions = [*doubts, *draft.decisions]
     draft.features.notes += stack.number_notes()
+    for sheet in stack.sheets:
+        draft.reading_warnings += [note for note in sheet.notes if note.is_warning]
+    draft.features.files = stack.files()
+    draft.features.has_parts = len(draft.features.files) > len(stack.sheets)
     return draft
 
 

@@ -19,12 +19,13 @@ from ..io.tables.sheet import Sheet
 from ..io.tables.stack import Stack, holds_vectors, vector_values
 from ..notes import Note
 from ..options import listing
-from .column_names import is_age_name, is_saved_index_name, is_sex_name, is_subject_name
+from .column_names import is_age_name, is_saved_index_name, is_sex_name, is_subject_name, suggests_metadata
 from .column_roles import (
     Role,
     TableRoles,
     TextColumn,
     embedded_texts,
+    file_suffixes,
     has_repeats,
     id_candidates,
     index_columns,
@@ -34,11 +35,12 @@ from .column_roles import (
 from .features import Features
 from .labels import MISSING_LABELS
 from .metadata import CODED_ROLES, GivenMetadata, MetadataColumn, are_categories, coded, given_columns, not_numeric
-from .missing_values import Draft
+from .missing_values import Draft, blank_ids_problem
 
 _SAMPLE_NAME = re.compile(r"(sample|patient|subject|specimen|donor|gsm|srr|err|tcga)[ _.-]?\d.*")
 # These are judgements, which only decide what a refusal suggests.
 _MOST_MISSING_CODES = 5
+_MOST_CODES = 10
 _ROWS_NEAR_THE_HEADER = 10
 
 
@@ -80,9 +82,35 @@ def table_draft(stack: Stack, request: Request) -> Draft:
         if offer and offer.settings:
             draft.decisions.append(offer)
     encoder.finish()
+    if not chosen:
+        _check_listed_files(draft, stack, request)
     if not draft.features.names and not draft.decisions:
-        raise ValueError(f"{stack.first.path} has no column left to use as a feature.")
+        causes = [note.text for note in draft.features.notes]
+        raise ValueError(" ".join([f"{stack.first.path} has no column left to use as a feature.", *causes]))
     return draft
+
+
+def _check_listed_files(draft: Draft, stack: Stack, request: Request) -> None:
+    """Speak up if the table lists files that are no images, and has only such features as age and sex beside them."""
+    origins = list(dict.fromkeys(draft.features.origins or []))
+    if not all(map(suggests_metadata, origins)):
+        return
+    named = {stack.get(name) for name in split_names(request.named_columns, stack.has)}
+    for name in stack.names:
+        suffixes = file_suffixes(stack, name)
+        if name in named or not suffixes:
+            continue
+        problem = (
+            f"Column {name!r} lists {' and '.join(suffixes)} files, such as {stack.example(name, 0)}, which cannot be "
+            "read as images. Convert them to images, or make a table of features from them."
+        )
+        if origins:
+            problem += f" To test {listing(origins)} alone, say so with {setting('id_column', name)}."
+        if draft.decisions or not origins:
+            draft.decisions.insert(0, Decision(problem, {}, must_edit=True))
+        else:
+            draft.features.notes.append(Note.warning(problem))
+        return
 
 
 def read_row_columns(stack: Stack, request: Request) -> tuple[Draft, list[str], list[str]]:
@@ -463,10 +491,19 @@ class _Encoder:
         is_mostly_numbers = len(word_rows) < np.isfinite(values).sum()
         if not len(word_rows):
             self._add_numbers(name, values)
-        elif is_mostly_numbers and self._options.text != "drop":
+        elif is_mostly_numbers and not self._are_codes_beside_words(values, word_rows) and self._options.text != "drop":
             self._add_numbers_with_words(name, values, word_rows)
         else:
             self._add_text(name, example_row=int(word_rows[0]), is_declared=False)
+
+    def _are_codes_beside_words(self, values: np.ndarray, word_rows: np.ndarray) -> bool:
+        """Return whether one file has only words in a column, such as Yes and No, for which others have codes."""
+        if len(np.unique(values)) > _MOST_CODES:
+            return False
+        ends = np.cumsum([size for _, size in self._stack.files()])
+        with_words = np.searchsorted(ends, word_rows, side="right")
+        with_numbers = np.searchsorted(ends, np.flatnonzero(np.isfinite(values)), side="right")
+        return bool(len(np.setdiff1d(with_words, with_numbers)))
 
     def _read_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return a column's numbers (n,), and the rows that hold words.
@@ -523,6 +560,9 @@ class _Encoder:
         elif role is Role.FREE_TEXT:
             remedy = f"To keep it, list it with the other features in {setting('columns')}."
             self._note(f"Column {name!r} holds free text, and was left out. {remedy}")
+        elif role is Role.INCOMPLETE_IDS:
+            problem = blank_ids_problem(name, self._stack.where(int(column.is_filled.argmin())))
+            self._draft.decisions.append(Decision(problem, {}, must_edit=True))
         elif role is Role.TOO_MANY_CATEGORIES:
             fault = f"has {len(column.levels):,} different values in {filled:,} rows, too many to one-hot"
             self._ask_to_exclude(name, fault)
