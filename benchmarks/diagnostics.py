@@ -9,11 +9,13 @@ from time import process_time
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import lets_torch as lets
 from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.diagnostics.diagnose import diagnose
 from lets_torch.preprocessing.features import Features
+from lets_torch.preprocessing.pipeline import read_features
 
 POOL = 2000
 
@@ -58,6 +60,34 @@ def from_files(folder: Path) -> None:
         for warning in caught:
             print(f"{name}: {warning.message}")
     print(f"As CSV files, {np.count_nonzero(counts)} of {len(counts)} tables drew {sum(counts)} warnings.")
+
+
+def from_two_frames(folder: Path, trials: int) -> None:
+    """How often a column is said to go with its source, when two frames are random rows of one table."""
+    rng = np.random.default_rng(0)
+    warned = []
+    for _, values, columns in tables(folder):
+        if values.ndim != 2:
+            continue
+        for size in rng.choice([20, 60, 300], trials):
+            frame = pd.DataFrame(pool_of(values, rng, 2 * size), columns=columns)
+            with warnings.catch_warnings(action="ignore"):
+                found = diagnose(read_features([frame[:size], frame[size:]]))
+            warned.append(any("goes with the source" in warning.text for warning in found))
+    print(f"Of {len(warned)} random pairs of frames, {sum(warned)} had a column that went with its source.")
+
+
+def time_order(trials: int) -> None:
+    """How often rows draw the warning of runs, when each column is an autoregressive series."""
+    correlations = (0, 0.3, 0.5, 0.7)
+    print(f"| Warned, of {trials} | {' | '.join(map(str, correlations))} |\n|---|---|---|---|---|")
+    rng = np.random.default_rng(0)
+    for rows, columns in ((60, 4), (120, 4), (300, 4), (300, 1), (2000, 4)):
+        counts = []
+        for correlation in correlations:
+            pools = lfilter([1], [1, -correlation], rng.normal(size=(trials, rows, columns)), axis=1)
+            counts.append(sum(any("follow each other" in each.text for each in diagnose(Features(p))) for p in pools))
+        print(f"| {rows:,} x {columns} | {' | '.join(map(str, counts))} |", flush=True)
 
 
 def copied(values, rng, share, noise=0.0):
@@ -136,6 +166,8 @@ def main() -> None:
     from_files(arguments.data_dir)
     if arguments.trials == 0:
         return
+    from_two_frames(arguments.data_dir, arguments.trials)
+    time_order(10 * arguments.trials)
     false_alarms(arguments.data_dir, arguments.trials)
     catches(arguments.data_dir, arguments.trials)
     cost()
