@@ -37,6 +37,12 @@ def told():
     return [entry.label for entry in folder_of(lets.Study("study")).entries()][:3]
 
 
+def finish(path):
+    study = lets.Study(path)
+    while ids := study.ask().tolist():
+        study.tell(ids, [number % 2 for number in range(len(ids))])
+
+
 def fill(labels, percentages=()):
     book = load_workbook("sheet.xlsx")
     for row, label in enumerate(labels, 2):
@@ -123,7 +129,8 @@ def test_files_may_have_latin_1_names(command):
     for number, pixels in enumerate(np.random.default_rng(0).integers(256, size=(20, 8, 8), dtype=np.uint8)):
         Image.fromarray(pixels).save(f"scans/{name}{number}.png")
     said = command("features scans -o 'my scans.npz'").err
-    command(said.rpartition("lets-torch")[2].replace("STUDY", name))
+    command(said.rpartition("lets-torch")[2].replace("STUDY", name) + " --rounds 1")
+    finish(name)
     command(f"report {name}")
     assert "caf\\xe97.png" in folder_of(lets.Study(name)).ids()
     with pytest.raises(ValueError, match=r"The id caf\\xe90.png is not UTF-8"):
@@ -131,10 +138,8 @@ def test_files_may_have_latin_1_names(command):
 
 
 def test_the_methods_say_what_was_imputed(start, command):
-    ids = start("--missing impute", POOL.assign(a=[None, *range(29), *range(30)]))
-    while ids:
-        lets.Study("study").tell(ids, [number % 2 for number in range(len(ids))])
-        ids = lets.Study("study").ask().tolist()
+    start("--missing impute", POOL.assign(a=[None, *range(29), *range(30)]))
+    finish("study")
     command("report study")
     page = html.unescape(Path("report.html").read_text("utf-8"))
     assert "labels. Missing values were filled in: 1 in column 'a' with the column's median, 14. We" in page
