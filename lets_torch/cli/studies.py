@@ -2,7 +2,6 @@
 
 import json
 import os
-import shlex
 import sys
 import webbrowser
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ..advice import command_line
+from ..advice import command_line, shell_path
 from ..io.read_options import ReadOptions
 from ..options import listing
 from ..preprocessing.metadata import GivenMetadata
@@ -146,7 +145,7 @@ def ask(
         f"{len(ids):,} rows to label{where}. Write {answer} in the label column, or 'skip' where none can be had, and "
         "save the sheet."
     )
-    say_next("tell", study, shlex.quote(str(output or "labels.csv")))
+    say_next("tell", study, shell_path(output or "labels.csv"))
 
 
 def tell(
@@ -158,6 +157,7 @@ def tell(
     decimal: Annotated[str | None, Option(help="The decimal mark of measurements. Default: detected.")] = None,
     header_line: Annotated[int | None, Option(help="The line of the header. Default: detected.")] = None,
     encoding: shared.Encoding = None,
+    delimiter: shared.Delimiter = None,
     sheet: shared.SheetName = None,
 ) -> None:
     """Record labels: all of the sheet, or none of it if anything is wrong."""
@@ -165,7 +165,7 @@ def tell(
     from ..study.study import Study
 
     opened = Study(study)
-    reading = ReadOptions(encoding=encoding, sheet=sheet, decimal=decimal, header_line=header_line)
+    reading = ReadOptions(encoding=encoding, delimiter=delimiter, sheet=sheet, decimal=decimal, header_line=header_line)
     receipt = tell_sheet(labels, opened, reading, correct=correct, id_column=id_column, label_column=label_column)
     _acknowledge(receipt, opened, study)
 

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from ..notes import Note
+from ..preprocessing.missing_values import IMPUTED
 from .record import PreviousTest, StudyRecord
 from .words import confirmed_sentence, joined, pvalue_text, quoted
 
@@ -23,7 +24,7 @@ _MODELS = {
 def methods_paragraph(record: StudyRecord) -> str:
     """Return what was asked, done and found, in the past tense."""
     result = record.result
-    sentences = [_question(record), _features(record), *_metadata(record), *_steps(record)]
+    sentences = [_question(record), _features(record), *_imputations(record), *_metadata(record), *_steps(record)]
     if record.status["skipped"]:
         sentences.append(f"For {record.status['skipped']:,} rows no label could be had.")
     for extension in record.extensions:
@@ -92,6 +93,10 @@ def _features(record: StudyRecord) -> str:
     if record.made_by:
         return f"The features of the images came from {record.made_by}, and were {scaling}."
     return f"The features were {scaling}."
+
+
+def _imputations(record: StudyRecord) -> list[str]:
+    return [note for note in record.notes if note.startswith(IMPUTED)]
 
 
 def _metadata(record: StudyRecord) -> list[str]:

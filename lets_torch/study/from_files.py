@@ -50,6 +50,7 @@ def start_from_files(
     encoder = ImageEncoder(images, seed, device, feedback, design.check_pool)
     features = read_features([pool_path], reading, given=given, encode=encoder, may_adjust=design.is_stratified)
     encoder.check_used(pool_path)
+    features = features.with_readable_ids()
     feedback.say(*reading_notes(features))
 
     # Both readers add to this list, so that a class is one label however each spells it.

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import readable
 from ..preprocessing.features import Features
 from ..preprocessing.labels import as_list, label_fault
 
@@ -54,6 +55,8 @@ def checked_ids(ids: Any) -> list[int | str]:
     for row, name in enumerate(as_list(ids)):
         if label_fault(name) or isinstance(name, bool | float):
             raise ValueError(f"The id of row {row} is {name!r}; ids must be text or whole numbers.")
+        if isinstance(name, str) and readable(name) != name:
+            raise ValueError(f"The id {readable(name)} is not UTF-8. Rename its file, or give other ids.")
         first_row = first_rows.setdefault(str(name), row)
         if first_row != row:
             raise ValueError(f"Rows {first_row} and {row} have the duplicate id {name!r}; ids must be unique.")

@@ -342,7 +342,7 @@ class Study:
 
         page = study_html(_record_of(self._folder, self.result(), self.status()))
         with whole_file(path) as file:
-            file.write(page.encode())
+            file.write(page.encode(errors="backslashreplace"))
 
 
 def folder_of(study: Study) -> StudyFolder:
