@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from ..notes import Note
 from ..options import listing
 from .column_names import is_age_name, is_id_name, says_id, suggests_metadata
 from .column_roles import FALSE_ALARM, Role, role_beside_images
+from .dicom_columns import DicomColumns
 from .features import Features, picked
 from .metadata import MetadataColumn, mentioned_names
 from .missing_values import Draft
@@ -31,6 +32,21 @@ One that was given an image model says so with a true attribute `expects_images`
 
 # A judgement: a table with more columns of measurements is one of features, whose rows are named after their images.
 _MOST_MEASUREMENTS = 15
+
+
+@dataclass(frozen=True)
+class ListedImages:
+    """The images of a table's rows.
+
+    Attributes:
+        files: For each row, a path, an Arrow scalar that holds a file's bytes, or None.
+        folder: The folder from which a study keeps their paths.
+        groups: What messages call each row's subfolder, if that may stand for a group.
+    """
+
+    files: list[Any]
+    folder: Path
+    groups: Sequence[str] | None = None
 
 
 def find_image_column(stack: Stack, request: Request, expects_images: bool) -> tuple[str | None, list[Decision]]:
@@ -141,11 +157,10 @@ def manifest_draft(stack: Stack, column: str, request: Request, encode: ImageEnc
         default = manifests.id_column(sheet, column)
         id_columns = [default] if default else []
 
+    headers = DicomColumns(files)
+    stack = headers.added_to(stack, headers.named(request, stack))
     with_ids = replace(request, options=replace(request.options, id_column=id_columns))
-    draft, free, _ = read_row_columns(stack, with_ids)
-    draft.features.values = np.empty((stack.size, 0))
-    draft.is_finite = True
-    draft.finish = partial(_with_encoded_images, stack, files, encode)
+    draft, free = listed_draft(stack, ListedImages(files, manifests.folder_of(sheet)), with_ids, encode)
     if column not in map(stack.get, id_columns):
         draft.metadata.append(MetadataColumn.of_gaps("ids", column, [file is None for file in files]))
         if len(stack.sheets) == 1 and not manifests.holds_bytes(sheet, column):
@@ -160,6 +175,15 @@ def manifest_draft(stack: Stack, column: str, request: Request, encode: ImageEnc
     draft.features.notes.append(Note(text))
     _check_unused_columns(draft, stack, unused, request)
     return draft
+
+
+def listed_draft(stack: Stack, images: ListedImages, request: Request, encode: ImageEncoder) -> tuple[Draft, list[str]]:
+    """Return a draft with the table's ids, groups and metadata, and the columns that have no role."""
+    draft, free, _ = read_row_columns(stack, request)
+    draft.features.values = np.empty((stack.size, 0))
+    draft.is_finite = True
+    draft.finish = partial(_with_encoded_images, stack, images, encode)
+    return draft, free
 
 
 def _check_unused_columns(draft: Draft, stack: Stack, unused: list[str], request: Request) -> None:
@@ -177,8 +201,8 @@ def _check_unused_columns(draft: Draft, stack: Stack, unused: list[str], request
             draft.features.notes.append(Note.warning(f"{problem} If it does, use {setting('strata', name)}."))
 
 
-def _with_encoded_images(stack: Stack, listed: list[Any], encode: ImageEncoder, rows: Features) -> Features:
-    """Return the features of the `listed` images for the `rows` that were kept, with what the table says of these.
+def _with_encoded_images(stack: Stack, images: ListedImages, encode: ImageEncoder, rows: Features) -> Features:
+    """Return the features of the `images` for the `rows` that were kept, with what the table says of these.
 
     All groups are encoded as one, so the features are blind to the group.
     """
@@ -187,7 +211,12 @@ def _with_encoded_images(stack: Stack, listed: list[Any], encode: ImageEncoder, 
         places = np.arange(stack.size)
     names = rows.ids or [stack.where(place) for place in places.tolist()]
     title = " and ".join(str(sheet.path) for sheet in stack.sheets)
-    files = Files(Path(title), list(map(str, names)), picked(listed, places))
+    files = Files(Path(title), list(map(str, names)), picked(images.files, places))
+    files.has_subjects = rows.metadata.subjects is not None
+    if rows.groups is not None:
+        files.groups = _group_names(stack, rows.groups)
+    elif images.groups is not None:
+        files.groups = picked(images.groups, places)
     encoded = encode([files])
     # The encoder leaves out the files that it cannot read.
     if len(files) < len(places):
@@ -204,8 +233,15 @@ def _with_encoded_images(stack: Stack, listed: list[Any], encode: ImageEncoder, 
     )
     are_paths = all(isinstance(file, str) for file in files.files)
     if are_paths and len(stack.sheets) == 1:
-        features.folder, features.image_paths = _folder_and_paths(manifests.folder_of(stack.first), files.files)
+        features.folder, features.image_paths = _folder_and_paths(images.folder, files.files)
     return features
+
+
+def _group_names(stack: Stack, groups: np.ndarray) -> list[str]:
+    """Return what messages call each row's group: its own table, or its value in the column of groups."""
+    if len(stack.sheets) > 1 and groups.dtype.kind == "i":
+        return [str(stack.sheets[group].path) for group in groups]
+    return [f"the group {group!r}" for group in groups.tolist()]
 
 
 def _folder_and_paths(manifest_folder: Path, files: Sequence[str]) -> tuple[Path, list[str]]:

@@ -91,12 +91,20 @@ class Images:
             if progress:
                 progress(next(done), total)
 
-        for source in self.sources:
+        for number, source in enumerate(self.sources):
+            group = self._group_name(number)
             if isinstance(source, Stack) and self._needs_no_range(source):
-                survey.add_unseen(source)
+                survey.add_unseen(source, group)
             else:
-                survey.add(source, skip_unreadable, tick)
+                survey.add(source, group, skip_unreadable, tick)
         return survey
+
+    def _group_name(self, number: int) -> str | None:
+        """Return what messages call one of several sources, and None for the only one."""
+        if len(self.sources) == 1:
+            return None
+        source = self.sources[number]
+        return f"group {number} ({source.path})" if isinstance(source, Files) else f"group {number}"
 
     def _needs_no_range(self, stack: Stack) -> bool:
         is_only_source = len(self.sources) == 1

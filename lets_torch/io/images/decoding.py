@@ -15,8 +15,10 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
+from .colour import in_srgb, pixels_in_srgb
+from .dicom import DICOM_MARK, DICOM_MARK_AT, dicom_image, starts_as_dicom
 from .pixels import Decoded, check_size, from_stored, grey_if_colourless, upright, white_of
-from .scientific import DICOM_MARK, DICOM_MARK_AT, TIFF_MARKS, dicom_image, scientific_tiff, starts_as_dicom
+from .tiff import TIFF_MARKS, scientific_tiff
 
 File = str | Path | bytes
 """A file's path, or its content."""
@@ -39,11 +41,13 @@ class Header(NamedTuple):
     """What is known of a file without decoding it.
 
     `shape` is (channels, height, width), upright. Unless it `is_whole`, only decoding can tell if it was cut short.
+    `format` and `compression` are as in `Decoded`.
     """
 
     shape: tuple[int, int, int]
     is_whole: bool
-    is_jpeg: bool
+    format: str
+    compression: str | None = None
 
 
 @contextmanager
@@ -109,7 +113,15 @@ def _jpeg_header(file: BinaryIO) -> Header:
     # The end's mark cannot occur within a scan. It is usually in the tail, but phones put further data after it.
     tail_at = max(scan_at, file.seek(0, io.SEEK_END) - _TAIL_BYTES)
     is_whole = _has_jpeg_end(file, tail_at) or _has_jpeg_end(file, scan_at)
-    return Header((channels, height, width), is_whole, is_jpeg=True)
+    return Header((channels, height, width), is_whole, "JPEG", _compression(image))
+
+
+def _compression(image: Image.Image) -> str | None:
+    """Return a JPEG's mean quantisation step for brightness, in words. Any other image gives None."""
+    tables = getattr(image, "quantization", None)
+    if not tables:
+        return None
+    return f"JPEG with a mean quantisation step of {np.mean(tables[min(tables)]):.0f}"
 
 
 def _has_jpeg_end(file: BinaryIO, start: int) -> bool:
@@ -133,7 +145,7 @@ def _png_header(file: BinaryIO, start: bytes) -> Header | None:
     except (OSError, SyntaxError):
         return None
     channels = 1 if image.mode in ("1", "L", "LA") else 3
-    return Header((channels, image.height, image.width), is_whole=True, is_jpeg=False)
+    return Header((channels, image.height, image.width), is_whole=True, format="PNG")
 
 
 def decode(source: File, side: int | None = None) -> Decoded:
@@ -151,15 +163,19 @@ def decode(source: File, side: int | None = None) -> Decoded:
         with Image.open(file) as image:
             check_size(image.width * image.height)
             if image.format == "PNG" and start[_PNG_DEPTH_AT] == 16:
-                return _deep_png(file, image)
+                return _deep_png(file, image)._replace(format="PNG")
             if image.format == "PPM" and image.mode == "RGB" and _is_deep_ppm(image):
-                return _deep_ppm(file, image)
+                return _deep_ppm(file, image)._replace(format="PPM")
             if side is not None:
                 least_side = math.ceil(_DRAFT_MARGIN * side)
                 image.draft(None, (least_side, least_side))
             # The further frames of a camera's JPEG are previews.
             has_more_frames = image.format != "MPO" and getattr(image, "is_animated", False)
-            return from_pillow(image)._replace(has_more_frames=has_more_frames)
+            file_format = "JPEG" if image.format == "MPO" else image.format
+            decoded = from_pillow(image)
+            return decoded._replace(
+                has_more_frames=has_more_frames, format=file_format, compression=_compression(image)
+            )
 
 
 def reduced_size(height: int, width: int, side: int) -> tuple[int, int]:
@@ -170,16 +186,20 @@ def reduced_size(height: int, width: int, side: int) -> tuple[int, int]:
 
 
 def from_pillow(image: Image.Image) -> Decoded:
-    """Return a Pillow image upright, in grey or in RGB, and on white where it is transparent."""
+    """Return a Pillow image upright, in grey or in sRGB, and on white where it is transparent."""
     # Pillow gives 32 bits to the 16 of these formats.
     is_widened = image.mode == "I" and image.format in ("PNG", "PPM")
+    profile = image.info.get("icc_profile")
     image = ImageOps.exif_transpose(image)
     is_deep = image.mode.startswith(("I", "F"))
     if is_deep:
         values = np.asarray(image)[None]
         return from_stored(values, 65535 if is_widened else white_of(values))
     if image.has_transparency_data:
+        is_grey = image.mode in ("1", "L", "LA")
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        image = image.convert("L" if is_grey else "RGB")
+    image = in_srgb(image, profile)
     if image.mode in ("1", "L"):
         return Decoded(np.asarray(image.convert("L"))[None], 255)
     if image.mode != "RGB":
@@ -194,14 +214,14 @@ def _deep_png(file: BinaryIO, image: Image.Image) -> Decoded:
     file.seek(0)
     pixels = np.atleast_3d(png_decode(file.read())).transpose(2, 0, 1)
     has_alpha = len(pixels) in (2, 4)
+    colours = pixels_in_srgb(pixels[:-1] if has_alpha else pixels, image.info.get("icc_profile"))
     if has_alpha:
-        colours = pixels[:-1]
         opacity = pixels[-1] / np.float32(65535)
         # Deep images seldom fill their range, so white is the brightest that is seen.
         white = colours.max(where=opacity > 0, initial=0)
-        pixels = colours * opacity + white * (1 - opacity)
+        colours = colours * opacity + white * (1 - opacity)
     orientation = image.getexif().get(ExifTags.Base.Orientation)
-    return from_stored(upright(pixels, orientation), 65535)
+    return from_stored(upright(colours, orientation), 65535)
 
 
 def _is_deep_ppm(image: Any) -> bool:

@@ -15,14 +15,16 @@ import numpy as np
 from ...notes import Note
 from ...options import listing
 from .decoding import File, decode, quiet_decoders
+from .dicom import DICOM_MARK, DICOM_MARK_AT, DICOM_SUFFIXES
 from .pixels import Decoded
-from .scientific import DICOM_MARK, DICOM_MARK_AT
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".avif", ".pgm", ".ppm")
-SUFFIXES = (*_PICTURES, ".dcm", ".dicom")
+SUFFIXES = (*_PICTURES, *DICOM_SUFFIXES)
 # More of either keeps the threads busier, and holds more images in memory at once.
 _FILES_PER_THREAD = 16
 _MOST_THREADS = 16
+# A judgement: more subfolders than this hold subjects, each of whom may well have a size of their own.
+_MOST_GROUP_FOLDERS = 10
 
 _Content = TypeVar("_Content")
 _Result = TypeVar("_Result")
@@ -35,6 +37,8 @@ class Files:
         path: The folder or the manifest that lists them.
         files: For each one, its path or an Arrow scalar that holds its bytes.
         kept: The original positions of those that have not been left out.
+        groups: What messages call the group at each original position, if a manifest or a subfolder says which.
+        has_subjects: Whether the user has said whose each image is.
     """
 
     def __init__(self, path: Path, ids: Sequence[str], files: Sequence[Any], notes: Sequence[Note] = ()) -> None:
@@ -43,6 +47,8 @@ class Files:
         self.files = list(files)
         self.notes = list(notes)
         self.kept = np.arange(len(ids))
+        self.groups: Sequence[str] | None = None
+        self.has_subjects = False
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -70,7 +76,7 @@ class Files:
         def attempt(row: int) -> _Result | Exception:
             file = self.files[row]
             try:
-                content = reader(file if isinstance(file, str) else file.as_py())
+                content = reader(content_of(file))
             except (MemoryError, ImportError):
                 raise
             except FileNotFoundError:
@@ -97,6 +103,20 @@ class Folder(Files):
     def __init__(self, path: Path) -> None:
         files, notes = image_files(path)
         super().__init__(path, list(files), list(files.values()), notes)
+        subfolders = [name.partition("/")[0] if "/" in name else "." for name in self.ids]
+        titles = {subfolder: f"the folder {subfolder!r}" for subfolder in subfolders}
+        if len(titles) <= _MOST_GROUP_FOLDERS:
+            self.groups = [titles[subfolder] for subfolder in subfolders]
+
+
+def content_of(file: Any) -> File:
+    """Return one of `Files.files` as the readers take it: a path, or bytes."""
+    return file if isinstance(file, str) else file.as_py()
+
+
+def may_be_dicom(file: Any) -> bool:
+    """Return whether one of `Files.files` is worth opening for its header, which an ordinary picture is not."""
+    return not (isinstance(file, str) and file.lower().endswith(_PICTURES))
 
 
 def has_image_suffix(name: str) -> bool:
@@ -117,14 +137,14 @@ def is_dicom(path: str) -> bool:
     return start[DICOM_MARK_AT:] == DICOM_MARK
 
 
-def image_files(folder: Path) -> tuple[dict[str, str], list[Note]]:
+def image_files(folder: str | Path) -> tuple[dict[str, str], list[Note]]:
     """Return the path of each image by its id, in the order of the ids, and notes on what was left out.
 
     An id is the path within the folder, with accents composed as they are typed, whatever the disk does.
     """
-    if not folder.is_dir():
+    if not os.path.isdir(folder):
         raise FileNotFoundError(f"There is no folder {folder}.")
-    files, repeats = _walk(folder)
+    files, repeats = _walk(Path(folder))
     images = {}
     others = []
     for name, path in files.items():

@@ -33,12 +33,18 @@ class Decoded(NamedTuple):
         white: The greatest value of its bit depth, or None for floats and signed values, which have no such thing.
         has_more_frames: Whether it is the first of several frames in its file.
         has_gaps: Whether some pixels had no value.
+        format: The format of its file, such as "PNG", or None if it came from none.
+        compression: How coarsely its file was compressed, in words, or None unless that is known.
+        patient: A DICOM file's PatientID, or None. It serves to find repeats, and is never shown.
     """
 
     pixels: np.ndarray
     white: int | None
     has_more_frames: bool = False
     has_gaps: bool = False
+    format: str | None = None
+    compression: str | None = None
+    patient: str | None = None
 
 
 def check_size(pixels: int) -> None:

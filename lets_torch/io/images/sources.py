@@ -103,19 +103,25 @@ Source = Files | Items | Stack
 
 def open_source(source: Any, image_column: str | None = None) -> Source:
     """Return the images of a folder, a manifest, an array, a data set, a loader, a list or a stream."""
-    if isinstance(source, Files):
-        return source
-    if isinstance(source, str | PathLike):
-        return _open_path(Path(source), image_column)
-    table = as_table(source)
-    if table is not None:
-        return open_manifest(table, image_column)
+    files = open_files(source, image_column)
+    if files is not None:
+        return files
     if isinstance(source, Dataset | DataLoader | Iterator):
         return Items(source)
     is_sequence = hasattr(source, "__getitem__") and not hasattr(source, "__array__")
     if is_sequence and not _is_nested_numbers(source):
         return Items(source)
     return Stack(source)
+
+
+def open_files(source: Any, image_column: str | None = None) -> Files | None:
+    """Return the files of a folder or a manifest, and None for any other source."""
+    if isinstance(source, Files):
+        return source
+    if isinstance(source, str | PathLike):
+        return _open_path(Path(source), image_column)
+    table = as_table(source)
+    return None if table is None else open_manifest(table, image_column)
 
 
 def is_image_source(source: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...advice import setting
 from ...notes import Note
 from ...options import listing
 from .decoding import File, decode, read_header
@@ -25,22 +26,29 @@ from .levels import (
 )
 from .pixels import Decoded
 from .sources import Items, Source, Stack
+from .storage import Storage, storage_warnings
 
 
 class _Summary(NamedTuple):
-    """What the survey needs of one image. `extremes` is None for uint8 pixels, which need no range."""
+    """What the survey needs of one image. `extremes` is None for uint8 pixels, which need no range.
+
+    The other fields but `shape` are as in `Decoded`.
+    """
 
     shape: tuple[int, ...]
     white: int | None = 255
     extremes: np.ndarray | None = None
     has_more_frames: bool = False
     has_gaps: bool = False
-    is_jpeg: bool = False
+    format: str | None = None
+    compression: str | None = None
+    patient: str | None = None
 
 
 def _summarise(image: Decoded) -> _Summary:
     own_extremes = None if image.pixels.dtype == np.uint8 else extremes(image.pixels)
-    return _Summary(image.pixels.shape, image.white, own_extremes, image.has_more_frames, image.has_gaps)
+    facts = {name: getattr(image, name) for name in _Summary._fields if name in Decoded._fields}
+    return _Summary(shape=image.pixels.shape, extremes=own_extremes, **facts)
 
 
 def _summaries(source: Source, must_find_damage: bool) -> Iterator[_Summary | Exception]:
@@ -61,7 +69,7 @@ def _summaries(source: Source, must_find_damage: bool) -> Iterator[_Summary | Ex
         if must_find_damage or not header.is_whole or may_all_be_grey:
             channels = len(decode(file, side=1).pixels)
             has_colour |= channels > 1
-        return _Summary((channels, height, width), is_jpeg=header.is_jpeg)
+        return _Summary((channels, height, width), format=header.format, compression=header.compression)
 
     return source.read(summarise_file, lambda summary: summary, rows)
 
@@ -92,6 +100,8 @@ class Survey:
         self.is_deep = False
         self.are_jpegs = True
         self._samples = defaultdict[Depth, list[_Sample]](list)
+        self._storage = defaultdict[str, Counter[Storage]](Counter)
+        self._patients = Counter[str]()
         self._with_gaps: list[int] = []
         self._with_more_frames: list[int] = []
         # These three are by number of channels. Flat arrays, since there may be millions of images.
@@ -99,18 +109,24 @@ class Survey:
         self._deep_rows = defaultdict[int, array](lambda: array("q"))
         self._extremes = defaultdict[int, array](lambda: array("f"))
 
-    def add_unseen(self, stack: Stack) -> None:
+    def add_unseen(self, stack: Stack, group: str | None) -> None:
         """Add an array of uint8 values, or of floats between 0 and 1, which needs no look at each image."""
         depth = 255 if stack.is_uint8 else 1
         self._samples[depth].append(_Sample(stack, sampled(len(stack)), self.count))
         self._first_with_channels.setdefault(stack.shape[0], self.count)
         self.sizes[stack.shape[1:]] += len(stack)
+        self._storage[group or ""][Storage(stack.shape[1:], describe(stack.white))] += len(stack)
         self.count += len(stack)
         self.are_jpegs = False
         self.is_deep |= not stack.is_uint8
 
-    def add(self, source: Source, skip_unreadable: bool, tick: Callable[[], None]) -> None:
-        """Look at each image of a source, and call `tick` after each. Unreadable files are refused, or left out."""
+    def add(self, source: Source, group: str | None, skip_unreadable: bool, tick: Callable[[], None]) -> None:
+        """Look at each image of a source, and call `tick` after each. Unreadable files are refused, or left out.
+
+        `group` is what messages call the source, or None if it is the only one.
+        """
+        groups = [group] * len(source) if group else _own_groups(source)
+        lacks_subjects = isinstance(source, Files) and not source.has_subjects
         start = self.count
         faults = {}
         rows_by_white = defaultdict[Depth, array](lambda: array("q"))
@@ -123,6 +139,10 @@ class Survey:
                 if summary.white is None and summary.extremes is not None:
                     floats_are_unit &= bool(summary.extremes.min() >= 0 and summary.extremes.max() <= 1)
                 self._record(summary)
+                storage = Storage(summary.shape[1:], describe(summary.white), summary.format, summary.compression)
+                self._storage[groups[row]][storage] += 1
+                if lacks_subjects and summary.patient:
+                    self._patients[summary.patient] += 1
             tick()
         for white, rows in rows_by_white.items():
             depth = 1 if white is None and floats_are_unit else white
@@ -140,7 +160,7 @@ class Survey:
         channels = summary.shape[0]
         self._first_with_channels.setdefault(channels, self.count)
         self.sizes[summary.shape[1:]] += 1
-        self.are_jpegs &= summary.is_jpeg
+        self.are_jpegs &= summary.format == "JPEG"
         if summary.has_gaps:
             self._with_gaps.append(self.count)
         if summary.has_more_frames:
@@ -210,13 +230,29 @@ class Survey:
         return levels
 
     def note_changes(self) -> None:
-        """Add notes on the images in which decoding filled in pixels or left out frames."""
+        """Add notes on the images in which decoding filled in pixels or left out frames, and on what may mislead."""
         if self._with_gaps:
             names = listing(map(self.name, self._with_gaps))
             self.notes.append(Note(f"Pixels without a value were given the median of their image, in {names}."))
         if self._with_more_frames:
             names = listing(map(self.name, self._with_more_frames))
             self.notes.append(Note.warning(f"Only the first frame was used of {names}."))
+        self.notes += storage_warnings(self._storage)
+        # One id for all is an anonymiser's placeholder.
+        if 1 < len(self._patients) < self._patients.total():
+            text = (
+                f"{self._patients.total():,} DICOM images come from {len(self._patients):,} patients, and those of "
+                "one patient are not independent, which can cause a false alarm. Test the files with "
+                f"{setting('subjects', 'PatientID')}."
+            )
+            self.notes.append(Note.warning(text))
+
+
+def _own_groups(source: Source) -> list[str]:
+    """Return what messages call each image's group within one source: a manifest's group, or a subfolder."""
+    if isinstance(source, Files) and source.groups is not None:
+        return [source.groups[place] for place in source.kept]
+    return [""] * len(source)
 
 
 def _reach_of_samples(samples: list[_Sample]) -> Reach:
