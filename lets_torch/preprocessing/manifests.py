@@ -12,10 +12,12 @@ import numpy as np
 from ..advice import Decision, Undecided, setting
 from ..io.images import manifests
 from ..io.images.files import Files
+from ..io.images.volumes import slice_name
 from ..io.read_options import split_names
 from ..io.tables.stack import Stack, holds_vectors
 from ..notes import Note
 from ..options import listing
+from .bags import with_bags_as_subjects
 from .column_names import is_age_name, is_id_name, says_id, suggests_metadata
 from .column_roles import FALSE_ALARM, Role, role_beside_images
 from .dicom_columns import DicomColumns
@@ -41,12 +43,16 @@ class ListedImages:
     Attributes:
         files: For each row, a path, an Arrow scalar that holds a file's bytes, or None.
         folder: The folder from which a study keeps their paths.
-        groups: What messages call each row's subfolder, if that may stand for a group.
+        titles: What messages call each table or folder that lists them.
+        as_volumes: Whether each stands for all its slices.
+        subfolders: What messages call each row's subfolder, if that may stand for a group.
     """
 
     files: list[Any]
     folder: Path
-    groups: Sequence[str] | None = None
+    titles: list[str]
+    as_volumes: bool
+    subfolders: Sequence[str] | None = None
 
 
 def find_image_column(stack: Stack, request: Request, expects_images: bool) -> tuple[str | None, list[Decision]]:
@@ -64,10 +70,11 @@ def find_image_column(stack: Stack, request: Request, expects_images: bool) -> t
         )
     if options.image_column:
         return manifests.named_column(sheet, options.image_column), []
+    if options.volumes:
+        return manifests.only_column(sheet, unexcluded_images(stack, request)), []
     if options.columns or options.transpose:
         return None, []
-    excluded = _own_names(stack, options.exclude)
-    found = [name for name in manifests.image_columns(sheet) if name not in excluded]
+    found = unexcluded_images(stack, request)
     if not found:
         return None, []
 
@@ -90,6 +97,10 @@ def find_image_column(stack: Stack, request: Request, expects_images: bool) -> t
         is_wide = has_vectors or len(measured) > _MOST_MEASUREMENTS
         if measured and (is_wide or not manifests.finds_files(sheet, name)):
             return None, []
+        if measured and manifests.lists_nifti(sheet, name):
+            # Tables of measurements that name their scans have always been read as features.
+            sheet.notes.append(_unread_volumes_warning(name, measured))
+            return None, []
         features = _features_named_after_images(stack, name, numbers, measured)
         if features:
             is_certain = says_id(name) and bool(measured)
@@ -105,6 +116,12 @@ def find_image_column(stack: Stack, request: Request, expects_images: bool) -> t
         f"{setting('image_column', name)} for the images, or {for_numbers} for the numbers."
     )
     return name, [Decision(problem, {"image_column": name})]
+
+
+def unexcluded_images(stack: Stack, request: Request) -> list[str]:
+    """Return the columns that hold images, but for those that the user has excluded."""
+    excluded = _own_names(stack, request.options.exclude)
+    return [name for name in manifests.image_columns(stack.first) if name not in excluded]
 
 
 def _own_names(stack: Stack, arguments: Sequence[str]) -> set[str | None]:
@@ -137,6 +154,13 @@ def _features_named_after_images(stack: Stack, name: str, numbers: list[str], me
     return []
 
 
+def _unread_volumes_warning(name: str, features: list[str]) -> Note:
+    return Note.warning(
+        f"The volumes in column {name!r} were not read, and the features are numbers such as {listing(features)}. If "
+        f"that is right, say so with {setting('id_column', name)}. For the volumes, use {setting('volumes', True)}."
+    )
+
+
 def _paths_as_ids_warning(name: str, features: list[str]) -> Note:
     return Note.warning(
         f"The paths in column {name!r} were taken as ids, and the numbers in {listing(features)} as the features. "
@@ -147,42 +171,60 @@ def _paths_as_ids_warning(name: str, features: list[str]) -> Note:
 
 def manifest_draft(stack: Stack, column: str, request: Request, encode: ImageEncoder) -> Draft:
     """Return a draft with all but the features. Its `finish` encodes the images, so every refusal comes before that."""
-    sheet = stack.first
-    own_name = stack.find(column)
-    files = []
-    for part, own in stack.parts(column):
-        files += manifests.listed_files(part, own)
-    id_columns = list(request.options.id_column)
-    if not id_columns:
-        default = manifests.id_column(sheet, column)
-        id_columns = [default] if default else []
-
-    headers = DicomColumns(files)
-    stack = headers.added_to(stack, headers.named(request, stack))
-    with_ids = replace(request, options=replace(request.options, id_column=id_columns))
-    draft, free = listed_draft(stack, ListedImages(files, manifests.folder_of(sheet)), with_ids, encode)
-    if column not in map(stack.get, id_columns):
-        draft.metadata.append(MetadataColumn.of_gaps("ids", column, [file is None for file in files]))
-        if len(stack.sheets) == 1 and not manifests.holds_bytes(sheet, column):
-            # Under other ids, the lab's sheet still has to say which file is meant.
-            draft.features.identifiers[column] = sheet.text(column).to_numpy()
-
-    about_images = (column, manifests.names_column(sheet, column))
-    unused = [name for name in free if name not in about_images]
-    text = f"The images in column {own_name!r} were read."
-    if unused:
-        text += f" Columns that are not features: {listing(unused, 20)}."
-    draft.features.notes.append(Note(text))
-    _check_unused_columns(draft, stack, unused, request)
+    origin = f"The images in column {stack.find(column)!r} were read."
+    images = listed_images(stack, column, request)
+    draft = manifest_rows(stack, column, images, request, origin)
+    paths_are_ids = any(other.role == "ids" and other.name == column for other in draft.metadata)
+    if not paths_are_ids:
+        draft.metadata.append(MetadataColumn.of_gaps("ids", column, [file is None for file in images.files]))
+    draft.finish = partial(with_encoded_images, images, draft.where, encode)
     return draft
 
 
-def listed_draft(stack: Stack, images: ListedImages, request: Request, encode: ImageEncoder) -> tuple[Draft, list[str]]:
-    """Return a draft with the table's ids, groups and metadata, and the columns that have no role."""
+def listed_images(stack: Stack, column: str, request: Request) -> ListedImages:
+    """Return the images in a manifest's `column`."""
+    files = []
+    for part, own in stack.parts(column):
+        files += manifests.listed_files(part, own)
+    titles = [str(sheet.path) for sheet in stack.sheets]
+    return ListedImages(files, manifests.folder_of(stack.first), titles, request.options.volumes)
+
+
+def manifest_rows(
+    stack: Stack, column: str | None, images: ListedImages | None, request: Request, origin: str
+) -> Draft:
+    """Return the `bare_draft` of a manifest, whose `images`, if it has any, are in `column`.
+
+    `origin` is a sentence on where the features come from, for a note.
+    """
+    sheet = stack.first
+    id_columns = list(request.options.id_column)
+    if not id_columns:
+        default = manifests.id_column(sheet, column) if column else sheet.get("id")
+        id_columns = [default] if default else []
+    if images is not None:
+        headers = DicomColumns(images.files)
+        stack = headers.added_to(stack, headers.named(request, stack))
+    draft, free = bare_draft(stack, replace(request, options=replace(request.options, id_column=id_columns)))
+
+    if column is not None:
+        has_other_ids = column not in map(stack.get, id_columns)
+        if has_other_ids and len(stack.sheets) == 1 and not manifests.holds_bytes(sheet, column):
+            # The lab's sheet still has to say which file is meant.
+            draft.features.identifiers[column] = sheet.text(column).to_numpy()
+        free = [name for name in free if name not in (column, manifests.names_column(sheet, column))]
+    if free:
+        origin += f" Columns that are not features: {listing(free, 20)}."
+    draft.features.notes.append(Note(origin))
+    _check_unused_columns(draft, stack, free, request)
+    return draft
+
+
+def bare_draft(stack: Stack, request: Request) -> tuple[Draft, list[str]]:
+    """Return a draft with the table's ids, groups and metadata but no features, and the columns that have no role."""
     draft, free, _ = read_row_columns(stack, request)
     draft.features.values = np.empty((stack.size, 0))
     draft.is_finite = True
-    draft.finish = partial(_with_encoded_images, stack, images, encode)
     return draft, free
 
 
@@ -201,27 +243,55 @@ def _check_unused_columns(draft: Draft, stack: Stack, unused: list[str], request
             draft.features.notes.append(Note.warning(f"{problem} If it does, use {setting('strata', name)}."))
 
 
-def _with_encoded_images(stack: Stack, images: ListedImages, encode: ImageEncoder, rows: Features) -> Features:
+def with_encoded_images(
+    images: ListedImages, where: Callable[[int], str], encode: ImageEncoder, rows: Features
+) -> Features:
     """Return the features of the `images` for the `rows` that were kept, with what the table says of these.
 
-    All groups are encoded as one, so the features are blind to the group.
+    All groups are encoded as one, so the features are blind to the group. `where` names a row that has no id.
     """
     places = rows.kept
     if places is None:
-        places = np.arange(stack.size)
-    names = rows.ids or [stack.where(place) for place in places.tolist()]
-    title = " and ".join(str(sheet.path) for sheet in stack.sheets)
-    files = Files(Path(title), list(map(str, names)), picked(images.files, places))
+        places = np.arange(len(images.files))
+    names = rows.ids or [where(place) for place in places.tolist()]
+    files = Files(Path(" and ".join(images.titles)), list(map(str, names)), picked(images.files, places))
+    files.as_volumes = images.as_volumes
     files.has_subjects = rows.metadata.subjects is not None
     if rows.groups is not None:
-        files.groups = _group_names(stack, rows.groups)
-    elif images.groups is not None:
-        files.groups = picked(images.groups, places)
+        files.groups = _group_names(images.titles, rows.groups)
+    elif images.subfolders is not None:
+        files.groups = picked(images.subfolders, places)
+
+    # The encoder splits the volumes among the files, and leaves out those that it cannot read.
     encoded = encode([files])
-    # The encoder leaves out the files that it cannot read.
-    if len(files) < len(places):
+    if files.bags is not None:
+        rows = with_bags_as_subjects(rows.of_rows(files.kept), files.bags)
+        # A volume has one position in the source, that of its first file, so positions still rise.
+        rows = replace(rows, ids=files.ids, kept=places[files.bags])
+    elif len(files) < len(places):
         rows = rows.of_rows(files.kept)
-    features = replace(
+    features = with_features_of(encoded, rows)
+    if len(images.titles) > 1:
+        return features
+    return with_image_paths(features, images.folder, files.files, files.numbers)
+
+
+def with_image_paths(
+    features: Features, folder: Path, files: Sequence[Any], numbers: Sequence[int | None] | None = None
+) -> Features:
+    """Return the features with the path of each row's file, if all `files` are paths. `numbers` name slices."""
+    if not all(isinstance(file, str) for file in files):
+        return features
+    folder, paths = _folder_and_paths(folder, files)
+    for row, number in enumerate(numbers or []):
+        if number is not None:
+            paths[row] = slice_name(paths[row], number)
+    return replace(features, folder=folder, image_paths=paths)
+
+
+def with_features_of(encoded: Features, rows: Features) -> Features:
+    """Return the `encoded` images with all that is known of their `rows`, which have no features of their own."""
+    return replace(
         encoded,
         ids=rows.ids,
         groups=rows.groups,
@@ -231,16 +301,12 @@ def _with_encoded_images(stack: Stack, images: ListedImages, encode: ImageEncode
         metadata=rows.metadata,
         notes=[*rows.notes, *encoded.notes],
     )
-    are_paths = all(isinstance(file, str) for file in files.files)
-    if are_paths and len(stack.sheets) == 1:
-        features.folder, features.image_paths = _folder_and_paths(images.folder, files.files)
-    return features
 
 
-def _group_names(stack: Stack, groups: np.ndarray) -> list[str]:
+def _group_names(titles: Sequence[str], groups: np.ndarray) -> list[str]:
     """Return what messages call each row's group: its own table, or its value in the column of groups."""
-    if len(stack.sheets) > 1 and groups.dtype.kind == "i":
-        return [str(stack.sheets[group].path) for group in groups]
+    if len(titles) > 1 and groups.dtype.kind == "i":
+        return [titles[group] for group in groups]
     return [f"the group {group!r}" for group in groups.tolist()]
 
 

@@ -148,7 +148,8 @@ def test_further_frames_are_noted_and_unlike_channels_refused(tmp_path):
     stack = DEEP[:6, 0].reshape(3, 2, 16, 16)
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
     np.testing.assert_array_equal(decoding.decode(tmp_path / "a.tif").pixels, stack[0])
-    assert list(map(str, Images([tmp_path]).notes)) == ["Warning: Only the first frame was used of 'a.tif'."]
+    (note,) = Images([tmp_path]).notes
+    assert str(note) == "Warning: Only the first frame was used of 'a.tif'. For the whole volume, use volumes=True."
     folder_of(tmp_path, COLOUR[:1])
     with pytest.raises(ValueError, match=r"00\.png has 3 and a\.tif has 2"):
         Images([tmp_path])

@@ -141,7 +141,9 @@ def patients(tmp_path):
 
 
 def test_patients_who_repeat_are_warned_of_and_can_be_named(patients):
-    with pytest.warns(UserWarning, match='48 DICOM images come from 24 patients.*subjects="PatientID"') as caught:
+    with pytest.warns(
+        UserWarning, match='48 DICOM images or volumes come from 24 patients.*subjects="PatientID"'
+    ) as caught:
         lets.two_sample_test(*patients, **QUICK)
     assert "secret" not in str(caught[0].message)
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -13,11 +13,12 @@ from PIL import Image
 
 from ...notes import warn
 from ...options import Progress, check_count
+from .bags import split_into_slices
 from .decoding import reduced_size
 from .files import Files
 from .levels import Levels
 from .pixels import Decoded, plain_pixels
-from .sources import Stack, open_source
+from .sources import Stack, bags_of, open_source
 from .survey import Survey
 
 # The most that the images of files may take when they are all loaded for training.
@@ -47,6 +48,8 @@ class Form:
 class Images:
     """Several sources are joined end to end, and are treated alike: they share one size, range and set of channels.
 
+    With `volumes`, each file, series or item is a volume, and each of its slices an image. A NIfTI file always is.
+
     Attributes:
         is_deep: Whether some image is not uint8.
         levels: The range that such images share, or None if they need none.
@@ -59,9 +62,13 @@ class Images:
         *,
         image_column: str | None = None,
         skip_unreadable: bool = False,
+        volumes: bool = False,
         progress: Progress | None = None,
     ) -> None:
-        self.sources = [open_source(source, image_column) for source in sources]
+        self.sources = [open_source(source, image_column, volumes) for source in sources]
+        for source in self.sources:
+            if isinstance(source, Files) and source.has_volumes and source.bags is None:
+                split_into_slices(source, skip_unreadable)
         self.has_files = any(isinstance(source, Files) for source in self.sources)
         survey = self._survey(skip_unreadable, progress)
         self.channels = survey.channels()
@@ -175,7 +182,8 @@ class Images:
             for rows in parts:
                 yield [_writable(self._toned(stack.take(rows), form)) for form in forms]
         elif parts:
-            images = self._each(partial(self._in_each_form, forms), forms, np.concatenate(parts))
+            side = self._side_to_decode(forms)
+            images = self._each(partial(self._in_each_form, forms), side, np.concatenate(parts))
             for rows in parts:
                 by_form = zip(*islice(images, len(rows)), strict=True)
                 yield [np.stack(batch) for batch in by_form]
@@ -191,9 +199,30 @@ class Images:
                 yield list(source.take(rows))
         elif parts:
             own_form = replace(forms[0], channels=self.channels)
-            images = self._each(lambda image: self._toned(image.pixels, own_form), forms, np.concatenate(parts))
+            side = self._side_to_decode(forms)
+            rows = np.concatenate(parts)
+            images = self._each(lambda image: self._toned(image.pixels, own_form, image.white), side, rows)
             for rows in parts:
                 yield list(islice(images, len(rows)))
+
+    def whole_volumes(self, levels: Levels | None) -> Iterator[np.ndarray]:
+        """Yield each volume, for a 3-D network, with shape (channels, depth, height, width) and not resized.
+
+        `levels` is as in `Form`. They come in the order of their first files. An image that is no slice has depth 1.
+        """
+        height, width = max(self._sizes)
+        form = Form(self.channels, height, width, levels)
+        every_row = np.arange(len(self))
+        slices = self._each(lambda image: self._toned(image.pixels, form, image.white), None, every_row)
+        row = 0
+        for source in self.sources:
+            _, depths = np.unique(bags_of(source), return_counts=True)
+            for depth in depths.tolist():
+                volume = list(islice(slices, depth))
+                if len({pixels.shape for pixels in volume}) > 1:
+                    raise ValueError(f"The volume of {self.name(row)!r} has slices of mixed sizes.")
+                yield np.stack(volume, axis=1)
+                row += depth
 
     def decoded_sizes(self, forms: Sequence[Form]) -> set[tuple[int, int]]:
         """Return each (height, width) that some image has once it is decoded for these `forms`."""
@@ -240,9 +269,8 @@ class Images:
         if self.channels != form.channels and not is_convertible:
             raise ValueError(f"The images have {self.channels} channels, and the model takes {form.channels}.")
 
-    def _each(self, work: Callable[[Decoded], _Result], forms: Sequence[Form], rows: np.ndarray) -> Iterator[_Result]:
-        """Yield the result of `work` for each image in the ascending `rows`, decoded large enough for the `forms`."""
-        side = self._side_to_decode(forms)
+    def _each(self, work: Callable[[Decoded], _Result], side: int | None, rows: np.ndarray) -> Iterator[_Result]:
+        """Yield the result of `work` for each image in the ascending `rows`. `side` is as in `decode`."""
         start = 0
         for source in self.sources:
             own = rows[(rows >= start) & (rows < start + len(source))]

@@ -70,7 +70,7 @@ def quiet_decoders() -> Iterator[None]:
 
 
 @contextmanager
-def _opened(source: File) -> Iterator[tuple[BinaryIO, bytes]]:
+def opened(source: File) -> Iterator[tuple[BinaryIO, bytes]]:
     """Yield the open file and its first bytes. Those decide how it is read, and not a suffix."""
     with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file:
         start = file.read(_START_BYTES)
@@ -95,7 +95,7 @@ def is_image_content(content: bytes) -> bool:
 
 def read_header(source: File) -> Header | None:
     """Return the header of a JPEG or a plain PNG, and None for any other file."""
-    with _opened(source) as (file, start):
+    with opened(source) as (file, start):
         if start.startswith(_JPEG_START):
             return _jpeg_header(file)
         if start.startswith(_PNG_START):
@@ -153,7 +153,7 @@ def decode(source: File, side: int | None = None) -> Decoded:
 
     If only `side` x `side` pixels are needed, a JPEG may come at a half, a quarter or an eighth of its size.
     """
-    with _opened(source) as (file, start):
+    with opened(source) as (file, start):
         if starts_as_dicom(start):
             return dicom_image(file)
         if start.startswith(TIFF_MARKS):

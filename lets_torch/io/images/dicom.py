@@ -125,7 +125,9 @@ def dicom_frame(dataset: Any, frame: int) -> Decoded:
     else:
         colours = pixels_in_srgb(stored.transpose(2, 0, 1), dataset.get("ICCProfile"))
         image = from_stored(colours, white)._replace(format="DICOM")
-    return image._replace(patient=header_text(dataset, "PatientID") or None)
+    patient = header_text(dataset, "PatientID")
+    series = header_text(dataset, "SeriesInstanceUID")
+    return image._replace(patient=patient or None, series=series or None)
 
 
 def _grey_frame(stored: np.ndarray, white: int | None, dataset: Any, frame: int) -> Decoded:

@@ -4,17 +4,20 @@ import io
 import math
 import os
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from .decoding import decode, quiet_decoders
+from .decoding import quiet_decoders
 from .files import image_files
-from .levels import Depth, divisors, extremes, reach_of, shared_levels
+from .levels import Depth, Levels, divisors, extremes, reach_of, shared_levels
 from .pixels import Decoded
+from .volumes import SliceReader, is_nifti, slice_count, split_slice_name
 
 # The scale of deep images is judged from this many files, at this size. More of either would delay the first image.
 _SAMPLED_FILES = 32
@@ -25,11 +28,35 @@ class Unreadable(ValueError):
     """Why an image cannot be shown, in words that do not give its name away."""
 
 
+class Window(NamedTuple):
+    """The values that are shown from black to white: a range of this `width` about the `level`, in the file's units."""
+
+    level: float
+    width: float
+
+    @classmethod
+    def of(cls, levels: Levels) -> "Window":
+        """Return the window that spans the levels of all channels."""
+        black = min(levels.black)
+        white = max(levels.white)
+        return cls((black + white) / 2, (white - black) or 1.0)
+
+    def levels(self) -> Levels:
+        return Levels([self.level - self.width / 2], [self.level + self.width / 2])
+
+
+class _Place(NamedTuple):
+    """Where an image is: the path of its file, and its number in that if it is a slice."""
+
+    path: str
+    number: int | None
+
+
 class ImageFolder:
     """The files of a study's images, in the folder `path`.
 
-    `paths` are those that a manifest gave, or None if the ids are the paths. `files` holds the path of each id whose
-    file exists, and `example` is a path within the folder for messages.
+    `paths` are those that a manifest gave, or None if the ids are the paths. Either may name a slice. `files` holds
+    the place of each id whose file exists, and `example` is a path within the folder for messages.
     """
 
     def __init__(self, path: Path, ids: list[str], paths: list[str] | None) -> None:
@@ -38,30 +65,77 @@ class ImageFolder:
         self._paths = paths
         self.example = (paths or ids)[0]
         self.files = self._find()
+        self._reader = SliceReader()
 
-    def _find(self) -> dict[str, str]:
+    def _find(self) -> dict[str, _Place]:
         if self._paths:
-            files = (os.path.join(self.path, path) for path in self._paths)
-            return {name: file for name, file in zip(self._ids, files, strict=True) if os.path.isfile(file)}
-        if not self.path.is_dir():
+            paths = {path: os.path.join(self.path, path) for path in _with_volumes(self._paths)}
+            found = {path: file for path, file in paths.items() if os.path.isfile(file)}
+        elif self.path.is_dir():
+            found, _ = image_files(self.path, with_nifti=True)
+        else:
             return {}
-        found, _ = image_files(self.path)
-        return {name: found[name] for name in self._ids if name in found}
+        places = {}
+        for name, path in zip(self._ids, self._paths or self._ids, strict=True):
+            volume, number = split_slice_name(path)
+            if path in found:
+                places[name] = _Place(found[path], None)
+            elif volume in found:
+                places[name] = _Place(found[volume], number)
+        return places
+
+    def stack(self, names: Sequence[str]) -> list[tuple[str, int | None]]:
+        """Return each different image of the rows with these ids: its row's id, and the `number` for `windowed`."""
+        images: dict[_Place | str, tuple[str, int | None]] = {}
+        for name in names:
+            place = self.files.get(name)
+            if place is None:
+                images[name] = (name, None)
+                continue
+            for each in _slices_at(place):
+                images.setdefault(each, (name, each.number))
+        return list(images.values())
 
     def pixels(self, name: str, side: int | None = None) -> np.ndarray:
         """Return the image with this id as uint8, with shape (channels, height, width). `side` is as in `decode`."""
+        pixels, _ = self.windowed(name, side=side)
+        return pixels
+
+    def windowed(
+        self, name: str, number: int | None = None, window: Window | None = None, side: int | None = None
+    ) -> tuple[np.ndarray, Window | None]:
+        """Return the image as `pixels` does, and the window that shows it, which is None for an 8-bit image.
+
+        Without a `window` it has the scale of the other images, so that a darker one looks darker. `number` picks a
+        slice of a row that stands for a whole volume, in place of the middle one.
+        """
         if name not in self.files:
             # It may have been put back since.
             self.files = self._find()
         if name not in self.files:
             raise Unreadable("Its file is missing.")
-        image = _decoded(self.files[name], side)
+        place = self.files[name]
+        if number is not None:
+            place = place._replace(number=number)
+        image = self._decoded(place, side)
         if image.pixels.dtype == np.uint8:
-            return image.pixels
-        return np.rint(255 * self._on_shared_scale(image)).astype(np.uint8)
+            return image.pixels, None
+        levels = window.levels() if window else self._shared_levels(image)
+        return np.rint(255 * levels.apply(image.pixels)).astype(np.uint8), Window.of(levels)
 
-    def _on_shared_scale(self, image: Decoded) -> np.ndarray:
-        """Return the pixels between 0 and 1, on the scale of the other images, so that a darker one looks darker."""
+    def _decoded(self, place: _Place, side: int | None) -> Decoded:
+        slices = _slices_at(place)
+        place = slices[len(slices) // 2]
+        try:
+            with quiet_decoders():
+                return self._reader.read(place.path, place.number, side)
+        except Exception as error:
+            # The reader remembers a fault, and the file may yet be mended.
+            self._reader = SliceReader()
+            raise Unreadable(_reason_for(error)) from error
+
+    def _shared_levels(self, image: Decoded) -> Levels:
+        """Return the values of an image that are black and white on the scale of the other images."""
         own_extremes = extremes(image.pixels)
         own_depth = _depth(image.white, own_extremes)
         sample = dict(self._sample)
@@ -69,26 +143,43 @@ class ImageFolder:
 
         by_depth = _divisors_of(sample)
         if by_depth:
-            return (image.pixels / by_depth[own_depth]).clip(0, 1)
+            return Levels([0], [by_depth[own_depth]])
         comparable = []
         for depth, of_depth in sample.items():
             if depth != 255:
                 comparable += [other for other in of_depth if other.shape == own_extremes.shape]
         levels, _ = shared_levels(np.stack(comparable))
-        return levels.apply(image.pixels)
+        return levels
 
     @cached_property
     def _sample(self) -> dict[Depth, list[np.ndarray]]:
         """Return the `extremes` of a few files, by their depth."""
-        paths = list(self.files.values())
-        step = math.ceil(len(paths) / _SAMPLED_FILES)
+        places = list(self.files.values())
+        # Even steps could fall on the first slice of every volume, which is often blank.
+        picks = np.sort(np.random.default_rng(0).permutation(len(places))[:_SAMPLED_FILES])
         sample = defaultdict(list)
-        for path in paths[::step]:
+        for pick in picks:
             with suppress(Unreadable):
-                image = _decoded(path, side=_SAMPLED_SIDE)
+                image = self._decoded(places[pick], side=_SAMPLED_SIDE)
                 image_extremes = extremes(image.pixels)
                 sample[_depth(image.white, image_extremes)].append(image_extremes)
         return dict(sample)
+
+
+def _slices_at(place: _Place) -> list[_Place]:
+    """Return every slice of a NIfTI file that is one row, as with a user's own embeddings. Any other place is one."""
+    if place.number is not None or not is_nifti(place.path):
+        return [place]
+    count = 1
+    # The fault is told when the slice is read.
+    with suppress(Exception):
+        count = max(1, slice_count(place.path))
+    return [place._replace(number=number) for number in range(count)]
+
+
+def _with_volumes(paths: list[str]) -> set[str]:
+    """Return the paths, and for each that could name a slice, that of its volume."""
+    return {*paths, *(split_slice_name(path)[0] for path in paths)}
 
 
 def _divisors_of(sample: dict[Depth, list[np.ndarray]]) -> dict[Depth, int] | None:
@@ -112,19 +203,15 @@ def _depth(white: int | None, image_extremes: np.ndarray) -> Depth:
     return 1 if is_unit else None
 
 
-def _decoded(path: str, side: int | None) -> Decoded:
-    try:
-        with quiet_decoders():
-            return decode(path, side)
-    except FileNotFoundError as error:
-        raise Unreadable("Its file is missing.") from error
-    except PermissionError as error:
-        raise Unreadable("You have no permission to read its file.") from error
-    except ImportError as error:
-        raise Unreadable(str(error)) from error
-    except Exception as error:
-        # Each decoder has errors of its own, and their messages may hold the path.
-        raise Unreadable("Its file is damaged, too large, or no image.") from error
+def _reason_for(error: Exception) -> str:
+    """Return why a file cannot be shown. Each decoder has errors of its own, whose messages may hold the path."""
+    if isinstance(error, FileNotFoundError):
+        return "Its file is missing."
+    if isinstance(error, PermissionError):
+        return "You have no permission to read its file."
+    if isinstance(error, ImportError):
+        return str(error)
+    return "Its file is damaged, too large, or no image."
 
 
 def picture(pixels: np.ndarray, longest: int | None = None) -> Image.Image:

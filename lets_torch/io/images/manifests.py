@@ -21,6 +21,7 @@ from ..tables.reader import read_sheet
 from ..tables.sheet import Sheet
 from .decoding import is_image_content
 from .files import Files, has_image_suffix, is_dicom
+from .volumes import is_nifti
 
 # Whether a column holds images is judged from this many cells, since each may need a look at the disk.
 _SAMPLED_CELLS = 20
@@ -106,7 +107,14 @@ def image_columns(sheet: Sheet) -> list[str]:
     names_of_bytes = {names_column(sheet, name) for name in columns}
     columns = [name for name in columns if name not in names_of_bytes]
     with_files = [name for name in columns if finds_files(sheet, name)]
-    return with_files or columns
+    found = with_files or columns
+    # Beside pictures, a column of NIfTI files is more likely to hold their masks or their source.
+    return [name for name in found if not lists_nifti(sheet, name)] or found
+
+
+def lists_nifti(sheet: Sheet, name: str) -> bool:
+    """Return whether the first cells of a column of images all name NIfTI files."""
+    return not holds_bytes(sheet, name) and all(map(is_nifti, _first_cells(sheet, name)))
 
 
 def named_column(sheet: Sheet, name: str) -> str:
@@ -184,7 +192,7 @@ def _first_cells(sheet: Sheet, name: str) -> list[Any]:
 
 
 def _names_image(text: str, folder: Path) -> bool:
-    if has_image_suffix(text):
+    if has_image_suffix(text) or is_nifti(text):
         return True
     # A DICOM file may be named by its UID, which has several points.
     is_number = not text.strip("0123456789.,+-eE") and text.count(".") < 2
@@ -207,7 +215,7 @@ def listed_files(sheet: Sheet, name: str) -> list[Any]:
         return [cell if cell.is_valid else path for cell, path in zip(sheet.columns[name], paths, strict=True)]
     paths = _paths(sheet, name)
     given = [path for path in paths if path]
-    if given and not any(map(os.path.isfile, given)):
+    if given and not any(map(os.path.exists, given)):
         base = "the working directory" if sheet.is_frame else "the manifest's folder"
         raise FileNotFoundError(
             f"None of the files in column {name!r} of {sheet.path} exists, such as {given[0]}. Paths must be absolute "

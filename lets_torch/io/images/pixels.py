@@ -36,6 +36,7 @@ class Decoded(NamedTuple):
         format: The format of its file, such as "PNG", or None if it came from none.
         compression: How coarsely its file was compressed, in words, or None unless that is known.
         patient: A DICOM file's PatientID, or None. It serves to find repeats, and is never shown.
+        series: Its SeriesInstanceUID, likewise.
     """
 
     pixels: np.ndarray
@@ -45,6 +46,7 @@ class Decoded(NamedTuple):
     format: str | None = None
     compression: str | None = None
     patient: str | None = None
+    series: str | None = None
 
 
 def check_size(pixels: int) -> None:

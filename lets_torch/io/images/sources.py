@@ -26,6 +26,8 @@ from .decoding import decode, from_pillow
 from .files import Files, Folder, has_image_suffix
 from .manifests import as_table, is_hugging_face, open_manifest
 from .pixels import Decoded, has_channels_last, plain_pixels, white_of
+from .volume_arrays import VolumeSlices
+from .volumes import is_nifti
 
 _ARRAYS = (np.ndarray, torch.Tensor)
 _IMAGE_KEYS = ("image", "images", "img", "pixel_values", "pixels", "x")
@@ -75,13 +77,14 @@ class Stack:
 
 
 class Items:
-    """A data set, a loader, a list or a stream."""
+    """A data set, a loader, a list or a stream. If its images are slices, `bags` (n,) holds the volume of each."""
 
     def __init__(self, source: Any) -> None:
         loader = source if isinstance(source, DataLoader) else None
         dataset: Any = source if loader is None else loader.dataset
         self.items: _SpooledStream | _IndexedDataset
         self.notes: list[Note] = []
+        self.bags = source.bags if isinstance(source, VolumeSlices) else None
         if isinstance(dataset, IterableDataset | Iterator):
             self.items = _SpooledStream(dataset, loader)
             self.notes = self.items.notes
@@ -101,11 +104,13 @@ class Items:
 Source = Files | Items | Stack
 
 
-def open_source(source: Any, image_column: str | None = None) -> Source:
+def open_source(source: Any, image_column: str | None = None, as_volumes: bool = False) -> Source:
     """Return the images of a folder, a manifest, an array, a data set, a loader, a list or a stream."""
-    files = open_files(source, image_column)
+    files = open_files(source, image_column, as_volumes)
     if files is not None:
         return files
+    if as_volumes:
+        return Items(VolumeSlices(source))
     if isinstance(source, Dataset | DataLoader | Iterator):
         return Items(source)
     is_sequence = hasattr(source, "__getitem__") and not hasattr(source, "__array__")
@@ -114,14 +119,26 @@ def open_source(source: Any, image_column: str | None = None) -> Source:
     return Stack(source)
 
 
-def open_files(source: Any, image_column: str | None = None) -> Files | None:
+def open_files(source: Any, image_column: str | None = None, as_volumes: bool = False) -> Files | None:
     """Return the files of a folder or a manifest, and None for any other source."""
     if isinstance(source, Files):
-        return source
-    if isinstance(source, str | PathLike):
-        return _open_path(Path(source), image_column)
-    table = as_table(source)
-    return None if table is None else open_manifest(table, image_column)
+        files = source
+    elif isinstance(source, str | PathLike):
+        files = _open_path(Path(source), image_column, as_volumes)
+    else:
+        table = as_table(source)
+        if table is None:
+            return None
+        files = open_manifest(table, image_column)
+    files.as_volumes |= as_volumes
+    return files
+
+
+def bags_of(source: Source) -> np.ndarray:
+    """Return a code (n,) for each image's volume. An image that is no slice has a code of its own."""
+    if isinstance(source, Stack) or source.bags is None:
+        return np.arange(len(source))
+    return source.bags
 
 
 def is_image_source(source: Any) -> bool:
@@ -131,13 +148,13 @@ def is_image_source(source: Any) -> bool:
     return isinstance(source, Dataset | DataLoader) or is_hugging_face(source, "Dataset")
 
 
-def _open_path(path: Path, image_column: str | None) -> Files:
+def _open_path(path: Path, image_column: str | None, as_volumes: bool) -> Files:
     if not path.exists():
         raise FileNotFoundError(f"There is no folder or manifest {path}.")
-    if has_image_suffix(path.name) and path.is_file():
+    if (has_image_suffix(path.name) or is_nifti(path)) and path.is_file():
         raise ValueError(f"{path} is one image. Give a folder of images, or a manifest that lists them.")
     if is_image_source(path) and not image_column:
-        return Folder(path)
+        return Folder(path, as_volumes)
     return open_manifest(path, image_column)
 
 
@@ -146,7 +163,11 @@ def _holds_a_table(folder: Path) -> bool:
     for _, _, names in os.walk(folder):
         if any(has_image_suffix(name) and not name.startswith(".") for name in names):
             return False
-    are_parts = [is_part(path) for path in visible_files(folder)]
+    files = list(visible_files(folder))
+    are_parts = [is_part(path) for path in files]
+    if sum(map(is_nifti, files)) >= sum(are_parts):
+        # Each volume may have a table beside it.
+        return False
     return any(are_parts) and 2 * sum(are_parts) >= len(are_parts)
 
 

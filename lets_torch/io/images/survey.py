@@ -25,8 +25,9 @@ from .levels import (
     shared_levels,
 )
 from .pixels import Decoded
-from .sources import Items, Source, Stack
+from .sources import Items, Source, Stack, bags_of
 from .storage import Storage, storage_warnings
+from .volumes import NIFTI_SUFFIXES
 
 
 class _Summary(NamedTuple):
@@ -43,6 +44,7 @@ class _Summary(NamedTuple):
     format: str | None = None
     compression: str | None = None
     patient: str | None = None
+    series: str | None = None
 
 
 def _summarise(image: Decoded) -> _Summary:
@@ -54,7 +56,7 @@ def _summarise(image: Decoded) -> _Summary:
 def _summaries(source: Source, must_find_damage: bool) -> Iterator[_Summary | Exception]:
     """Yield the summary of each image, or the error in reading it. A file is decoded only if its header will not do."""
     rows = range(len(source))
-    if not isinstance(source, Files):
+    if not isinstance(source, Files) or source.bags is not None:
         return source.map(_summarise, rows)
     has_colour = False
 
@@ -102,8 +104,10 @@ class Survey:
         self._samples = defaultdict[Depth, list[_Sample]](list)
         self._storage = defaultdict[str, Counter[Storage]](Counter)
         self._patients = Counter[str]()
+        self._series = Counter[str]()
         self._with_gaps: list[int] = []
         self._with_more_frames: list[int] = []
+        self._has_unsplit_frames = False
         # These three are by number of channels. Flat arrays, since there may be millions of images.
         self._first_with_channels: dict[int, int] = {}
         self._deep_rows = defaultdict[int, array](lambda: array("q"))
@@ -126,7 +130,8 @@ class Survey:
         `group` is what messages call the source, or None if it is the only one.
         """
         groups = [group] * len(source) if group else _own_groups(source)
-        lacks_subjects = isinstance(source, Files) and not source.has_subjects
+        # A volume was stored once, and counts once.
+        starts_a_bag = np.diff(bags_of(source), prepend=-1) != 0
         start = self.count
         faults = {}
         rows_by_white = defaultdict[Depth, array](lambda: array("q"))
@@ -139,10 +144,8 @@ class Survey:
                 if summary.white is None and summary.extremes is not None:
                     floats_are_unit &= bool(summary.extremes.min() >= 0 and summary.extremes.max() <= 1)
                 self._record(summary)
-                storage = Storage(summary.shape[1:], describe(summary.white), summary.format, summary.compression)
-                self._storage[groups[row]][storage] += 1
-                if lacks_subjects and summary.patient:
-                    self._patients[summary.patient] += 1
+                if starts_a_bag[row]:
+                    self._record_origin(summary, source, groups[row])
             tick()
         for white, rows in rows_by_white.items():
             depth = 1 if white is None and floats_are_unit else white
@@ -165,6 +168,8 @@ class Survey:
             self._with_gaps.append(self.count)
         if summary.has_more_frames:
             self._with_more_frames.append(self.count)
+            # Of a NIfTI file, the further frames are times.
+            self._has_unsplit_frames |= summary.format != "NIfTI"
         if summary.extremes is not None:
             if not np.isfinite(summary.extremes).all():
                 raise ValueError(f"Image {self.name(self.count)} has NaN or an infinite value. Remove or mend it.")
@@ -172,6 +177,17 @@ class Survey:
             self._deep_rows[channels].append(self.count)
             self._extremes[channels].extend(summary.extremes.ravel())
         self.count += 1
+
+    def _record_origin(self, summary: _Summary, source: Source, group: str) -> None:
+        """Count how an image or a volume was stored and, unless the user has said so, whose it is."""
+        storage = Storage(summary.shape[1:], describe(summary.white), summary.format, summary.compression)
+        self._storage[group][storage] += 1
+        if not isinstance(source, Files) or source.has_subjects:
+            return
+        if summary.patient:
+            self._patients[summary.patient] += 1
+        if summary.series and not source.as_volumes:
+            self._series[summary.series] += 1
 
     def _handle_faults(self, files: Files, faults: dict[int, Exception], skip_unreadable: bool) -> None:
         names = [files.ids[row] for row in faults]
@@ -183,7 +199,7 @@ class Survey:
             self.notes.append(Note(f"Unreadable images were left out: {listing(names, 50)}."))
             files.leave_out(faults)
         if not len(files):
-            raise ValueError(f"{files.path} holds no readable images ({', '.join(SUFFIXES)}).")
+            raise ValueError(f"{files.path} holds no readable images ({', '.join(SUFFIXES + NIFTI_SUFFIXES)}).")
 
     def channels(self) -> int:
         """Return the number of channels that the images share. Grey images go with any others."""
@@ -236,13 +252,22 @@ class Survey:
             self.notes.append(Note(f"Pixels without a value were given the median of their image, in {names}."))
         if self._with_more_frames:
             names = listing(map(self.name, self._with_more_frames))
-            self.notes.append(Note.warning(f"Only the first frame was used of {names}."))
+            text = f"Only the first frame was used of {names}."
+            if self._has_unsplit_frames:
+                text += f" For the whole volume, use {setting('volumes', True)}."
+            self.notes.append(Note.warning(text))
+        if len(self._series) < self._series.total():
+            text = (
+                f"{self._series.total():,} DICOM files belong to {len(self._series):,} series, and each file was taken "
+                f"as an image of its own. To keep a series together as one volume, use {setting('volumes', True)}."
+            )
+            self.notes.append(Note.warning(text))
         self.notes += storage_warnings(self._storage)
         # One id for all is an anonymiser's placeholder.
         if 1 < len(self._patients) < self._patients.total():
             text = (
-                f"{self._patients.total():,} DICOM images come from {len(self._patients):,} patients, and those of "
-                "one patient are not independent, which can cause a false alarm. Test the files with "
+                f"{self._patients.total():,} DICOM images or volumes come from {len(self._patients):,} patients, "
+                "and those of one patient are not independent, which can cause a false alarm. Test the files with "
                 f"{setting('subjects', 'PatientID')}."
             )
             self.notes.append(Note.warning(text))

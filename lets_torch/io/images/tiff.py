@@ -3,7 +3,8 @@
 In tifffile's names for axes, Y and X are rows and columns, C and S channels, and Q and I unknown.
 """
 
-from typing import BinaryIO
+import math
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -34,19 +35,64 @@ def scientific_tiff(file: BinaryIO) -> Decoded | None:
             return None
         # All frames are unpacked at once, so they count too, at four samples to a pixel.
         check_size(max(sizes["Y"] * sizes["X"], series.size // 4))
-        stored = series.asarray()
-        orientation = page.tags.valueof("Orientation")
-        profile = page.tags.valueof("InterColorProfile")
+        frames = _frames(series.asarray(), axes)
+        return _decoded_frame(frames[0], page)._replace(has_more_frames=len(frames) > 1)
 
-    pixels = upright(_first_frame(stored, axes), orientation)
-    has_more_frames = pixels.size < stored.size
+
+def stack_length(file: BinaryIO) -> int | None:
+    """Return the number of `stack_slices`, without decoding them."""
+    from tifffile import TiffFile
+
+    with TiffFile(file) as tiff:
+        parts = _stack_parts(tiff)
+        counts = []
+        for series in parts:
+            sizes = zip(series.axes, series.shape, strict=True)
+            counts.append(math.prod(size for axis, size in sizes if axis not in "CSYX"))
+    file.seek(0)
+    return sum(counts) if parts else None
+
+
+def stack_slices(file: BinaryIO) -> list[Decoded] | None:
+    """Return every depth, time and unnamed page as a slice, or None if they have a palette, which Pillow can show."""
+    from tifffile import TiffFile
+
+    slices = []
+    with TiffFile(file) as tiff:
+        parts = _stack_parts(tiff)
+        check_size(sum(series.size for series in parts) // 4)
+        for series in parts:
+            slices += [_decoded_frame(frame, series.keyframe) for frame in _frames(series.asarray(), series.axes)]
+    file.seek(0)
+    return slices or None
+
+
+def _stack_parts(tiff: Any) -> list[Any]:
+    """Return the series that make up a stack, or none if it has a palette. Pages that were appended are one each."""
+    from tifffile import PHOTOMETRIC
+
+    first, *others = tiff.series
+    if first.keyframe.photometric == PHOTOMETRIC.PALETTE:
+        return []
+    parts = [first, *(series for series in others if not series.keyframe.is_reduced)]
+    sizes = {f"{series.keyframe.imagewidth} x {series.keyframe.imagelength}" for series in parts}
+    if len(sizes) > 1:
+        raise ValueError(f"a stack of mixed sizes: {' and '.join(sorted(sizes))}")
+    return parts
+
+
+def _decoded_frame(stored: np.ndarray, page: Any) -> Decoded:
+    """Return a frame (channels, height, width) as the tags of its `page` say that it is meant."""
+    from tifffile import PHOTOMETRIC
+
+    pixels = upright(stored, page.tags.valueof("Orientation"))
+    no_data = page.tags.valueof(_GDAL_NODATA_TAG)
     # Writers call any fourth channel transparency, so it is dropped only where it says nothing.
     opaque = np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else 1
     if any(page.extrasamples) and (pixels[-1] == opaque).all():
         pixels = pixels[:-1]
     is_missing = None if no_data is None else _holds_no_data(pixels, no_data)
-
-    pixels = pixels_in_srgb(pixels, profile)
+    pixels = pixels_in_srgb(pixels, page.tags.valueof("InterColorProfile"))
 
     white = None
     if stored.dtype.kind == "u":
@@ -55,7 +101,7 @@ def scientific_tiff(file: BinaryIO) -> Decoded | None:
             white = greatest
         if page.photometric == PHOTOMETRIC.MINISWHITE:
             pixels = greatest - pixels
-    return from_stored(pixels, white, is_missing)._replace(has_more_frames=has_more_frames, format="TIFF")
+    return from_stored(pixels, white, is_missing)._replace(format="TIFF")
 
 
 def _with_channel_axis(axes: str, shape: tuple[int, ...]) -> str:
@@ -70,13 +116,13 @@ def _with_channel_axis(axes: str, shape: tuple[int, ...]) -> str:
     return axes
 
 
-def _first_frame(stored: np.ndarray, axes: str) -> np.ndarray:
-    """Return the pixels at the first time, depth and so on, with shape (channels, height, width)."""
+def _frames(stored: np.ndarray, axes: str) -> list[np.ndarray]:
+    """Return the pixels (channels, height, width) at each time, depth and so on, in the order of the file."""
     frame_axes = [position for position, axis in enumerate(axes) if axis not in "CSYX"]
     channel_axes = [position for position, axis in enumerate(axes) if axis in "CS"]
     ordered = stored.transpose(*frame_axes, *channel_axes, axes.index("Y"), axes.index("X"))
-    frame = ordered[(0,) * len(frame_axes)]
-    return frame.reshape(-1, *frame.shape[-2:])
+    places = np.ndindex(ordered.shape[: len(frame_axes)])
+    return [ordered[place].reshape(-1, *ordered.shape[-2:]) for place in places]
 
 
 def _holds_no_data(pixels: np.ndarray, tag: str) -> np.ndarray:

@@ -1,0 +1,45 @@
+"""A bag is the slices of a volume, or the tiles of a slide. Each is a row, and the bag is their subject."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..advice import setting
+from ..io.images.volumes import is_nifti, split_slice_name
+from ..notes import Note
+from .features import Features
+from .metadata import renumbered
+from .missing_values import Draft
+
+
+def with_bags_as_subjects(features: Features, bags: np.ndarray) -> Features:
+    """Return the features with a subject for each of the `bags` (n,), unless they have subjects or need none."""
+    has_repeats = len(np.unique(bags)) < len(bags)
+    if features.metadata.subjects is not None or not has_repeats:
+        return features
+    return replace(features, metadata=replace(features.metadata, subjects=renumbered(bags)))
+
+
+def mind_volumes(draft: Draft) -> None:
+    """Let the draft of an array keep the slices of a NIfTI file together, and warn if it holds volumes as flat rows."""
+    features = draft.features
+    if features.values.ndim == 5:
+        text = (
+            "The array has five axes, and each volume was taken as one flat row of voxels. To describe its slices as "
+            f"images, use {setting('volumes', True)}."
+        )
+        features.notes.append(Note.warning(text))
+    if features.ids is None:
+        return
+    # The command `features` writes a row for each slice, and only the ids tell of the volumes.
+    parts = [split_slice_name(name) for name in features.ids]
+    if not any(number is not None and is_nifti(volume) for volume, number in parts):
+        return
+    codes = {volume: code for code, volume in enumerate(dict.fromkeys(volume for volume, _ in parts))}
+    bags = np.array([codes[volume] for volume, _ in parts])
+    finish = draft.finish
+
+    def with_subjects(rows: Features) -> Features:
+        return with_bags_as_subjects(finish(rows), bags if rows.kept is None else bags[rows.kept])
+
+    draft.finish = with_subjects
