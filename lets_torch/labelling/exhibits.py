@@ -1,10 +1,11 @@
-"""What a person gets to see of a row: its file, or else its thumbnail, its text or its cells."""
+"""What a person gets to see of a row: its subject's images, as files or thumbnails, or else its text or its cells."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from ..io.images.display import ImageFolder, png
+from ..io.images.display import ImageFolder, Window, png
 from ..study.folder import StudyFolder
 from ..study.study import Study, folder_of
 
@@ -23,7 +24,9 @@ class Exhibits:
     def __init__(self, study: Study, images: Path | None = None) -> None:
         folder = folder_of(study)
         self.notes: list[str] = []
+        self._folder = folder
         self._settings = folder.settings
+        self._subjects = folder.array("subjects")
         self._files = self._find_files(folder, images)
         self._texts = folder.texts("texts") or {}
         self.are_images = self._files is not None or folder.has_array("thumbnails")
@@ -55,10 +58,51 @@ class Exhibits:
         if self._settings.is_imputed:
             self.notes.append("Cells that were missing show their column's median.")
 
-    def image(self, row: int, name: str, *, is_whole: bool = False) -> bytes:
-        """Return the image of the `row` whose id is `name`, as PNG."""
-        pixels = self._files.pixels(name) if self._files else self._thumbnails[row]
-        return png(pixels, None if is_whole else _FITTED_SIDE)
+    @cached_property
+    def _ids(self) -> list[str]:
+        return self._folder.ids_as_text()
+
+    def stack(self, row: int) -> dict[str, int]:
+        """Return the "count" of the images of a row's subject, and the place among them to show "first".
+
+        That is the row's own image. A volume opens in its middle, since no one slice of it is asked for.
+        """
+        images = self._images_of_subject(row)
+        own_volume = self._volume_of(row)
+        places = [place for place, (member, _) in enumerate(images) if self._volume_of(member) == own_volume]
+        first = places[len(places) // 2] if places else 0
+        return {"count": len(images), "first": first}
+
+    def _volume_of(self, row: int) -> int:
+        """Return what the slices of one volume share, which is their position in the user's table."""
+        return row if self._folder.kept is None else int(self._folder.kept[row])
+
+    def _images_of_subject(self, row: int) -> list[tuple[int, int | None]]:
+        """Return the images of a row's subject, in order: the row of each, and its number if it is a file's slice."""
+        rows = [row]
+        if self._subjects is not None:
+            rows = np.flatnonzero(self._subjects == self._subjects[row]).tolist()
+        if self._files is None:
+            return [(member, None) for member in rows]
+        row_of = {self._ids[member]: member for member in rows}
+        return [(row_of[name], number) for name, number in self._files.stack(list(row_of))]
+
+    def image(
+        self, row: int, place: int | None = None, *, window: Window | None = None, is_whole: bool = False
+    ) -> tuple[bytes, Window | None]:
+        """Return the image at a `place` in the row's `stack` as PNG, and its window if it has more than eight bits."""
+        images = self._images_of_subject(row)
+        if place is None:
+            place = self.stack(row)["first"]
+        if not 0 <= place < len(images):
+            raise LookupError(f"The subject has no image at place {place}.")
+        member, number = images[place]
+        if self._files is None:
+            pixels = self._thumbnails[member]
+            window = None
+        else:
+            pixels, window = self._files.windowed(self._ids[member], number, window)
+        return png(pixels, None if is_whole else _FITTED_SIDE), window
 
     def fields(self, row: int) -> dict[str, list[tuple[str, str]]]:
         """Return the texts that the features are an embedding of, if the study has them, and else the features."""

@@ -3,6 +3,7 @@
 Each change is answered with the study's new state, and each refusal with its reason.
 """
 
+import math
 import socket
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +17,7 @@ from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import HTTPException
 from werkzeug.serving import WSGIRequestHandler, make_server
 
+from ..io.images.display import Window
 from ..study.study import Study
 from .exhibits import Exhibits
 from .guards import REPORT_POLICY, Guard
@@ -94,14 +96,20 @@ class _Views:
         return Response(content, mimetype=_FILE_TYPES[name])
 
     def state(self, wanted: int | None = None) -> dict[str, Any]:
-        return self._session.state(wanted) | {"images": self._exhibits.are_images, "notes": self._exhibits.notes}
+        state = self._session.state(wanted) | {"images": self._exhibits.are_images, "notes": self._exhibits.notes}
+        if self._exhibits.are_images and state["position"] is not None:
+            state["stack"] = self._exhibits.stack(self._session.row_at(state["position"]))
+        return state
 
     def row(self, position: int) -> ResponseReturnValue:
-        row, name = self._session.row_at(position)
+        """Return a row's cells, or one image of its subject. The window of a deep image goes in two headers."""
+        row = self._session.row_at(position)
         if not self._exhibits.are_images:
             return self._exhibits.fields(row)
-        image = self._exhibits.image(row, name, is_whole="whole" in request.args)
-        return Response(image, mimetype="image/png")
+        place = request.args.get("slice", type=int)
+        image, window = self._exhibits.image(row, place, window=_asked_window(), is_whole="whole" in request.args)
+        headers = {"Window-Level": str(window.level), "Window-Width": str(window.width)} if window else {}
+        return Response(image, mimetype="image/png", headers=headers)
 
     def report(self) -> Response:
         return Response(self._session.report(), headers={"Content-Security-Policy": REPORT_POLICY})
@@ -162,6 +170,17 @@ def _field(name: str, kind: type) -> Any:
     if not isinstance(body, dict) or type(body.get(name)) is not kind:
         abort(400, f"The request needs {name!r}, of the type {kind.__name__}.")
     return body[name]
+
+
+def _asked_window() -> Window | None:
+    """Return the window in the request's query, or None if it has none."""
+    if "level" not in request.args and "width" not in request.args:
+        return None
+    level = request.args.get("level", math.nan, type=float)
+    width = request.args.get("width", math.nan, type=float)
+    if not (math.isfinite(level) and 0 < width < math.inf):
+        abort(400, "A window needs a level and a positive width.")
+    return Window(level, width)
 
 
 def _refusal(error: Exception) -> Response:

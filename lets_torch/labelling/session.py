@@ -61,11 +61,10 @@ class LabellingSession:
             state["verdict"] = self._verdict()
         return state
 
-    def row_at(self, position: int) -> tuple[int, str]:
-        """Return the place in the pool, and the id, of the row at this `position`."""
-        with self._folder.ledger() as (ledger, records):
-            row = _query_at(ledger, position).row
-            return row, str(records.id_of(row))
+    def row_at(self, position: int) -> int:
+        """Return the place in the pool of the row at this `position`."""
+        with self._folder.ledger() as (ledger, _):
+            return _query_at(ledger, position).row
 
     def choose(self, position: int, choice: str) -> None:
         """Record one of the state's classes, whose "value" is `choice`."""

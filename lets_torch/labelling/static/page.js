@@ -4,6 +4,10 @@
 const ZOOMS = [1, 2, 4, 8];
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const PAN_PIXELS = 80;
+// A key widens the window by this factor, or moves the level by this share of the width.
+const WIDTH_STEP = 1.25;
+const LEVEL_STEP = 0.1;
+const PAGE_SLICES = 10;
 const NO_SERVER =
   "The server does not answer, so your last step may not have been stored. All earlier ones are. " +
   "Run lets-torch label again, and open the address that it prints.";
@@ -18,6 +22,14 @@ let isRowVisible = false;
 let isBusy = false;
 let zoom = 1;
 let isActualSize = false;
+// The place in the subject's stack that is wanted on the screen.
+let slice = 0;
+// The level and width that the person has set, which last from row to row, and those of the image on the screen.
+let chosenWindow = null;
+let shownWindow = null;
+// The query that brought the image on the screen.
+let shownQuery = null;
+let isRefreshing = false;
 
 class Refusal extends Error {
   constructor(message, status) {
@@ -50,6 +62,7 @@ async function step(path, body, waiting = "") {
   byId("message").textContent = await attempt(path, body);
   document.body.setAttribute("aria-busy", "false");
   isBusy = false;
+  refresh();
 }
 
 // Returns what went wrong, if anything did.
@@ -68,13 +81,14 @@ async function attempt(path, body) {
 async function show(next) {
   const isNewRow = next.position !== shownPosition;
   const mustLoad = next.position !== null && (isNewRow || !isRowVisible);
-  const row = mustLoad ? await loadRow(next) : null;
+  const place = isNewRow ? (next.stack?.first ?? 0) : slice;
+  const row = mustLoad ? await loadRow(next, place) : null;
+  slice = place;
   state = next;
   shownPosition = next.position;
   for (const part of document.querySelectorAll("[data-stage]")) part.hidden = part.dataset.stage !== state.stage;
   if (row) {
-    isRowVisible = row.tagName !== "P";
-    viewer.replaceChildren(row);
+    showRow(row, imageQuery(place));
     viewer.scrollTo(0, 0);
     zoom = 1;
   }
@@ -85,10 +99,11 @@ async function show(next) {
   setZoom(zoom);
 }
 
-async function loadRow({ position, images }) {
+// Returns the element that shows a row, or the image at a `place` in its subject's stack.
+async function loadRow({ position, images }, place) {
   let response;
   try {
-    response = await request(`rows/${position}${isActualSize ? "?whole" : ""}`);
+    response = await request(`rows/${position}?${imageQuery(place)}`);
   } catch (error) {
     if (error.status !== 422) throw error;
     return element("p", `This image cannot be shown. ${error.message} Skip it, or mend the file and reload.`);
@@ -103,7 +118,84 @@ async function loadRow({ position, images }) {
   image.src = URL.createObjectURL(await response.blob());
   await image.decode();
   URL.revokeObjectURL(image.src);
+  const header = (name) => Number(response.headers.get(`Window-${name}`));
+  if (header("Width")) image.window = { level: header("Level"), width: header("Width") };
   return image;
+}
+
+function imageQuery(place) {
+  const query = new URLSearchParams({ slice: place, ...chosenWindow });
+  if (isActualSize) query.set("whole", "");
+  return String(query);
+}
+
+function showRow(row, query) {
+  shownQuery = query;
+  isRowVisible = row.tagName !== "P";
+  shownWindow = row.window ?? null;
+  viewer.replaceChildren(row);
+}
+
+// Brings the screen up to the wanted slice and window. Of many quick steps, only the latest is loaded.
+async function refresh() {
+  if (isRefreshing || !state?.images) return;
+  isRefreshing = true;
+  viewer.setAttribute("aria-busy", "true");
+  try {
+    while (!isBusy && state.stage === "label" && shownQuery !== imageQuery(slice)) {
+      const query = imageQuery(slice);
+      const position = state.position;
+      const row = await loadRow(state, slice);
+      // An image that arrives after the answer belongs to the previous subject.
+      if (isBusy || position !== state.position) continue;
+      const { scrollLeft, scrollTop } = viewer;
+      showRow(row, query);
+      showControls();
+      setZoom(zoom);
+      viewer.scrollTo(scrollLeft, scrollTop);
+    }
+  } catch (error) {
+    byId("message").textContent = error.message;
+  }
+  viewer.setAttribute("aria-busy", "false");
+  isRefreshing = false;
+}
+
+function goToSlice(place) {
+  if (isBusy) return;
+  slice = Math.max(0, Math.min(place, state.stack.count - 1));
+  refresh();
+}
+
+function setWindow(next) {
+  if (isBusy) return;
+  chosenWindow = next;
+  refresh();
+}
+
+function hasStack() {
+  return state.stage === "label" && state.stack?.count > 1;
+}
+
+function hasWindow() {
+  return state.stage === "label" && shownWindow !== null;
+}
+
+function showView() {
+  byId("stack").hidden = !hasStack();
+  byId("window").hidden = !hasWindow();
+  byId("view").hidden = !hasStack() && !hasWindow();
+  if (hasStack()) {
+    byId("slice").max = state.stack.count - 1;
+    byId("slice").value = slice;
+    byId("slice-count").textContent = `${slice + 1} of ${state.stack.count}`;
+  }
+  if (hasWindow()) {
+    for (const name of ["level", "width"]) {
+      if (document.activeElement !== byId(name)) byId(name).value = Number(shownWindow[name].toPrecision(5));
+    }
+    byId("default-window").disabled = chosenWindow === null;
+  }
 }
 
 function paragraph(text) {
@@ -130,6 +222,7 @@ function showControls() {
   byId("actual-size").setAttribute("aria-pressed", isActualSize);
   byId("undo").hidden = state.last === null;
   byId("last").textContent = state.last;
+  showView();
 }
 
 function classButton({ name, value, key }) {
@@ -142,9 +235,13 @@ function classButton({ name, value, key }) {
 
 function resetField() {
   field.value = "";
+  resetFocus();
+}
+
+function resetFocus() {
   const mustType = state.stage === "label" && isRowVisible && !state.classes.length;
   if (mustType) field.focus();
-  else field.blur();
+  else document.activeElement.blur();
 }
 
 function showVerdict() {
@@ -190,11 +287,52 @@ function controlFor(key) {
   return [...document.querySelectorAll(selector)].find((control) => !control.closest("[hidden]"));
 }
 
+// Returns the place in the stack to which a key leads, if any. The arrows move an enlarged image instead.
+function sliceFor(key) {
+  if (!hasStack()) return undefined;
+  const places = { PageUp: slice - PAGE_SLICES, PageDown: slice + PAGE_SLICES, ",": slice - 1, ".": slice + 1 };
+  if (!isEnlarged()) Object.assign(places, { ArrowUp: slice - 1, ArrowDown: slice + 1 });
+  return { ...places, Home: 0, End: state.stack.count - 1 }[key];
+}
+
+function isEnlarged() {
+  return viewer.scrollHeight > viewer.clientHeight;
+}
+
+// Returns the window to which a key leads, if any, and null for the default. Shift turns a step around.
+function windowFor(key, isShifted) {
+  if (!hasWindow()) return undefined;
+  const { level, width } = chosenWindow ?? shownWindow;
+  const sign = isShifted ? -1 : 1;
+  if (key === "l") return { level: level + sign * LEVEL_STEP * width, width };
+  if (key === "w") return { level, width: width * WIDTH_STEP ** sign };
+  return key === "d" ? null : undefined;
+}
+
+// Returns whether the key has changed the slice or the window.
+function changesView(event, isTyping) {
+  const key = event.key.toLowerCase();
+  const isScroll = /^(arrow|page)(up|down)$/.test(key);
+  const isCommand = state.numeric && !field.value && ["l", "w", "d"].includes(key);
+  if (isTyping && !isScroll && !isCommand) return false;
+  const place = sliceFor(event.key);
+  const next = windowFor(key, event.shiftKey);
+  if (place !== undefined) goToSlice(place);
+  else if (next !== undefined) setWindow(next);
+  return place !== undefined || next !== undefined;
+}
+
 function onKey(event) {
   if (!state || event.ctrlKey || event.metaKey || event.altKey) return;
   const key = event.key.toLowerCase();
   const isTyping = event.target === field;
+  // Digits that are typed into the window must not label the row.
+  if (event.target.closest("#window input")) {
+    if (key === "enter" || key === "escape") event.target.blur();
+    return;
+  }
   if (key === "escape") return field.blur();
+  if (changesView(event, isTyping)) return event.preventDefault();
   // No number begins with one of these letters, so they still work in an empty field.
   const isCommand = state.numeric && !field.value && ["s", "u", "z", "a"].includes(key);
   const isScroll = ["arrowup", "arrowdown"].includes(key);
@@ -216,6 +354,18 @@ byId("skip").onclick = () => step("skip", { position: state.position });
 byId("undo").onclick = () => step("undo", { revision: state.revision });
 byId("zoom").onclick = () => zoomFurther();
 byId("actual-size").onclick = toggleActualSize;
+byId("slice").oninput = ({ target }) => goToSlice(target.valueAsNumber);
+byId("slice").onchange = resetFocus;
+byId("default-window").onclick = () => setWindow(null);
+byId("window").onchange = () => {
+  const typed = { level: byId("level").valueAsNumber, width: byId("width").valueAsNumber };
+  if (Number.isFinite(typed.level) && typed.width > 0) setWindow(typed);
+};
+viewer.onwheel = (event) => {
+  if (!state || !hasStack() || isEnlarged() || event.ctrlKey) return;
+  event.preventDefault();
+  goToSlice(slice + Math.sign(event.deltaY));
+};
 for (const button of document.querySelectorAll(".confirm")) {
   button.onclick = () => step("confirm", { revision: state.revision }, "Working. This can take a little while.");
 }
