@@ -96,7 +96,8 @@ class _Views:
         return Response(content, mimetype=_FILE_TYPES[name])
 
     def state(self, wanted: int | None = None) -> dict[str, Any]:
-        state = self._session.state(wanted) | {"images": self._exhibits.are_images, "notes": self._exhibits.notes}
+        state = self._session.state(wanted)
+        state |= {"images": self._exhibits.are_images, "notes": self._exhibits.notes}
         if self._exhibits.are_images and state["position"] is not None:
             state["stack"] = self._exhibits.stack(self._session.row_at(state["position"]))
         return state

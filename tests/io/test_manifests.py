@@ -204,7 +204,7 @@ def test_the_page_finds_a_manifests_images_from_anywhere_and_after_a_move(data, 
     path = lets.Study.create("study", write(TABLE.assign(id=range(40))), lets.Adaptive(12), subjects="patient").path
     monkeypatch.chdir("data/scans")
     size = (90).to_bytes(4) + (70).to_bytes(4)
-    assert Exhibits(lets.Study.open(path)).image(5, "5")[16:24] == size
+    assert Exhibits(lets.Study.open(path)).image(5)[0][16:24] == size
     moved = (path.parent / "data").rename(path.parent / "moved")
     assert "not found" in Exhibits(lets.Study.open(path)).notes[0]
-    assert Exhibits(lets.Study.open(path), moved).image(5, "5")[16:24] == size
+    assert Exhibits(lets.Study.open(path), moved).image(5)[0][16:24] == size

@@ -4,6 +4,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ def _volumes_among(files: Files) -> list[list[Slice] | list[_Section]]:
 
 def _in_series(whole: Slice) -> tuple[tuple[str, str] | None, _Section | None]:
     """Return what names the file's series, and its place in that; or None twice, unless it is one frame of a series."""
-    header = dicom_header(content_of(whole.file)) if may_be_dicom(whole.file) else None
+    header: Any = dicom_header(content_of(whole.file)) if may_be_dicom(whole.file) else None
     series = header_text(header, "SeriesInstanceUID")
     if not series or "Rows" not in header or frame_count(header) > 1:
         return None, None
@@ -145,7 +146,7 @@ def _ordered_series(sections: Sequence[_Section], notes: list[Note]) -> list[Sli
     places: list[Any] = []
     for field in ("number", "position"):
         if all(getattr(section, field) is not None for section in sections):
-            ordered.sort(key=lambda section, field=field: getattr(section, field))  # type: ignore[misc]
+            ordered.sort(key=attrgetter(field))
             places = [getattr(section, field) for section in ordered]
     slices = [section.slice for section in ordered]
     if len(slices) > 1:
@@ -171,11 +172,11 @@ def _faults_of_spacing(places: Sequence[float], slices: Sequence[Slice]) -> Iter
     steps = np.diff(places)
     is_repeat = steps < _SAME_POSITION
     if is_repeat.any():
-        names = listing((slices[place + 1].name for place in np.flatnonzero(is_repeat)), 3)
+        names = listing((slices[place + 1].name for place in np.flatnonzero(is_repeat).tolist()), 3)
         yield f"has several images of one place, such as copies, echoes or times: {names}. All are used."
     if is_repeat.all():
         return
     gaps = np.flatnonzero(steps > _GAP_RATIO * np.quantile(steps[~is_repeat], 0.5, method="lower"))
     if len(gaps):
-        names = listing((slices[place].name for place in gaps), 3)
+        names = listing((slices[place].name for place in gaps.tolist()), 3)
         yield f"is missing a slice, or is unevenly spaced, after {names}. The slices that it has are used."

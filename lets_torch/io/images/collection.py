@@ -228,7 +228,7 @@ class Images:
         """Return each (height, width) that some image has once it is decoded for these `forms`."""
         side = self._side_to_decode(forms)
         if side is None:
-            return set(self._sizes)
+            return {(height, width) for height, width in self._sizes}
         return {reduced_size(height, width, side) for height, width in self._sizes}
 
     def _side_to_decode(self, forms: Sequence[Form]) -> int | None:

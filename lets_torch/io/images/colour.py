@@ -27,9 +27,11 @@ def in_srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
 
 def pixels_in_srgb(pixels: np.ndarray, profile: bytes | None) -> np.ndarray:
     """Return uint8 or uint16 pixels (3, height, width) in sRGB. Any others are measurements, and stay as they are."""
-    transform = _transform(profile) if profile else None
     is_colour = len(pixels) == 3 and pixels.dtype in (np.uint8, np.uint16)
-    if transform is None or transform.input_mode != "RGB" or not is_colour:
+    if not profile or not is_colour:
+        return pixels
+    transform = _transform(profile)
+    if transform is None or transform.input_mode != "RGB":
         return pixels
     # Pillow would cut deep colour to eight bits.
     from imagecodecs import cms_profile, cms_transform

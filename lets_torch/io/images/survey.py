@@ -276,7 +276,7 @@ class Survey:
 def _own_groups(source: Source) -> list[str]:
     """Return what messages call each image's group within one source: a manifest's group, or a subfolder."""
     if isinstance(source, Files) and source.groups is not None:
-        return [source.groups[place] for place in source.kept]
+        return [source.groups[place] for place in source.kept.tolist()]
     return [""] * len(source)
 
 
