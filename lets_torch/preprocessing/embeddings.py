@@ -1,5 +1,6 @@
 """Embeddings that the user already has, as features: by themselves, or joined by id to a manifest or a folder."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -225,7 +226,7 @@ def _matched(
     for entries in named:
         place_of = _places_by_name(entries.names or [], path)
         for keys in _spellings(ids, images):
-            entry_of = np.array([place_of.get(key, -1) for key in keys])
+            entry_of = np.array([place_of.get(_composed(key), -1) for key in keys])
             found = entry_of[entry_of >= 0]
             is_one_to_one = len(np.unique(found)) == len(found)
             if is_one_to_one and len(found) > (best >= 0).sum():
@@ -240,11 +241,16 @@ def _matched(
 
 
 def _places_by_name(names: list[str], path: Path) -> dict[str, int]:
-    places = {name: place for place, name in enumerate(names)}
+    places = {_composed(name): place for place, name in enumerate(names)}
     if len(places) < len(names):
-        repeated, _ = Counter(names).most_common(1)[0]
+        repeated, _ = Counter(map(_composed, names)).most_common(1)[0]
         raise ValueError(f"In {path}, several embeddings have the id {repeated!r}. Ids must be unique.")
     return places
+
+
+def _composed(name: str) -> str:
+    """Return a name with its accents composed as they are typed, which the names of files on a Mac may not be."""
+    return unicodedata.normalize("NFC", name)
 
 
 def _spellings(ids: list[str], images: ListedImages | None) -> Iterator[list[str]]:

@@ -96,6 +96,11 @@ def test_tiles_with_ids_join_a_manifest_of_tiles_and_keep_their_slide(tmp_path):
     assert joined.metadata.subjects.tolist() == [0] * 20 + [1] * 10
 
 
+def test_a_slides_name_matches_however_its_accents_are_stored(tmp_path):
+    torch.save(TENSOR, tmp_path / "Re\u0301my.pt")
+    np.testing.assert_array_equal(read(pd.DataFrame({"id": ["R\u00e9my"]}), embeddings=tmp_path).values, VALUES)
+
+
 def test_two_files_are_two_groups_at_the_coarser_precision(tmp_path):
     torch.save(TENSOR[:15].clone(), tmp_path / "x.pt")
     write_h5(tmp_path / "y.h5", features=VALUES[15:].astype(np.float16))
