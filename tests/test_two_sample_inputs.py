@@ -100,7 +100,8 @@ def test_a_folder_and_a_loader_are_encoded_together(tmp_path, monkeypatch):
     Image.new("L", (8, 8)).save(tmp_path / "a.png")
     loader = DataLoader(TensorDataset(torch.zeros(6, 1, 8, 8)))
     result = lets.two_sample_test(tmp_path, loader, **OPTIONS)
-    assert calls == [([tmp_path, loader], 0)] and result.reject and result.notes == ("Encoded.",)
+    (((folder, second), seed),) = calls
+    assert (folder.path, second, seed) == (tmp_path, loader, 0) and result.reject and result.notes == ("Encoded.",)
 
 
 def test_a_rejection_that_visits_may_explain_comes_with_a_warning():

@@ -27,10 +27,11 @@ class StoredArray(NamedTuple):
     origin: str | None
 
 
-def read_array(path: Path) -> StoredArray:
+def read_array(path: Path, is_table: bool = True) -> StoredArray:
     """Return the array in a .npy file, or the one in a .npz file that is alone there or is called "features".
 
-    Beside it, a .npz file may hold "ids", "thumbnails", "views" and "origin".
+    Beside it, a .npz file may hold "ids", "thumbnails", "views" and "origin". The limit on columns is for
+    an array that `is_table`, and not for one of volumes.
     """
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -46,7 +47,7 @@ def read_array(path: Path) -> StoredArray:
         raise ValueError(f"{path} holds {listing(arrays) or 'nothing'}; name the array to use 'features'.")
     rows = len(np.atleast_1d(values))
     columns = int(np.prod(values.shape[1:]))
-    check_shape(path, rows, columns)
+    check_shape(path, rows, columns if is_table else 0)
     return StoredArray(
         values=values,
         ids=None if ids is None else ids.astype(str).tolist(),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 from ..advice import option_name
@@ -22,6 +23,8 @@ class ReadOptions:
         None, "The ids: one column, or several such as patient,visit. Default: a column named like an id.", type=_MANY
     )
     image_column: str | None = option(None, "A manifest's column of images, as paths or bytes. Default: detected.")
+    volumes: bool = option(False, "Read all slices of each DICOM series, multi-frame file or stack.", flag="--volumes")
+    embeddings: Path | None = option(None, "The features of a manifest's rows, by id: a file, or a folder of slides.")
     columns: Sequence[str] = option(None, "Use only these columns: a,b,c.", type=_MANY)
     exclude: Sequence[str] = option(None, "Leave out these columns: a,b,c.", type=_MANY)
     missing: str = option("error", "Missing values: error, impute, drop-rows or drop-columns.")

@@ -6,6 +6,7 @@ Each gives a `Draft`, whose gaps and open decisions `missing_values` settles.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -26,9 +27,12 @@ from ..notes import Note, raise_warnings
 from ..options import listing
 from .alignment import SourceRows, index_of
 from .array_features import array_draft, round_columns
+from .bags import mind_volumes
 from .column_names import is_saved_index_name
 from .column_roles import obvious_role_warnings
+from .embeddings import embedding_draft, holds_embeddings, joined_draft
 from .features import Features, picked
+from .image_folders import image_draft
 from .labels import as_list, label_from_text
 from .manifests import ImageEncoder, find_image_column, manifest_draft
 from .metadata import GivenMetadata, given_columns, mentioned_names, read_column
@@ -70,7 +74,13 @@ def read_features(
     index = None if options.transpose else _joined_index(sources)
     sources = _normalised(sources)
 
-    if encode and any(map(is_image_source, sources)):
+    if any(map(holds_embeddings, sources)):
+        draft = embedding_draft(sources, request)
+    elif options.embeddings:
+        draft = joined_draft(sources, request, partial(_stacked, titles=_titles(sources), options=options, given=given))
+    elif encode and options.volumes and not any(map(is_table, sources)):
+        draft = image_draft(sources, _titles(sources), request, encode)
+    elif encode and any(map(is_image_source, sources)):
         draft = _read_images(sources, request, encode)
     elif all(map(is_table, sources)) and not _are_plain_frames(sources, request):
         draft = _read_tables(sources, request, encode)
@@ -180,7 +190,7 @@ def _titles(sources: Sequence[Any]) -> list[str]:
 
 def _are_plain_frames(tables: Sequence[Any], request: Request) -> bool:
     """Return whether these are frames of numbers with the same columns, all of them features, and so like arrays."""
-    if request.named_columns or request.options.transpose or request.options.repeats:
+    if request.named_columns or request.options.transpose or request.options.repeats or request.options.volumes:
         return False
     if any(isinstance(table, Path) or text_columns(table) for table in tables):
         return False
@@ -196,11 +206,7 @@ def _read_images(sources: Sequence[Any], request: Request, encode: ImageEncoder)
     titles = _titles(sources)
     if not all(is_image_source(source) or _lists_images(source, request.options) for source in sources):
         raise ValueError(f"Of {' and '.join(titles)}, only one holds images. The groups must be of one kind.")
-    if request.named_columns:
-        raise ValueError(f"{titles[0]} holds images and has no column {request.named_columns[0]!r}.")
-    features = encode(sources)
-    given = given_columns(request.given, len(features.values))
-    return Draft(features, features.row_name, is_finite=True, given=given)
+    return image_draft(sources, titles, request, encode)
 
 
 def _lists_images(source: Any, options: ReadOptions) -> bool:
@@ -260,6 +266,7 @@ def _read_arrays(sources: Sequence[Any], request: Request) -> Draft:
         raise ValueError(f"{titles[0]} is an array and has no column {request.named_columns[0]!r}.")
     draft = array_draft(sources, titles, request.options)
     draft.given = given_columns(request.given, len(draft.features.values))
+    mind_volumes(draft)
     return draft
 
 

@@ -103,7 +103,11 @@ def _rows_by_key(features: Features, keys_are_ids: bool) -> dict[str, int | None
     else:
         kept_keys = list(map(str, source_positions(features).tolist()))
         all_keys = list(map(str, range(source.size))) if source else []
-    return dict.fromkeys(all_keys) | {key: row for row, key in enumerate(kept_keys)}
+    rows: dict[str, int | None] = dict.fromkeys(all_keys)
+    if all_keys:
+        # A volume's own id stands for one of its slices.
+        rows |= {all_keys[position]: row for row, position in enumerate(source_positions(features).tolist())}
+    return rows | {key: row for row, key in enumerate(kept_keys)}
 
 
 def _check_earlier_label(key: Any, label: Any, kind: str, classes: Sequence[Label]) -> None:

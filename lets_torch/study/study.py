@@ -361,7 +361,10 @@ def _record_of(folder: StudyFolder, result: LabelEfficientResult, status: dict[s
     selector = folder.selector
     rows = result.queried
     if folder.kept is not None:
-        rows = np.searchsorted(folder.kept, rows)
+        # The slices of a volume share one position, so only the ledger knows which of them was asked for.
+        with folder.ledger() as (ledger, _):
+            row_at = {int(folder.kept[query.row]): query.row for query in ledger.queries}
+        rows = np.array([row_at[position] for position in rows.tolist()], np.int64)
     with store.transaction(folder.path) as records:
         ids = [records.id_of(row) for row in rows.tolist()]
         corrections = records.corrections()
@@ -404,15 +407,18 @@ def _image_source(folder: StudyFolder, rows: np.ndarray, ids: list[int | str]) -
     from ..io.images.display import Unreadable
 
     thumbnails = folder.features.thumbnails
-    if thumbnails is None:
-        return None
     images = folder.images()
+    if thumbnails is None and not (images and images.files):
+        return None
 
     def image(place: int, side: int) -> np.ndarray:
         name = str(ids[place])
         if images and name in images.files:
             with suppress(Unreadable):
                 return images.pixels(name, side)
+        if thumbnails is None:
+            # With the user's own embeddings there is no copy, and a blank stands for a file that is gone.
+            return np.zeros((1, 1, 1), np.uint8)
         return np.asarray(thumbnails[rows[place]])
 
     return image
