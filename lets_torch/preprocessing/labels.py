@@ -215,7 +215,7 @@ def read_worksheet(
     ids = _IdReader(table, asked, pool or (lambda: asked), fault="was never asked for")
     id_at, label_at = _find_columns(table, headings, ids, classes)
     if label_column is None:
-        _check_not_imported(table, id_at, label_at)
+        _warn_if_imported(table, id_at, label_at)
     answers = _read_answers(table, options, ids, id_at, label_at, classes, numeric)
     answers.has_more = _has_more(table, id_at, label_at, identifiers)
     return answers
@@ -351,8 +351,8 @@ def _label_position(table: Worksheet, heading: str) -> int | None:
     return position
 
 
-def _check_not_imported(table: Worksheet, id_at: int, label_at: int) -> None:
-    """Refuse a flat export of Label Studio in which "label" may be what was imported, and another column the answer."""
+def _warn_if_imported(table: Worksheet, id_at: int, label_at: int) -> None:
+    """Warn of a flat export of Label Studio in which "label" may have been imported, and another column annotated."""
     # JSON-MIN puts the annotated columns right before the annotator.
     is_annotated = table.names[label_at + 1 : label_at + 2] == ["annotator"]
     if _ANNOTATION_ID not in table.names or is_annotated:
@@ -371,10 +371,11 @@ def _check_not_imported(table: Worksheet, id_at: int, label_at: int) -> None:
         return
     name = table.names[max(rivals, key=lambda at: _likeness_to_labels(table, at, ()))]
     problem = (
-        f"In {table.path}, column 'label' may have been imported with the tasks, and {name!r} annotated. Say which "
-        f"holds the labels with {setting('label_column', name)} or {setting('label_column', 'label')}."
+        f"In {table.path}, column 'label' may have been imported with the tasks, and {name!r} annotated. The "
+        f"labels were read from 'label'. If those are guesses, tell the file again with "
+        f"{setting('label_column', name)} and {setting('correct', True)} before you ask for more rows."
     )
-    raise refusal([Decision(problem, {"label_column": name})])
+    table.notes.append(Note.warning(problem))
 
 
 def _lacks_column(table: Worksheet, heading: str) -> str:

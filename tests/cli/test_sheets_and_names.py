@@ -64,12 +64,12 @@ def test_only_annotations_count(guess, control, start, command):
     assert told() == ["pos", None, None]
 
 
-def test_a_flat_export_with_guesses_asks_for_the_column(start, command):
+def test_a_flat_export_with_guesses_names_the_annotated_column(start, command):
     export = {"annotation_id": [1, 2, None], "choice": ["pos", "neg", None], "id": start()[:3], "label": "neg"}
     pd.DataFrame(export).to_csv("export.csv", index=False)
-    advice = command("tell study export.csv", fails=True).err.splitlines()[-1]
-    command(advice.removeprefix("  lets-torch"))
-    assert told() == ["pos", "neg", None]
+    assert "--label-column choice and --correct" in " ".join(command("tell study export.csv").err.split())
+    command("tell study export.csv --label-column choice --correct")
+    assert told()[:2] == ["pos", "neg"]
 
 
 def test_labels_in_json_lines(start, command):
