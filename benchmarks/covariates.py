@@ -1,36 +1,51 @@
-"""The designs with `covariates`, on real columns of the tables in DATA/tables. The labels are simulated."""
+"""The designs with `covariates`, on real columns of the tables in DATA/tables. The labels are simulated.
 
+Preparing a pool takes longer than a study and uses no label, so five studies with labels of their own share each pool.
+"""
+
+import time
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 from scipy.stats import binom, chi2, zscore
 from simulating import each_trial, header, line, main, table_paths, title
 from sklearn.linear_model import LogisticRegression
 
-from lets_torch import Adaptive, Sequential
-from lets_torch.diagnostics.diagnose import diagnose
+from lets_torch import Adaptive, Sequential, label_efficient_test
 from lets_torch.hyperparameters import DEFAULTS
-from lets_torch.planning.power import measure_trials, simulate
+from lets_torch.planning.power import measure_trials
+from lets_torch.planning.trials import Trials
 from lets_torch.preprocessing.covariate_basis import covariate_basis
 from lets_torch.preprocessing.ranks import midranks
+from lets_torch.seeds import child_seed, stream
 
-ROWS, SLOPE = 2000, 0.6
+ROWS = 2000
+SLOPE = 0.6
 SITES = np.arange(ROWS) % 20
+STUDIES_PER_POOL = 5
+# How far a feature jumps where the risk does, in standard deviations.
+FEATURE_JUMPS = {"threshold": 0, "threshold, faintly shared": 0.5, "threshold, shared": 3}
 
 
 @cache
 def usable_tables(data_dir, tuning):
-    """Those with ten columns that vary well, and for each column the share of rows off its commonest value."""
+    """Return the tables with ten columns that vary well, each with its columns' shares of rows off the mode."""
+    paths = table_paths(data_dir, held_out=False)
+    if not tuning:
+        paths += table_paths(data_dir, held_out=True)
     found = []
-    for path in table_paths(data_dir, held_out=False) + ([] if tuning else table_paths(data_dir, held_out=True)):
+    for path in paths:
         table = np.load(path)["features"].astype(float)
-        if len(table) >= ROWS and table.shape[1] <= 110:
-            variety = 1 - np.array([np.unique(column, return_counts=True)[1].max() for column in table.T]) / len(table)
-            if (variety > 0.1).sum() >= 10:
-                found.append((table, variety * (variety > 0.1)))
+        if len(table) < ROWS or table.shape[1] > 110:
+            continue
+        mode_counts = np.array([np.unique(column, return_counts=True)[1].max() for column in table.T])
+        variety = 1 - mode_counts / len(table)
+        varies_well = variety > 0.1
+        if varies_well.sum() >= 10:
+            found.append((table, variety * varies_well))
     return found
 
 
@@ -38,12 +53,37 @@ def standard(values):
     return zscore(zscore(values).clip(-4, 4))
 
 
+def beyond_threshold(values):
+    """Return a mask of about the highest 40% of the values. It is never empty, however many of them tie."""
+    return values > min(np.quantile(values, 0.6), np.unique(values)[-2])
+
+
+def drawn_labels(log_odds, rng, *, numeric):
+    readings = rng.logistic(size=len(log_odds)) + log_odds
+    return np.exp(readings / 2) if numeric else (readings > 0).astype(int)
+
+
 @dataclass(frozen=True)
 class Confounded:
     """2,000 rows of a random table. `count` of its columns are the covariates, and set log-odds with an SD of 2.
 
     `real` other columns add 0.6 for each SD of their sum. With `partial`, that is the SD which the covariates leave.
-    With `independent`, the table is of normal noise, in which close matches are the hardest to find.
+    With `independent`, the table is of normal noise, in which close matches are the hardest to find. Each subject has
+    up to `visits` equal rows. With `as_visits`, every four rows are one subject's, and so differ from visit to visit.
+
+    The `form` of the log-odds is one of these:
+
+    linear, curved   "curved" adds squares, products and a sine of the covariates
+    rare label       curved, and lower by 4.5
+    log-odds         curved, and a feature equals them
+    formula          a feature is a formula of two covariates, as BMI is, and alone sets the risk
+    formula, cut     they jump by 2 where that formula passes a threshold, and a flag for this is a feature
+    points, largest  they and a feature are the number of covariates above a threshold, or the largest covariate
+    seasons          they and a noisy feature go through six cycles along one covariate
+    by site          each of 20 strata has its own slopes, and a feature follows the log-odds
+    threshold        they jump by 3 at a value of one covariate, and a feature jumps as in `FEATURE_JUMPS`
+
+    That feature has normal `noise` of this many SD added. A form that ends "as hint" or "as covariate" gives it so.
     """
 
     data_dir: Path
@@ -52,163 +92,248 @@ class Confounded:
     real: int = 0
     partial: bool = True
     visits: int = 1
-    numeric: bool = False
+    as_visits: bool = False
+    noise: float = 0.0
     rows: int = ROWS
     independent: bool = False
     tuning: bool = False
 
+    def __call__(self, rng):
+        features, log_odds, metadata = self.pool(rng)
+        return features, drawn_labels(log_odds, rng, numeric=False), metadata
+
     def chances(self, rng):
-        """The features, each row's chance of label 1, and the metadata."""
-        tables = usable_tables(self.data_dir, self.tuning)
-        table, variety = tables[rng.integers(len(tables))]
-        table = table[rng.permutation(len(table))[:ROWS]]
-        if self.independent:
-            table, variety = rng.normal(size=(ROWS, self.count + 4)), np.ones(self.count + 4)
+        """Return the features, each row's chance of label 1, and the metadata."""
+        features, log_odds, metadata = self.pool(rng)
+        return features, expit(log_odds), metadata
+
+    def pool(self, rng):
+        """Return the features, each row's log-odds of label 1, and the metadata."""
+        table, variety = self._table(rng)
         columns = rng.choice(len(variety), self.count + self.real, replace=False, p=variety / variety.sum())
-        covariates, features = table[:, columns[: self.count]], np.delete(table, columns[: self.count], 1)
-        log_odds, made = self._baseline(covariates, rng)
+        covariates = table[:, columns[: self.count]]
+        features = np.delete(table, columns[: self.count], 1)
+        log_odds, derived = self._baseline(covariates, rng)
         if self.real:
-            causes = standard(table[:, columns[self.count :]])
-            if self.partial:
-                known = np.column_stack([standard(covariates), np.ones(ROWS)])
-                causes -= known @ np.linalg.lstsq(known, causes)[0]
-                causes /= causes.std(0) + 1e-3
-            cause = causes @ rng.choice([-1, 1], self.real)
-            log_odds += SLOPE * cause / (cause.std() + 1e-3)
+            log_odds += self._real_effect(table[:, columns[self.count :]], covariates, rng)
+        if self.noise:
+            derived = zscore(1.0 * derived) + self.noise * rng.normal(size=ROWS)
+
         metadata = {"covariates": covariates}
         if self.form == "by site":
             metadata["strata"] = SITES
         if self.form.endswith("as hint"):
-            metadata["hint"] = made
+            metadata["hint"] = derived
         elif self.form.endswith("as covariate"):
-            metadata["covariates"] = np.column_stack([covariates, made])
-        elif made is not None:
-            features = np.column_stack([features, made])
-        metadata = {role: values[: self.rows] for role, values in metadata.items()}
-        return features[: self.rows], expit(log_odds[: self.rows]), metadata
+            metadata["covariates"] = np.column_stack([covariates, derived])
+        elif derived is not None:
+            features = np.column_stack([features, derived])
+
+        rows = np.arange(self.rows)
+        if self.as_visits:
+            metadata["subjects"] = np.arange(ROWS) // 4
+        if self.visits > 1:
+            metadata["subjects"] = np.arange(ROWS)
+            rows = np.repeat(rows, rng.integers(1, self.visits + 1, self.rows))
+        return features[rows], log_odds[rows], {role: values[rows] for role, values in metadata.items()}
+
+    def _table(self, rng):
+        if self.independent:
+            return rng.normal(size=(ROWS, self.count + 4)), np.ones(self.count + 4)
+        tables = usable_tables(self.data_dir, self.tuning)
+        table, variety = tables[rng.integers(len(tables))]
+        return table[rng.permutation(len(table))[:ROWS]], variety
+
+    def _real_effect(self, causes, covariates, rng):
+        causes = standard(causes)
+        if self.partial:
+            regressors = np.column_stack([standard(covariates), np.ones(ROWS)])
+            causes -= regressors @ np.linalg.lstsq(regressors, causes)[0]
+            causes /= causes.std(0) + 1e-3
+        cause = causes @ rng.choice([-1, 1], self.real)
+        return SLOPE * cause / (cause.std() + 1e-3)
 
     def _baseline(self, covariates, rng):
-        """The log-odds, and a column that is made from the covariates, if the form has one."""
+        """Return the log-odds, and a column that is derived from the covariates, or None if the form has none."""
         scores = standard(covariates)
         first, middle, last = scores[:, [0, self.count // 2, -1]].T
-        trend = zscore(scores @ (rng.choice([-1, 1], self.count) * rng.uniform(0.5, 1, self.count)))
-        if self.form == "linear":
-            return 2 * trend, None
-        if self.form.startswith("formula"):
-            index = standard(np.exp(first / 3) / (2 + np.tanh(last)) ** 2)
-            is_beyond = index > min(np.quantile(index, 0.6), np.unique(index)[-2])
-            return (trend + 2 * is_beyond - 1, is_beyond) if "cut" in self.form else (2 * index, index)
-        if self.form in ("points", "largest"):
-            formula = (scores > 0.3).sum(1) if self.form == "points" else scores.max(1)
-            return 2 * zscore(formula), formula
-        if self.form == "seasons":
-            season = np.sin(12 * np.pi * midranks(first, first))
-            return trend + 1.5 * season, season + 0.5 * rng.normal(size=ROWS)
-        if self.form == "by site":
-            own = zscore((scores * rng.normal(size=(SITES.max() + 1, self.count))[SITES]).sum(1))
-            return 2 * own, own + 0.3 * rng.normal(size=ROWS)
+        slopes = rng.choice([-1, 1], self.count) * rng.uniform(0.5, 1, self.count)
+        trend = zscore(scores @ slopes)
         curved = zscore(trend + 0.5 * standard(first**2 + first * last + np.sin(2 * middle)))
-        if self.form.startswith("threshold"):
-            beyond = first > min(np.quantile(first, 0.6), np.unique(first)[-2])
-            jump = {"threshold": 0, "threshold, faintly shared": 0.5, "threshold, shared": 3}[self.form]
-            return curved + 3 * (beyond - 0.5), jump * beyond + rng.normal(size=ROWS)
-        return 2 * curved - 4.5 * (self.form == "rare label"), curved if self.form.startswith("log-odds") else None
-
-    def __call__(self, rng):
-        features, chances, metadata = self.chances(rng)
-        noise = rng.logistic(size=self.rows) + logit(chances)
-        labels = np.exp(noise / 2) if self.numeric else (noise > 0).astype(int)
-        if self.visits == 1:
-            return features, labels, metadata
-        # The visits of a subject are alike, so that they tell just what one row would.
-        subjects = np.repeat(np.arange(self.rows), rng.integers(1, self.visits + 1, self.rows))
-        return (
-            features[subjects],
-            labels[subjects],
-            {"covariates": metadata["covariates"][subjects], "subjects": subjects},
-        )
-
-
-class AsVisits(Confounded):
-    """Every four rows are one subject's, so that covariates, features and label all change from visit to visit."""
-
-    def __call__(self, rng):
-        features, labels, metadata = super().__call__(rng)
-        return features, labels, metadata | {"subjects": np.arange(len(labels)) // 4}
+        formula = standard(np.exp(first / 3) / (2 + np.tanh(last)) ** 2)
+        match self.form.removesuffix(" as hint").removesuffix(", as covariate"):
+            case "linear":
+                return 2 * trend, None
+            case "curved":
+                return 2 * curved, None
+            case "rare label":
+                return 2 * curved - 4.5, None
+            case "log-odds":
+                return 2 * curved, curved
+            case "formula":
+                return 2 * formula, formula
+            case "formula, cut":
+                flag = beyond_threshold(formula)
+                return trend + 2 * flag - 1, flag
+            case "points":
+                points = (scores > 0.3).sum(1)
+                return 2 * zscore(points), points
+            case "largest":
+                return 2 * zscore(scores.max(1)), scores.max(1)
+            case "seasons":
+                season = np.sin(12 * np.pi * midranks(first, first))
+                return trend + 1.5 * season, season + 0.5 * rng.normal(size=ROWS)
+            case "by site":
+                site_slopes = rng.normal(size=(SITES.max() + 1, self.count))
+                site_trend = zscore((scores * site_slopes[SITES]).sum(1))
+                return 2 * site_trend, site_trend + 0.3 * rng.normal(size=ROWS)
+            case threshold:
+                flag = beyond_threshold(first)
+                return curved + 3 * (flag - 0.5), FEATURE_JUMPS[threshold] * flag + rng.normal(size=ROWS)
 
 
 def adaptive(budget, **options):
     return Adaptive(budget, permutations=199, **options)
 
 
-def rate_and_bound(estimate):
-    return f"{estimate.power:.3f}", f"{binom.ppf(0.999, estimate.trials, 0.05) / estimate.trials:.3f}"
+def relabelled_studies(sample, design):
+    """Return the share of studies on one pool that reject, and whether a column was left out.
+
+    The `sample` holds log-odds in place of labels.
+    """
+    studies = []
+    for number in range(STUDIES_PER_POOL):
+        rng = stream(sample.seed, "labels", number)
+        labels = drawn_labels(np.array(sample.labels), rng, numeric=design.label_kind == "numeric")
+        studies.append(replace(sample, labels=labels.tolist(), seed=child_seed(sample.seed, "study", number)))
+    trials = Trials(studies, sample.seed, "cpu")
+    rejected = np.mean([pvalue <= design.alpha for pvalue, _ in trials.verdicts(design)])
+    return rejected, bool(trials.selectors(design)[0].prepared.left_out)
+
+
+def as_usual(pools, design):
+    return [relabelled_studies(sample, design) for sample in pools.samples]
+
+
+def also_keeping(pools, design):
+    """Add the share that reject with `irregular="keep"`, on the same labels."""
+    measured = []
+    for sample in pools.samples:
+        rejected, has_left_out = relabelled_studies(sample, design)
+        rejected_keeping = rejected
+        if has_left_out:
+            keeping = replace(sample, features=replace(sample.features, left_out=[]))
+            rejected_keeping, _ = relabelled_studies(keeping, design)
+        measured.append((rejected, has_left_out, rejected_keeping))
+    return measured
+
+
+def by_pool(problem, design, studies, run, measure=as_usual):
+    """Return each of the numbers that `measure` gives, as an array with an entry for each pool."""
+    (table,) = measure_trials(problem.pool, [(design, studies // STUDIES_PER_POOL)], run, measure)
+    return table.T
+
+
+def bound(studies):
+    """Return the rate that a valid test exceeds once in a thousand runs."""
+    return f"{binom.ppf(0.999, studies, 0.05) / studies:.3f}"
+
+
+def mean_and_error(values):
+    """Studies on one pool are alike, so the standard error is taken over pools."""
+    return f"{values.mean():.3f} ± {values.std(ddof=1) / len(values) ** 0.5:.3f}"
 
 
 def level(run, data_dir):
-    header("Covariates", "Their effect", "100 labels", "300", "600", "Bound")
+    budgets = (100, 300, 600)
+    header("Covariates", "Their effect", *(f"{budget} labels" for budget in budgets), "Bound")
     for count in (8, 5, 3, 1):
         for form in ("curved", "linear"):
-            cells = [(adaptive(budget), 1000) for budget in (100, 300, 600)]
-            rates, bounds = zip(
-                *map(rate_and_bound, simulate(Confounded(data_dir, count, form), cells, run)), strict=True
-            )
-            line(count, form, *rates, bounds[0])
+            problem = Confounded(data_dir, count, form)
+            rates = [by_pool(problem, adaptive(budget), 1000, run)[0].mean() for budget in budgets]
+            line(count, form, *(f"{rate:.3f}" for rate in rates), bound(1000))
 
 
-@each_trial
-def is_warned(trial, _):
-    return (any("irregularly" in warning.text for warning in diagnose(trial.features)),)
+def null_table(cases, run):
+    header("Rows", "Covariates", "Null", "Design", "Rejected", "Bound", "Pools with a column left out")
+    for problem, design in cases:
+        rejected, has_left_out = by_pool(problem, design, 500, run)
+        count = f"{problem.count} independent" if problem.independent else problem.count
+        form = problem.form
+        if problem.as_visits:
+            form += ", as visits"
+        if problem.noise:
+            form += f", noise {problem.noise}"
+        rates = mean_and_error(rejected), bound(500), f"{has_left_out.mean():.2f}"
+        line(f"{problem.rows:,}", count, form, title(design), *rates)
+
+
+def irregular(run, data_dir):
+    """The nulls that hold only because a column is left out."""
+    problems = [
+        Confounded(data_dir, 3, "formula, cut"),
+        Confounded(data_dir, 5, "largest", independent=True),
+        Confounded(data_dir, 5, "largest"),
+    ]
+    null_table([(problem, adaptive(300)) for problem in problems], run)
+
+
+def noisy(run, data_dir):
+    """The same, where noise hides the irregular column from the check."""
+    problems = [
+        Confounded(data_dir, 3, "formula, cut", noise=1),
+        Confounded(data_dir, 5, "largest", independent=True, noise=0.5),
+    ]
+    null_table([(problem, adaptive(300)) for problem in problems], run)
+
+
+def cost(run, data_dir):
+    """The power that leaving out columns costs."""
+    header("Design", "Power for one column", "Keeping all columns", "Loss", "Pools with a column left out")
+    design = adaptive(100)
+    rejected, has_left_out, keeping = by_pool(Confounded(data_dir, real=1), design, 1000, run, also_keeping)
+    line(title(design), *map(mean_and_error, (rejected, keeping, keeping - rejected)), f"{has_left_out.mean():.2f}")
 
 
 def hard(run, data_dir):
-    usual, thresholds = adaptive(300), ["threshold, shared", "threshold, faintly shared"]
-    forms = ["formula", "formula as hint", "rare label", "threshold", *thresholds, "by site", "seasons"]
-    forms += ["formula, cut", "formula, cut, as covariate"]
-    cases = [(Confounded(data_dir, form=form), usual) for form in forms]
-    cases += [(Confounded(data_dir, 1, form), usual) for form in thresholds]
-    cases += [(Confounded(data_dir, 5, form), usual) for form in ("points", "largest")]
-    cases += [
-        (Confounded(data_dir, count, form, independent=True), usual) for count, form in [(3, "seasons"), (5, "largest")]
+    forms = ["formula", "formula as hint", "formula, cut, as covariate", "rare label", "by site", "seasons"]
+    problems = [Confounded(data_dir, 3, form) for form in [*forms, *FEATURE_JUMPS]]
+    problems += [
+        Confounded(data_dir, 1, "threshold, shared"),
+        Confounded(data_dir, 1, "threshold, faintly shared"),
+        Confounded(data_dir, 5, "points"),
+        Confounded(data_dir, 3, "seasons", independent=True),
+        Confounded(data_dir, 8, "log-odds"),
+        Confounded(data_dir, 8, "log-odds", independent=True),
+        Confounded(data_dir, 8, "log-odds as hint", independent=True),
+        Confounded(data_dir, 8, rows=300),
     ]
+    cases = [(problem, adaptive(300)) for problem in problems]
     cases += [
-        (Confounded(data_dir, 8, form, independent=independent), usual)
-        for form, independent in [("log-odds", False), ("log-odds", True), ("log-odds as hint", True)]
-    ]
-    cases += [
-        (Confounded(data_dir, 8, numeric=True), adaptive(300, outcome="numeric")),
+        (Confounded(data_dir, 8), adaptive(300, outcome="numeric")),
         (Confounded(data_dir, 8), Sequential(300, batch=30)),
         (Confounded(data_dir, 8, rows=100), adaptive(60)),
-        (Confounded(data_dir, 8, rows=300), usual),
-        (AsVisits(data_dir), adaptive(200)),
+        (Confounded(data_dir, as_visits=True), adaptive(200)),
     ]
-    header("Rows", "Covariates", "Null", "Design", "Rejected", "Bound", "Warned")
-    for problem, design in cases:
-        (found,) = simulate(problem, [(design, 500)], run)
-        (warned,) = measure_trials(problem, [(design, 50)], run, is_warned)
-        count = f"{problem.count} independent" if problem.independent else problem.count
-        form = problem.form + ", as visits" * isinstance(problem, AsVisits)
-        line(f"{problem.rows:,}", count, form, title(design), *rate_and_bound(found), f"{warned.mean():.2f}")
+    null_table(cases, run)
 
 
 @each_trial
 def score_test(trial, design):
     """Rao's test of all features on random rows, in a logistic model with the covariates' leading smooth functions."""
-    covariates, table = trial.features.metadata.covariates, trial.features.values.astype(float)
-    basis, rows = covariate_basis(covariates, np.arange(ROWS), table[:, :1] * 0, DEFAULTS), np.arange(design.budget)
-    known = np.column_stack([zscore(basis.values[:, : basis.leading])[rows], np.ones(len(rows))])
-    labels, table = np.array(trial.answer(rows, 0)), table[rows] / (table.std(0) + 1e-9)
-    risks = LogisticRegression(C=10, max_iter=500).fit(known, labels).predict_proba(known)[:, 1].clip(1e-9, 1 - 1e-9)
-    roots = np.sqrt(risks * (1 - risks))[:, None]
-    left = roots * (table - known @ np.linalg.lstsq(roots * known, roots * table)[0])
-    pearson = (labels - risks) / roots[:, 0]
-    slopes, _, rank, _ = np.linalg.lstsq(left, pearson, 1e-4)
-    return (chi2.sf(np.square(left @ slopes).sum(), rank),)
-
-
-def random_rows(problem, budgets, trials, run):
-    tables = measure_trials(problem, [(Adaptive(budget), trials) for budget in budgets], run, score_test)
-    return [(table <= 0.05).mean() for table in tables]
+    rows = np.arange(design.budget)
+    labels = np.array(trial.answer(rows, 0))
+    table = trial.features.values.astype(float)
+    features = table[rows] / (table.std(0) + 1e-9)
+    basis = covariate_basis(trial.features.metadata.covariates, np.arange(ROWS), np.zeros((ROWS, 1)), DEFAULTS)
+    regressors = np.column_stack([zscore(basis.values[:, : basis.leading])[rows], np.ones(len(rows))])
+    model = LogisticRegression(C=10, max_iter=500).fit(regressors, labels)
+    risks = model.predict_proba(regressors)[:, 1].clip(1e-9, 1 - 1e-9)
+    spreads = np.sqrt(risks * (1 - risks))[:, None]
+    residuals = spreads * (features - regressors @ np.linalg.lstsq(spreads * regressors, spreads * features)[0])
+    pearson = (labels - risks) / spreads[:, 0]
+    slopes, _, rank, _ = np.linalg.lstsq(residuals, pearson, 1e-4)
+    return (chi2.sf(np.square(residuals @ slopes).sum(), rank),)
 
 
 def power(run, data_dir):
@@ -218,21 +343,38 @@ def power(run, data_dir):
         ("Four columns", replace(one, real=4), [adaptive(300)]),
         ("One column, per SD of the whole column", replace(one, partial=False), [adaptive(100), adaptive(300)]),
         ("One column, 1 to 4 visits a subject", replace(one, visits=4), [adaptive(100)]),
-        *(
-            (f"One column, {count} covariate{'s' * (count > 1)}", replace(one, count=count), [adaptive(100)])
-            for count in (1, 5, 8)
-        ),
+        ("One column, 1 covariate", replace(one, count=1), [adaptive(100)]),
+        ("One column, 5 covariates", replace(one, count=5), [adaptive(100)]),
+        ("One column, 8 covariates", replace(one, count=8), [adaptive(100)]),
     ]
-    header("Real effect", "Design", "Power (95% interval)")
+    header("Real effect", "Design", "Power")
     for name, problem, designs in cases:
-        for design, found in zip(designs, simulate(problem, [(design, 1000) for design in designs], run), strict=True):
-            line(name, title(design), "{:.2f} ({:.2f} to {:.2f})".format(found.power, *found.interval))
+        for design in designs:
+            rejected, _ = by_pool(problem, design, 1000, run)
+            line(name, title(design), mean_and_error(rejected))
     print()
+
     budgets = (100, 300, 450, 600, 900)
-    header("Labels", *budgets)
+    header("Random rows", *budgets)
     for name, problem in {"False alarms": replace(one, real=0), "Power for one column": one}.items():
-        line(name, *(f"{rate:.2f}" for rate in random_rows(problem, budgets, 1000, run)))
+        pvalues = measure_trials(problem, [(Adaptive(budget), 1000) for budget in budgets], run, score_test)
+        line(name, *(f"{(table <= 0.05).mean():.2f}" for table in pvalues))
+
+
+def speed(run, _):
+    """The CPU time of one study of 100 labels on 2,000 rows of noise."""
+    header("Covariates", "Features", "CPU seconds")
+    rng = stream(run.seed, "speed")
+    labels = rng.integers(2, size=ROWS)
+    # The first study also compiles and imports.
+    label_efficient_test(rng.normal(size=(100, 2)), labels.take, Adaptive(20), covariates=rng.normal(size=100))
+    for count, width in [(3, 20), (30, 20), (100, 20), (3, 768)]:
+        features = rng.normal(size=(ROWS, width))
+        covariates = rng.normal(size=(ROWS, count))
+        start = time.process_time()
+        label_efficient_test(features, labels.take, Adaptive(100), covariates=covariates, device=run.device)
+        line(count, width, f"{time.process_time() - start:.1f}")
 
 
 if __name__ == "__main__":
-    main(__doc__, {"level": level, "hard": hard, "power": power})
+    main(__doc__, {part.__name__: part for part in (level, irregular, noisy, hard, cost, power, speed)})
