@@ -30,7 +30,9 @@ class Null:
         features, labels = Gaussians(0, 5, size=self.size, share=self.share)(rng)
         if self.levels:
             features = rng.integers(self.levels, size=(self.size, 2))
-        return features, np.sort(labels) if self.by_group else labels
+        if self.by_group:
+            labels = np.sort(labels)
+        return features, labels
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,8 @@ class Everything:
 
     def __call__(self, rng):
         subjects = np.repeat(np.arange(200), rng.integers(1, 4, 200))
-        sites, age = rng.integers(2, size=200), rng.normal(size=200)
+        sites = rng.integers(2, size=200)
+        age = rng.normal(size=200)
         features = (rng.integers(3, size=(200, 3)) + sites[:, None])[subjects]
         chances = rng.random(200)
         labels = {
@@ -52,28 +55,35 @@ class Everything:
             "groups": np.digitize(chances + 0.2 * sites, [0.6, 0.9, 1.05]),
             "numeric": np.round(np.exp(sites + rng.normal(size=200))),
         }[self.outcome][subjects]
-        earlier = {row: labels[row].item() for row in np.argsort(-features.sum(1), kind="stable")[:8].tolist()}
+        highest_rows = np.argsort(-features.sum(1), kind="stable")[:8]
+        earlier = {row: labels[row].item() for row in highest_rows.tolist()}
         metadata = {"strata": sites[subjects], "covariates": age[subjects], "hint": features[:, 0], "earlier": earlier}
         return features, labels, metadata | {"subjects": subjects}
 
 
 @each_trial
 def pvalue_and_cover(trial, design):
+    """Return a study's p-value, and 1 if its interval holds zero, 0 if not, or NaN if it has none."""
     result = trial.result()
-    return result.pvalue, np.nan if result.effect is None else float(
-        result.effect.interval[0] <= 0 <= result.effect.interval[1]
-    )
+    if result.effect is None:
+        return result.pvalue, np.nan
+    low, high = result.effect.interval
+    return result.pvalue, float(low <= 0 <= high)
+
+
+def rate_and_bound(pvalues, alpha):
+    """Return the share rejected, and the share that a valid test exceeds once in a thousand runs."""
+    bound = binom.ppf(0.999, len(pvalues), alpha) / len(pvalues)
+    return f"{(pvalues <= alpha).mean():.4f} ({bound:.4f})"
 
 
 def _table(run, cases):
     header("Null pool", "Design", "Trials", "Rejected at 0.05 (bound)", "At 0.01 (bound)", "Interval holds 0")
     for name, draw, designs, trials in cases:
         tables = measure_trials(draw, [(design, trials) for design in designs], run, pvalue_and_cover)
-        for design, (pvalues, covered) in zip(designs, map(np.transpose, tables), strict=True):
-            rates = [
-                f"{(pvalues <= alpha).mean():.4f} ({binom.ppf(0.999, trials, alpha) / trials:.4f})"
-                for alpha in (0.05, 0.01)
-            ]
+        for design, table in zip(designs, tables, strict=True):
+            pvalues, covered = table.T
+            rates = [rate_and_bound(pvalues, alpha) for alpha in (0.05, 0.01)]
             line(name, title(design), f"{trials:,}", *rates, f"{np.nanmean(covered):.3f}")
 
 

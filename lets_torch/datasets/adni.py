@@ -15,7 +15,7 @@ _DATE_LAYOUTS = ("%Y-%m-%d", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%d
 
 
 def load_adni(path: str | Path, *, cutoff: float = 1.11, all_visits: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Five cognitive scores, and whether the amyloid scan AV45 is above `cutoff`.
+    """Return five cognitive scores (n, 5), and whether the amyloid scan AV45 is above `cutoff` (n,).
 
     Incomplete visits are dropped. Of the rest, each person's earliest is kept, since repeats break independence.
     """
@@ -27,9 +27,10 @@ def load_adni(path: str | Path, *, cutoff: float = 1.11, all_visits: bool = Fals
 
 
 def load_adni_visits(path: str | Path, *, cutoff: float = 1.11) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Every complete visit, with RID as `subjects` and, if the file has them, SITE as `strata` and AGE as `covariates`.
+    """Return the scores (n, 5), labels (n,) and metadata of every complete visit.
 
-    A visit that lacks one of these is dropped.
+    RID gives the `subjects`. If the file has them, SITE gives the `strata` and AGE the `covariates`. A visit that lacks
+    one of these is dropped.
     """
     sheet = read_sheet(path)
     present = set(map(name_key, sheet.names))
@@ -43,18 +44,22 @@ def load_adni_visits(path: str | Path, *, cutoff: float = 1.11) -> tuple[np.ndar
     metadata = {name: pd.factorize(known[name])[0] for name in known if name != "covariates"}
     if "covariates" in known:
         metadata["covariates"] = known[["covariates"]].to_numpy(float)
-    return *_scores_and_labels(values.loc[known.index], cutoff), metadata
+    scores, labels = _scores_and_labels(values.loc[known.index], cutoff)
+    return scores, labels, metadata
 
 
 def _complete_visits(sheet: Sheet) -> pd.DataFrame:
     # R writes a dot for the underscore.
     dotted = [name for name in sheet.names if name_key(name) == "ravlt.immediate"]
-    values = pd.concat([_scores(sheet, name) for name in [*FEATURES[:-1], *(dotted or FEATURES[-1:]), "AV45"]], axis=1)
-    return values.dropna()
+    last_feature = dotted or FEATURES[-1:]
+    columns = [_scores(sheet, name) for name in [*FEATURES[:-1], *last_feature, "AV45"]]
+    return pd.concat(columns, axis=1).dropna()
 
 
 def _scores_and_labels(values: pd.DataFrame, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
-    return values.iloc[:, :-1].to_numpy(float), (values.iloc[:, -1] > cutoff).to_numpy(np.int64)
+    scores = values.iloc[:, :-1]
+    is_high = values.iloc[:, -1] > cutoff
+    return scores.to_numpy(float), is_high.to_numpy(np.int64)
 
 
 def _scores(sheet: Sheet, name: str) -> pd.Series:
@@ -65,14 +70,20 @@ def _scores(sheet: Sheet, name: str) -> pd.Series:
 
 
 def _first_visits(sheet: Sheet, lines: pd.Index) -> pd.Index:
-    """The dates must all fit one format. If several fit, they must agree on each person's first visit."""
-    people, dates = (sheet.text(sheet.find(name))[lines] for name in ("RID", "EXAMDATE"))
-    days = dates.str.replace(r"[ T]\d+:.*", "", regex=True).str.replace(r"[/. ]+", "-", regex=True)
+    """Return, of these `lines`, that of each person's first visit.
+
+    The dates must all fit one format. If several fit, they must agree on each person's first visit.
+    """
+    people = sheet.text(sheet.find("RID"))[lines]
+    dates = sheet.text(sheet.find("EXAMDATE"))[lines]
+    without_times = dates.str.replace(r"[ T]\d+:.*", "", regex=True)
+    days = without_times.str.replace(r"[/. ]+", "-", regex=True)
     readings = [pd.to_datetime(days, format=layout, errors="coerce") for layout in _DATE_LAYOUTS]
     readings.append(pd.to_numeric(days, errors="coerce"))  # a spreadsheet's day numbers
     orders = [reading.sort_values(kind="stable").index for reading in readings if reading.notna().all()]
     if not orders:
-        line = max(readings, key=lambda reading: reading.count()).isna().idxmax()
+        likeliest = max(readings, key=lambda reading: reading.count())
+        line = likeliest.isna().idxmax()
         raise ValueError(f"{sheet.where(line)}: EXAMDATE is {dates[line]!r}. Write dates as 2011-05-31.")
     first, *others = (people[order].drop_duplicates().index.sort_values() for order in orders)
     if not all(map(first.equals, others)):

@@ -28,7 +28,12 @@ class Visits:
         groups = rng.integers(2, size=self.subjects)
         traits = rng.normal(size=(self.subjects, 8))
         traits[:, 0] += self.shift * groups
-        visits = rng.integers(1 + 4 * groups, 7 + 2 * groups) if self.frequent else rng.integers(1, 9, self.subjects)
+        if self.frequent:
+            fewest = np.where(groups, 5, 1)
+            most = np.where(groups, 8, 6)
+            visits = rng.integers(fewest, most + 1)
+        else:
+            visits = rng.integers(1, 9, self.subjects)
         subjects = np.repeat(np.arange(self.subjects), visits)
         features = 0.9 * traits[subjects] + 0.4 * rng.normal(size=(len(subjects), 8))
         return features, groups[subjects], {"subjects": subjects}
@@ -43,7 +48,8 @@ class Sites:
 
     def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
         sites = rng.choice(4, self.size, p=[0.5, 0.3, 0.18, 0.02])
-        labels = (rng.random(self.size) < np.array([0.2, 0.7, 0.5, 0.9])[sites]).astype(np.int64)
+        prevalences = np.array([0.2, 0.7, 0.5, 0.9])
+        labels = (rng.random(self.size) < prevalences[sites]).astype(np.int64)
         features = rng.normal(size=(self.size, 6)) + 2 * sites[:, None]
         features[:, 0] += self.shift * labels
         return features, labels, {"strata": sites}
@@ -78,6 +84,7 @@ class Drift:
         readings = rng.random(self.size)
 
         def labels(rows: np.ndarray, batch: int) -> np.ndarray:
-            return (readings[rows] < self.shares[batch % len(self.shares)]).astype(np.int64)
+            share = self.shares[batch % len(self.shares)]
+            return (readings[rows] < share).astype(np.int64)
 
         return rng.normal(size=(self.size, 5)), labels

@@ -16,10 +16,15 @@ def digit_codes(
     seed: int,
     device: Device,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Features and digits: from the file `codes`, or from the images by `checkpoint` or an autoencoder in `folder`."""
+    """Return the images' features (n, d) and their digits (n,).
+
+    They are read from the file `codes`, if there is one. Otherwise the images in `data_dir` are embedded, by the
+    autoencoder in `checkpoint` or else by one that is trained for `epochs` and kept in `folder`.
+    """
     if codes:
         stored = np.load(codes, allow_pickle=False)
-        if not {"features", "digits"} <= set(getattr(stored, "files", ())):
+        has_both_arrays = {"features", "digits"} <= set(getattr(stored, "files", ()))
+        if not has_both_arrays:
             raise ValueError(f"{codes} must be a .npz file with the arrays 'features' and 'digits'.")
         return stored["features"], stored["digits"]
     from ..vision.embedding import embed, load_autoencoder, train_autoencoder

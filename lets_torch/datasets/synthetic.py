@@ -23,12 +23,14 @@ class Gaussians:
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         labels = _shuffled_labels(self.size, self.share, rng)
-        features = rng.normal(size=(self.size, self.dimensions)) * np.sqrt(self.variance ** labels[:, None])
+        spreads = np.sqrt(np.where(labels, self.variance, 1))
+        features = rng.normal(size=(self.size, self.dimensions)) * spreads[:, None]
         features[:, 0] += self.mean * (2 * labels - 1)
         return features, labels
 
 
 SCALE = Gaussians(0.3, variance=2)
+"""The paper's scale alternative."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ class Checkerboard:
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         features = rng.uniform(0, self.cells, (self.size, 2))
-        chance = 0.5 + self.contrast * (-1) ** np.floor(features).sum(1)
+        colours = (-1) ** np.floor(features).sum(1)
+        chance = 0.5 + self.contrast * colours
         return features, (rng.random(self.size) < chance).astype(np.int64)
 
 
@@ -90,8 +93,10 @@ class HiddenCore:
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         features = rng.normal(size=(self.size, 2))
-        inside = np.linalg.norm(features, axis=1) < self.radius
-        return features, np.where(inside, features.prod(1) > 0, rng.random(self.size) < 0.5).astype(np.int64)
+        is_inside = np.linalg.norm(features, axis=1) < self.radius
+        by_quadrant = features.prod(1) > 0
+        by_coin = rng.random(self.size) < 0.5
+        return features, np.where(is_inside, by_quadrant, by_coin).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -101,11 +106,13 @@ class Blob:
     size: int = 2000
 
     def __call__(self, rng: np.random.Generator) -> Sample:
-        labels, blobs = rng.integers(2, size=self.size), rng.integers(9, size=self.size)
+        labels = rng.integers(2, size=self.size)
+        blobs = rng.integers(9, size=self.size)
         correlations = labels * np.array([-20, -22, -24, -26, 0, 20, 22, 24, 26])[blobs] / 30
         first, other = rng.normal(size=(2, self.size))
         second = correlations * first + np.sqrt(1 - correlations**2) * other
-        return np.column_stack(np.divmod(blobs, 3)) + 0.03**0.5 * np.column_stack([first, second]), labels
+        centres = np.column_stack(np.divmod(blobs, 3))
+        return centres + 0.03**0.5 * np.column_stack([first, second]), labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,15 +130,16 @@ class DigitMixture:
         return self.features[rows].astype(np.float32), labels
 
     def rows(self, rng: np.random.Generator) -> Sample:
-        labels, rows = _shuffled_labels(self.size, self.share, rng), np.empty(self.size, np.int64)
-        is_foreign = np.isin(np.arange(self.size), rng.permutation(np.flatnonzero(labels))[: self._foreign_rows])
-        for digit, places in zip(rng.choice(np.unique(self.digits), 2, False), (~is_foreign, is_foreign), strict=True):
-            rows[places] = rng.choice(np.flatnonzero(self.digits == digit), places.sum(), replace=False)
+        """Return the numbers (size,) of the images in one pool, and their groups."""
+        labels = _shuffled_labels(self.size, self.share, rng)
+        foreign_count = round(self.size * self.share * self.foreign)
+        is_foreign = np.zeros(self.size, bool)
+        is_foreign[rng.permutation(np.flatnonzero(labels))[:foreign_count]] = True
+        usual_digit, foreign_digit = rng.choice(np.unique(self.digits), 2, replace=False)
+        rows = np.empty(self.size, np.int64)
+        for digit, shows_digit in [(usual_digit, ~is_foreign), (foreign_digit, is_foreign)]:
+            rows[shows_digit] = rng.choice(np.flatnonzero(self.digits == digit), shows_digit.sum(), replace=False)
         return rows, labels
-
-    @property
-    def _foreign_rows(self) -> int:
-        return round(self.size * self.share * self.foreign)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +155,9 @@ class Subsample:
     null: bool = False
 
     def __call__(self, rng: np.random.Generator) -> Sample:
-        groups = [rng.choice(np.flatnonzero(self.labels == group), self.sizes[group], False) for group in (0, 1)]
+        groups = []
+        for group, size in enumerate(self.sizes):
+            groups.append(rng.choice(np.flatnonzero(self.labels == group), size, replace=False))
         rows = rng.permutation(np.concatenate(groups))
-        return self.features[rows], self.labels[rng.permutation(rows) if self.null else rows]
+        label_rows = rng.permutation(rows) if self.null else rows
+        return self.features[rows], self.labels[label_rows]

@@ -30,7 +30,8 @@ class SlotMatcher:
             # Slots that confirm a column have no weight, and all count alike.
             weight = abs(slots.weights[first]) / self._usual_weight or 1
             high_and_low = self._matcher.pair(int(slots.strata[first]), weight)
-            positions[first : first + 2] = high_and_low[:: slots.ends[first]]
+            is_high_first = slots.ends[first] == 1
+            positions[first : first + 2] = high_and_low if is_high_first else high_and_low[::-1]
         return positions
 
     def replacements(self, slots: Slots, skipped: np.ndarray) -> list[int]:
@@ -53,13 +54,13 @@ class CovariateMatching:
         self._hyper = hyper
         # The covariates may act differently in each stratum, as age does on men and women.
         self._stratum_smoothers = []
+        # Even a single stratum has two entries, with that of its reserve.
         has_strata = len(members) > 2
-        for own in members:
-            if has_strata and len(own) >= _FEWEST_SMOOTHED:
-                functions = self._main_functions[own, : len(own) // 2]
-                self._stratum_smoothers.append(
-                    (own, RidgeSmoother(functions - functions.mean(0), hyper.clear_evidence))
-                )
+        for positions in members:
+            if has_strata and len(positions) >= _FEWEST_SMOOTHED:
+                functions = self._main_functions[positions, : len(positions) // 2]
+                stratum_smoother = RidgeSmoother(functions - functions.mean(0), hyper.clear_evidence)
+                self._stratum_smoothers.append((positions, stratum_smoother))
 
     @staticmethod
     def paired_slots(request: Request) -> np.ndarray:
@@ -69,6 +70,7 @@ class CovariateMatching:
         if request.skipped is not None:
             return is_tested
         # Skips may have left a stratum with a row for only half a pair, which is not tested.
+        # The slots of a pair have the numbers 2k and 2k + 1.
         has_partner = np.isin(slots.slots ^ 1, slots.slots)
         return is_tested & has_partner
 
@@ -92,7 +94,10 @@ class CovariateMatching:
         past: Slots,
         past_positions: np.ndarray,
     ) -> SlotMatcher:
-        """Return what fills the `batch` from the ends of the `fit`, and evens out the imbalance of the `past` slots."""
+        """Return what fills the `batch` from the ends of the `fit`, and evens out the imbalance of the `past` slots.
+
+        `risks` and the mask `is_free` go by position, and `past_positions` holds the position of each past slot.
+        """
         usual_weight = abs(batch.weights).mean() or 1
         scores = np.zeros(len(risks)) if fit is None else self._beyond_covariates(fit.scores)
         matcher = Matcher(self._main_functions, risks, scores, self._members, is_free, self._hyper)

@@ -13,15 +13,18 @@ from ..planning.power import Effort
 from ..planning.scenarios import OwnRows
 from ..preprocessing.metadata import RowMetadata
 
+# Each trial takes this share of the people, so that trials differ.
 _POOL_SHARE = 2 / 3
-_MOST_LABELS, _MOST_QUICK_LABELS = 160, 28
+# These only bound the cost.
+_MOST_LABELS = 160
+_MOST_QUICK_LABELS = 28
 
 
 @dataclass(frozen=True, eq=False)
 class Cohorts:
     """All visits of some of the people.
 
-    With `null`, each person gets the label of another from the same site and of like age. Unless `adjusted`, the
+    With `null`, each person gets the label of another from the same site. Unless `adjusted`, the
     design is told none of the metadata.
     """
 
@@ -31,26 +34,31 @@ class Cohorts:
     adjusted: bool
 
     def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
-        features, labels, metadata = self.rows.sample(self._traded(rng) if self.null else self.labels, rng)
-        return features, labels, metadata if self.adjusted else {}
+        all_labels = self._permuted_labels(rng) if self.null else self.labels
+        features, labels, metadata = self.rows.sample(all_labels, rng)
+        if not self.adjusted:
+            return features, labels, {}
+        return features, labels, metadata
 
-    def _traded(self, rng: np.random.Generator) -> np.ndarray:
+    def _permuted_labels(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a label for each visit, after permuting the people's labels within each site."""
         given = self.rows.metadata
         metadata = RowMetadata(given["subjects"], given.get("strata"), given.get("covariates"))
         people = find_units(metadata, len(self.labels), int(rng.integers(2**32)), stratified=False)
         shuffled = np.lexsort((rng.random(len(people.rows)), people.strata))
-        traded = np.empty(len(people.rows), np.int64)
-        traded[people.strata.argsort(kind="stable")] = self.labels[people.rows[shuffled]]
-        return traded[people.of_row]
+        permuted = np.empty(len(people.rows), np.int64)
+        permuted[people.strata.argsort(kind="stable")] = self.labels[people.rows[shuffled]]
+        return permuted[people.of_row]
 
 
 def adjusted(
     effort: Effort, scores: np.ndarray, is_high: np.ndarray, metadata: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
-    """How often `Adaptive` rejects, with the `metadata` and without, on the real labels and under the null."""
+    """Return how often `Adaptive` rejects, with the `metadata` and without, on the real labels and under the null."""
     rows = OwnRows(scores, metadata, round(_POOL_SHARE * len(scores)))
     people = len(np.unique(metadata["subjects"]))
-    budgets = default_budgets(min(_MOST_QUICK_LABELS if effort.quick else _MOST_LABELS, people // 4))
+    most_labels = _MOST_QUICK_LABELS if effort.quick else _MOST_LABELS
+    budgets = default_budgets(min(most_labels, people // 4))
     curves = []
     for problem, null in {"ADNI": False, "null": True}.items():
         for method, is_adjusted in {"adjusted": True, "unadjusted": False}.items():

@@ -20,23 +20,26 @@ PAPER_TESTS = ("friedman-rafsky", "chen-friedman", "cross-match")
 _PERMUTATIONS = 999
 # A matching's cost grows faster than the square of its rows, and the queries differ least near the whole pool.
 _MATCHED_TENTHS = (1, 2, 3, 4, 6, 10)
+# The people with low and with high amyloid in each of the paper's pools.
 _ADNI_SIZES = (250, 750)
 _DESIGN_COLUMNS = ("classifier", "query", "test", "pvalue", "budget")
 
 
 def sweep(problems: Mapping[str, Draw], cells: Cells, effort: Effort) -> pd.DataFrame:
-    """A row for each problem and design. `rate` is the share of rejections, with its Wilson interval."""
-    return pd.DataFrame(
-        {"problem": name, "design": design.name}
-        | {column: getattr(design, column) for column in _DESIGN_COLUMNS if hasattr(design, column)}
-        | rate_columns(estimate)
-        for name, draw in problems.items()
-        for (design, _), estimate in zip(cells, effort.simulate(name, draw, cells), strict=True)
-    )
+    """Return a row for each problem and design. `rate` is the share of rejections, with its Wilson interval."""
+    rows = []
+    for name, draw in problems.items():
+        for (design, _), estimate in zip(cells, effort.simulate(name, draw, cells), strict=True):
+            options = {column: getattr(design, column) for column in _DESIGN_COLUMNS if hasattr(design, column)}
+            rows.append({"problem": name, "design": design.name} | options | rate_columns(estimate))
+    return pd.DataFrame(rows)
 
 
 def _grid(size: int, classifiers: tuple[str, ...], effort: Effort, **options: Any) -> Cells:
-    """The first classifier with the tests on trees makes the main figures; the rest is the appendix."""
+    """Return the paper's designs for a pool of `size` rows, each with its number of trials.
+
+    The first classifier with the tests on trees makes the main figures. The rest is the appendix.
+    """
     cells = []
     tenths = (1, 2, 4) if effort.quick else range(1, 11)
     for classifier, query, tenth, test in product(classifiers, QUERIES, tenths, PAPER_TESTS):
@@ -52,24 +55,30 @@ def _grid(size: int, classifiers: tuple[str, ...], effort: Effort, **options: An
 
 
 def synthetic(effort: Effort, shift: float = 0.5) -> pd.DataFrame:
-    """`shift` is 0.5 in the authors' script and 1 in their text, where every query has power 1."""
+    """Return the rates of rejection on normal groups that differ in location, in scale, or not at all.
+
+    `shift` is 0.5 in the authors' script and 1 in their text, where every query has power 1.
+    """
     problems = {"location": Gaussians(shift), "scale": replace(SCALE, mean=0.6 * shift), "null": Gaussians()}
     return sweep(problems, _grid(2000, ("logistic", "svm"), effort, initial=50, standardize=False), effort)
 
 
 def digit_pool_size(digits: np.ndarray) -> int:
-    """The paper's 2,000 rows, or as many as the rarest digit allows."""
-    return int(min(2000, np.unique(digits, return_counts=True)[1].min()))
+    """Return the paper's 2,000 rows, or as many as the rarest digit allows."""
+    _, counts = np.unique(digits, return_counts=True)
+    return int(min(2000, counts.min()))
 
 
 def mnist(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.DataFrame:
+    """Return the rates of rejection on images with the features `codes` (n, d), which show the `digits` (n,)."""
     size = digit_pool_size(digits)
-    problems = {name: DigitMixture(codes, digits, foreign, size) for name, foreign in [("mnist", 0.3), ("null", 0.0)]}
+    problems = {"mnist": DigitMixture(codes, digits, 0.3, size), "null": DigitMixture(codes, digits, 0.0, size)}
     cells = _grid(size, ("network", "logistic", "svm"), effort, initial=size // 20, standardize=False)
     return sweep(problems, cells, effort)
 
 
 def adni(effort: Effort, scores: np.ndarray, is_high: np.ndarray) -> pd.DataFrame:
+    """Return the rates of rejection on cognitive `scores` (n, 5), grouped by whether amyloid `is_high` (n,)."""
     low, high = np.bincount(is_high, minlength=2)
     if low < _ADNI_SIZES[0] or high < _ADNI_SIZES[1]:
         raise ValueError(
@@ -80,9 +89,10 @@ def adni(effort: Effort, scores: np.ndarray, is_high: np.ndarray) -> pd.DataFram
 
 
 def breast_cancer(effort: Effort) -> pd.DataFrame:
-    """ADNI's protocol, scaled to the Wisconsin data of Wolberg, Street and Mangasarian: 300 benign, 100 malignant.
+    """Return the rates of rejection of ADNI's protocol, on the Wisconsin data of Wolberg, Street and Mangasarian.
 
-    All 30 columns would give every query power 1, so it takes five weak ones, as many as ADNI has.
+    A pool has 300 benign and 100 malignant tumours. All 30 columns would give every query power 1, so it takes five
+    weak ones, as many as ADNI has.
     """
     data = load_breast_cancer(as_frame=True)
     weak = ["texture error", "smoothness error", "symmetry error", "fractal dimension error", "mean fractal dimension"]
@@ -93,30 +103,40 @@ def _clinical(
     name: str, scores: np.ndarray, labels: np.ndarray, sizes: tuple[int, int], effort: Effort
 ) -> pd.DataFrame:
     problems = {name: Subsample(scores, labels, sizes), "null": Subsample(scores, labels, sizes, null=True)}
-    return sweep(problems, _grid(sum(sizes), ("logistic", "svm"), effort, initial=sum(sizes) // 20), effort)
+    size = sum(sizes)
+    cells = _grid(size, ("logistic", "svm"), effort, initial=size // 20)
+    return sweep(problems, cells, effort)
 
 
 def dimension(effort: Effort, shift: float = 0.5) -> pd.DataFrame:
+    """Return the power of the bimodal and the passive query, as columns of noise are added to a shift."""
     base = ThreeStage(400, initial=50, permutations=_PERMUTATIONS, standardize=False)
     cells = [
         (replace(base, query=query, pvalue=pvalue), effort.trials)
         for query, pvalue in product(("bimodal", "passive"), ("asymptotic", "exact"))
     ]
-    return pd.concat(
-        sweep({f"location, d = {d}": Gaussians(shift, d)}, cells, effort).assign(problem="location", dimensions=d)
-        for d in range(2, 19, 2)
-    )
+    tables = []
+    for dimensions in range(2, 19, 2):
+        table = sweep({f"location, d = {dimensions}": Gaussians(shift, dimensions)}, cells, effort)
+        tables.append(table.assign(problem="location", dimensions=dimensions))
+    return pd.concat(tables)
 
 
 def validity(effort: Effort) -> pd.DataFrame:
-    """50 + 50 labels. The network is slow, so it counts as appendix, and so does power."""
+    """Return the false alarms and the power of every kind of p-value, with 50 + 50 labels.
+
+    The network is slow, so it gets the appendix's number of trials, and so does power.
+    """
     base = ThreeStage(100, initial=50, permutations=_PERMUTATIONS)
     designs = [
         replace(base, classifier=classifier, query=query, test=test, pvalue=pvalue)
         for classifier, query, test, pvalue in product(CLASSIFIERS, QUERIES, TESTS, PVALUES)
         if pvalue != "asymptotic" or TESTS[test].has_law
     ]
-    null_cells = [(d, effort.appendix_trials if d.classifier == "network" else effort.trials) for d in designs]
+    null_cells = []
+    for design in designs:
+        is_slow = design.classifier == "network"
+        null_cells.append((design, effort.appendix_trials if is_slow else effort.trials))
     nulls = {f"null, {share:.0%} ones": Gaussians(0, 10, share=share) for share in (0.5, 0.15)}
     alternatives = {f"scale, {share:.0%} ones": replace(SCALE, share=share) for share in (0.5, 0.15)}
     power_cells = [(design, effort.appendix_trials) for design in designs]

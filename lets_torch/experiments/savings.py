@@ -11,8 +11,12 @@ from .paper import digit_pool_size
 
 
 def label_savings(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.DataFrame:
-    """The curves behind the labels that each method needs for 80% power."""
-    cancer, size = load_breast_cancer(), digit_pool_size(digits)
+    """Return each method's power on each problem, at rising budgets until it reaches 80%.
+
+    `codes` (n, d) are the features of the images that show the `digits` (n,).
+    """
+    cancer = load_breast_cancer()
+    size = digit_pool_size(digits)
     # Each with the largest budget to try.
     problems: dict[str, tuple[Draw, int]] = {
         "mnist(30%)": (DigitMixture(codes, digits, 0.3, size), size),
@@ -24,8 +28,9 @@ def label_savings(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.D
         "checkerboard": (Checkerboard(), 2000),
         "hidden core": (HiddenCore(), 450),
     }
-    most = 80 if effort.quick else 1280
-    return pd.concat(
-        power_curves(name, draw, METHODS, default_budgets(min(largest, most)), effort, enough=0.8)
-        for name, (draw, largest) in problems.items()
-    )
+    most_labels = 80 if effort.quick else 1280
+    curves = []
+    for name, (draw, largest) in problems.items():
+        budgets = default_budgets(min(largest, most_labels))
+        curves.append(power_curves(name, draw, METHODS, budgets, effort, enough=0.8))
+    return pd.concat(curves)

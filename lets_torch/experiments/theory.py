@@ -1,5 +1,6 @@
 """The paper's theorems and its appendix on online training, against simulation."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -21,10 +22,12 @@ from ..two_sample import two_sample_test
 _SHIFT = 0.5
 _PRIORS = (0.2, 0.4, 0.6)
 _TWO_POINT_POSTERIORS = np.array([0.1, 0.9])
+# The labels of the first stage, and of each further batch in online training.
+_BATCH = 50
 
 
 def optimal_query_distribution(posterior: Any, prior: float) -> np.ndarray:
-    """Theorem 2: the distribution over rows that makes the fewest cut edges while keeping the class prior.
+    """Return the distribution over rows that makes the fewest cut edges while keeping the class prior (Theorem 2).
 
     Parameters
     ----------
@@ -46,62 +49,77 @@ def optimal_query_distribution(posterior: Any, prior: float) -> np.ndarray:
     [0.75, 0.0, 0.25]
     """
     values = np.asarray(posterior, float)
-    if values.ndim != 1 or not len(values) or not ((values >= 0) & (values <= 1)).all():
+    are_probabilities = ((values >= 0) & (values <= 1)).all()
+    if values.ndim != 1 or not len(values) or not are_probabilities:
         raise ValueError("posterior must be a vector of probabilities.")
-    least, most = values.min(), values.max()
+    least = values.min()
+    most = values.max()
     if not least <= prior <= most:
         raise ValueError(f"No mixture of posteriors between {least:g} and {most:g} has the prior {prior:g}.")
-    masses, share = np.zeros(len(values)), (prior - least) / (most - least) if most > least else 1.0
+    share = (prior - least) / (most - least) if most > least else 1.0
+    masses = np.zeros(len(values))
     masses[values.argmin()] += 1 - share
     masses[values.argmax()] += share
     return masses
 
 
 def theory(effort: Effort) -> dict[str, pd.DataFrame]:
+    """Return four tables by name: the rows of each query, Theorem 2, Theorems 1 and 3, and online training."""
     sizes = (50, 200, 800) if effort.quick else (50, 200, 800, 3200, 12800)
     limits = partial(_limits, sizes, effort.run.device)
+    training_keys = ["training", "query", "budget"]
     return {
         "queries": queried_points(effort.run.seed, effort.run.device),
         "theorem-2": closed_form_against_solver(effort.run.seed),
         "limits": _averaged("limits", limits, effort.trials, effort, ["theorem", "rows"]),
-        "training": _averaged(
-            "training", _error_rates, effort.appendix_trials, effort, ["training", "query", "budget"]
-        ),
+        "training": _averaged("training", _error_rates, effort.appendix_trials, effort, training_keys),
     }
 
 
-def _averaged(name: str, trial: Any, trials: int, effort: Effort, keys: list[str]) -> pd.DataFrame:
-    """Means over trials, with a normal 95% interval for `value`."""
-    run, tables = effort.run, {}
+def _averaged(
+    name: str, trial: Callable[[int, int], list[dict[str, Any]]], trials: int, effort: Effort, keys: list[str]
+) -> pd.DataFrame:
+    """Return the means over trials for each value of the `keys`, with a normal 95% interval for the column "value".
+
+    `trial` takes the seed and the trial's number, and returns the rows of a table.
+    """
+    run = effort.run
+    tables = {}
     answers = run_tasks(partial(trial, run.seed), range(trials), n_jobs=run.processes, scheduler=run.scheduler)
     for number, rows in answers:
         tables[number] = pd.DataFrame(rows)
         if effort.progress:
             effort.progress(name, len(tables), trials)
     groups = pd.concat(tables[number] for number in range(trials)).groupby(keys, sort=False)
-    means, margins = groups.mean(), 1.96 * groups["value"].sem().fillna(0)
+    means = groups.mean()
+    margins = 1.96 * groups["value"].sem().fillna(0)
     return means.assign(low=means["value"] - margins, high=means["value"] + margins, trials=trials).reset_index()
 
 
 def queried_points(seed: int, device: Device = None) -> pd.DataFrame:
+    """Return, for each query, the rows of one pool with the stage that labelled them, or 0 if none did."""
     features, labels = Gaussians(_SHIFT)(stream(seed, "picture"))
     tables = []
     for query in QUERIES:
-        design = ThreeStage(400, initial=50, query=query)
-        result = label_efficient_test(features, labels.__getitem__, design, seed=seed, device=device)
+        design = ThreeStage(400, initial=_BATCH, query=query)
+        result = label_efficient_test(features, labels.take, design, seed=seed, device=device)
         stage = np.zeros(len(labels), int)
-        stage[result.queried[:50]], stage[result.queried[50:]] = 1, 2
+        stage[result.queried[:_BATCH]] = 1
+        stage[result.queried[_BATCH:]] = 2
         columns = {"query": query, "x": features[:, 0], "y": features[:, 1], "label": labels, "stage": stage}
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables)
 
 
 def _posterior(first_coordinate: Any) -> Any:
+    """Return the true probability of group 0 in `Gaussians(_SHIFT)`."""
     return special.expit(-2 * _SHIFT * first_coordinate)
 
 
 def closed_form_against_solver(seed: int) -> pd.DataFrame:
-    posterior = np.sort(_posterior(Gaussians(_SHIFT, size=200)(stream(seed, "programme"))[0][:, 0]))
+    """Return each row's mass by Theorem 2, and by a solver of its linear programme, for three priors."""
+    features, _ = Gaussians(_SHIFT, size=200)(stream(seed, "programme"))
+    posterior = np.sort(_posterior(features[:, 0]))
     tables = []
     for prior in _PRIORS:
         solved = optimize.linprog(-(posterior**2), A_eq=[posterior, np.ones_like(posterior)], b_eq=[prior, 1]).x
@@ -111,45 +129,65 @@ def closed_form_against_solver(seed: int) -> pd.DataFrame:
 
 
 def _limits(sizes: tuple[int, ...], device: Device, seed: int, trial: int) -> list[dict[str, Any]]:
-    """With equal groups, 2uv is 1/2 and the constant A_d drops out of Theorem 1."""
+    """Return, for pools of each of the `sizes`, the statistics of Theorems 1 and 3 beside their limits."""
+    rng = stream(seed, "limits", trial)
+    first_limit = _limit_of_theorem_1()
+    masses = optimal_query_distribution(_TWO_POINT_POSTERIORS, 0.5)
+    third_limit = masses @ (2 * _TWO_POINT_POSTERIORS * (1 - _TWO_POINT_POSTERIORS)) - 0.5
+    rows = []
+    for n in sizes:
+        features, labels = Gaussians(_SHIFT, size=n)(rng)
+        result = two_sample_test(
+            features[labels == 0], features[labels == 1], pvalue="asymptotic", seed=trial, device=device
+        )
+        rows.append({"theorem": 1, "rows": n, "value": result.statistic / np.sqrt(n), "limit": first_limit})
+
+        modes = rng.choice(2, n, p=masses)
+        labels = rng.random(n) < _TWO_POINT_POSTERIORS[modes]
+        # A little noise spares the tree thousands of ties, and changes no edge's chance of being cut.
+        edges = spanning_tree(modes + 1e-3 * rng.random(n), seed=trial, device=device).edges.cpu().numpy()
+        cut_edges = (labels[edges[:, 0]] != labels[edges[:, 1]]).sum()
+        expected = 2 * labels.sum() * (~labels).sum() / n
+        rows.append({"theorem": 3, "rows": n, "value": (cut_edges - expected) / n, "limit": third_limit})
+    return rows
+
+
+def _limit_of_theorem_1() -> float:
+    """Return the limit of the statistic over sqrt(n). With equal groups, 2uv is 1/2 and the constant A_d drops out."""
 
     def cut_density(x: float) -> float:
         density = (stats.norm.pdf(x, -_SHIFT) + stats.norm.pdf(x, _SHIFT)) / 2
         return 2 * _posterior(x) * (1 - _posterior(x)) * density
 
-    rng, rows = stream(seed, "limits", trial), []
-    first_limit = (integrate.fixed_quad(cut_density, -8, 8, n=100)[0] - 0.5) / 0.5
-    masses = optimal_query_distribution(_TWO_POINT_POSTERIORS, 0.5)
-    third_limit = masses @ (2 * _TWO_POINT_POSTERIORS * (1 - _TWO_POINT_POSTERIORS)) - 0.5
-    for n in sizes:
-        features, labels = Gaussians(_SHIFT, size=n)(rng)
-        groups = features[labels == 0], features[labels == 1]
-        score = two_sample_test(*groups, pvalue="asymptotic", seed=trial, device=device).statistic
-        rows.append({"theorem": 1, "rows": n, "value": score / np.sqrt(n), "limit": first_limit})
-        # A little noise spares the tree thousands of ties, and changes no edge's chance of being cut.
-        modes = rng.choice(2, n, p=masses)
-        labels = rng.random(n) < _TWO_POINT_POSTERIORS[modes]
-        ends = labels[spanning_tree(modes + 1e-3 * rng.random(n), seed=trial, device=device).edges.cpu().numpy()]
-        excess = (ends[:, 0] != ends[:, 1]).sum() - 2 * labels.sum() * (~labels).sum() / n
-        rows.append({"theorem": 3, "rows": n, "value": excess / n, "limit": third_limit})
-    return rows
+    cut_share, _ = integrate.fixed_quad(cut_density, -8, 8, n=100)
+    return (cut_share - 0.5) / 0.5
 
 
 def _error_rates(seed: int, trial: int) -> list[dict[str, Any]]:
-    """On null data: a logistic model's error on the rows not yet labelled, fitted once or again every 50 labels."""
+    """Return a logistic model's error on the unlabelled rows of null data, if it is fitted once or after each batch."""
     features, labels = Gaussians()(stream(seed, "training", trial))
-    first_model, rows = LogisticRegression().fit(features[:50], labels[:50]), []
+    first_model = LogisticRegression().fit(features[:_BATCH], labels[:_BATCH])
+    rows = []
     for training, query in product(("one-time", "online"), ("passive", "certainty", "bimodal")):
-        left, scores = np.arange(len(labels)) >= 50, first_model.decision_function(features)
-        for budget in range(100, 1801, 50):
-            candidates = np.flatnonzero(left)
-            if query != "passive":
-                ranks = np.argsort(-abs(scores[left]) if query == "certainty" else scores[left])
-                candidates = np.roll(candidates[ranks], 25 * (query == "bimodal"))
-            left[candidates[:50]] = False
+        is_labelled = np.arange(len(labels)) < _BATCH
+        scores = first_model.decision_function(features)
+        for budget in range(2 * _BATCH, 1801, _BATCH):
+            is_labelled[_next_batch(query, np.flatnonzero(~is_labelled), scores)] = True
             if training == "online":
-                scores = LogisticRegression().fit(features[~left], labels[~left]).decision_function(features)
+                model = LogisticRegression().fit(features[is_labelled], labels[is_labelled])
+                scores = model.decision_function(features)
             if budget % 200 == 0:
-                error = ((scores[left] > 0) != labels[left]).mean()
+                is_wrong = (scores > 0) != labels
+                error = is_wrong[~is_labelled].mean()
                 rows.append({"training": training, "query": query, "budget": budget, "value": error})
     return rows
+
+
+def _next_batch(query: str, candidates: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return the rows among the `candidates` that the `query` labels next, given the log-odds `scores` of all rows."""
+    if query == "passive":
+        return candidates[:_BATCH]
+    if query == "certainty":
+        return candidates[np.argsort(-abs(scores[candidates]))[:_BATCH]]
+    ordered = candidates[np.argsort(scores[candidates])]
+    return np.concatenate([ordered[: _BATCH // 2], ordered[-_BATCH // 2 :]])
