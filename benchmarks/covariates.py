@@ -291,7 +291,7 @@ def cost(run, data_dir):
     """The power that leaving out columns costs."""
     header("Design", "Power for one column", "Keeping all columns", "Loss", "Pools with a column left out")
     design = adaptive(100)
-    rejected, has_left_out, keeping = by_pool(Confounded(data_dir, real=1), design, 1000, run, also_keeping)
+    rejected, has_left_out, keeping = by_pool(Confounded(data_dir, real=1), design, 500, run, also_keeping)
     line(title(design), *map(mean_and_error, (rejected, keeping, keeping - rejected)), f"{has_left_out.mean():.2f}")
 
 

@@ -256,6 +256,13 @@ def test_categories_count_as_their_indicators_and_the_report_names_them(command)
     assert "what the features add to age and smoking" in Path("report.html").read_text()
 
 
+def test_the_basis_grows_no_further_with_very_many_covariates():
+    """Its principal components take the cube of the number of functions, which would be 2,000 here."""
+    covariates = np.random.default_rng(0).normal(size=(1500, 60))
+    basis = covariate_basis(covariates, np.arange(1500), np.zeros((1500, 1)), DEFAULTS)
+    assert basis.values.shape[1] <= 60 + 1024 + 256
+
+
 def test_too_many_covariates_draw_a_warning_before_the_first_label():
     with pytest.warns(UserWarning, match="too few rows"), pytest.raises(lets.OracleError):
         lets.label_efficient_test(X, never, ADAPTIVE, covariates=np.random.default_rng(0).normal(size=(500, 51)))

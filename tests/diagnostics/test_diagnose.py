@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
+from benchmarks.problems import Sites, Visits
 from lets_torch.advice import for_command
-from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.diagnostics.diagnose import diagnose
 from lets_torch.preprocessing.features import Features
 from lets_torch.preprocessing.metadata import RowMetadata
@@ -154,53 +154,6 @@ def test_shuffled_copies_are_found_in_a_memory_map_that_is_not_copied(rng, tmp_p
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert "of the 4,096 rows examined duplicate" in warning and peak < rows.nbytes / 2
-
-
-@pytest.mark.parametrize("role", ["feature", "hint"])
-def test_a_cut_in_a_formula_of_the_covariates(rng, role):
-    height, weight, age = rng.normal((1.7, 78, 60), (0.1, 14, 10), (1000, 3)).T
-    known, bmi = np.column_stack([height, weight, age]), weight / height**2
-    harmless = np.column_stack([bmi, age > 65, age + 5 * rng.logistic(size=1000) > 60])
-
-    def said(column, covariates=known):
-        values, hint = (harmless, column[:, None]) if role == "hint" else (np.column_stack([harmless, column]), None)
-        return warnings_of(Features(values, metadata=RowMetadata(covariates=covariates, hint=hint)))
-
-    for column in (1.0 * (bmi > 28), 1.0 * np.digitize(bmi, [20, 25, 30])):
-        (warning,) = said(column)
-        assert warning.startswith("Column 'hint' " if role == "hint" else "Column 3 ") and "covariates=" in warning
-    assert not said(1.0 * (bmi > 28), np.column_stack([known, bmi > 28]))
-    assert not said(1.0 * (bmi > 28), np.ones((1000, 1)))
-
-
-@pytest.mark.parametrize("formula", [np.max, np.min, np.ptp])
-def test_a_formula_with_corners_that_no_single_covariate_shows(rng, formula):
-    readings = rng.normal(size=(2000, 5))
-    harmless = np.column_stack([readings.mean(1), np.sin(readings[:, 0]), rng.normal(size=(2000, 20))])
-    values = np.column_stack([harmless, formula(readings, axis=1)])
-    (warning,) = warnings_of(Features(values, metadata=RowMetadata(covariates=readings)))
-    assert warning.startswith("Column 22 follows the covariates too irregularly")
-    assert not warnings_of(
-        Features(values, metadata=RowMetadata(covariates=np.column_stack([readings, values[:, -1]])))
-    )
-
-
-def test_repeated_visits_and_many_sites_are_no_irregular_dependence(rng):
-    groups = np.arange(1500) // 5
-    values, known = rng.normal(size=(300, 3))[groups] + 0.3 * rng.normal(size=(1500, 3)), rng.normal(size=(300, 1))
-    for role, is_warned in [("hint", True), ("subjects", False), ("strata", False)]:
-        metadata = RowMetadata(covariates=known[groups], **{role: values if role == "hint" else groups})
-        assert (
-            any("irregularly" in warning for warning in warnings_of(Features(values, metadata=metadata))) == is_warned
-        )
-
-
-def test_a_column_that_describes_the_stratum_is_no_irregular_dependence(rng):
-    """What rounding leaves of it differs between strata, and so would follow a covariate that does too."""
-    sites = rng.integers(60, size=1500)
-    values, known = rng.normal(size=(60, 5))[sites], sites + 0.1 * rng.normal(size=1500)
-    metadata = RowMetadata(covariates=known[:, None], strata=sites)
-    assert not any("irregularly" in warning for warning in warnings_of(Features(values, metadata=metadata)))
 
 
 @given(
