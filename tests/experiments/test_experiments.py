@@ -37,26 +37,56 @@ def test_theorem_2_solves_its_linear_programme(percents, tenths):
     assert (masses @ posterior**2, masses @ posterior, masses.sum()) == pytest.approx((-best.fun, prior, 1))
 
 
+def reproduced(command, name, stem, rows, options=""):
+    """Return the table of a quick run, which must have this many rows and a figure beside it."""
+    command(f"reproduce {name} {QUICKLY} {options}")
+    # One problem is named "null", which pandas would take for a gap.
+    table = pd.read_csv(f"results/{stem}.csv", keep_default_na=False)
+    assert len(table) == rows and Path(f"results/{stem}.png").exists()
+    return table
+
+
+def assert_bimodal_beats_passive_at_its_level(table):
+    """The paper's main claim. The cells of one trial share a pool, so their mean is judged, and loosely."""
+    is_null = table["problem"].str.startswith("null")
+    power = table[~is_null].groupby("query")["rate"].mean()
+    assert power["bimodal"] > power["passive"]
+    assert table[is_null]["rate"].mean() < 0.2 < power["bimodal"]
+
+
 @pytest.mark.parametrize(
-    ("name", "table", "rows"),
+    ("name", "stem", "rows"),
     [
         ("synthetic", "synthetic", 3 * 2 * 4 * 3 * 3 * 2),
         ("mnist", "mnist", 2 * 3 * 4 * 3 * 3 * 2),
         ("adni", "breast-cancer", 2 * 2 * 4 * 3 * 3 * 2),
-        ("dimension", "dimension", 9 * 2 * 2),
         ("validity", "validity", 4 * 4 * 4 * 21),
-        ("labels", "labels", 8 * 6),
     ],
 )
-def test_reproduce_writes_a_table_and_a_figure(name, table, rows, command):
-    command(f"reproduce {name} {QUICKLY}")
-    assert len(pd.read_csv(f"results/{table}.csv")) == rows and Path(f"results/{table}.png").exists()
+def test_the_bimodal_query_has_more_power_than_random_rows(name, stem, rows, command):
+    assert_bimodal_beats_passive_at_its_level(reproduced(command, name, stem, rows))
+
+
+def test_dimensions_cost_random_rows_their_power_and_not_the_bimodal_query(command):
+    table = reproduced(command, "dimension", "dimension", 9 * 2 * 2, "--trials 4")
+    power = table[table["dimensions"] >= 12].groupby("query")["rate"].mean()
+    assert power["passive"] < 0.85 < power["bimodal"]
+    assert table[table["dimensions"] == 2]["rate"].mean() > 0.85
+
+
+def test_choosing_the_rows_saves_labels(command):
+    reproduced(command, "labels", "labels", 8 * 6)
+    curves = pd.read_csv("results/labels-curves.csv")
+    solved = curves[curves["rate"] == 1].groupby("method")["problem"].nunique()
+    assert solved["Adaptive"] > solved.filter(like="Friedman").sum()
 
 
 def test_reproduce_theory_meets_the_limits(command):
     command("reproduce theory --quick --trials 10 --appendix-trials 1 --jobs 1")
     limits = pd.read_csv("results/theory-limits.csv").query("rows == 800")
     np.testing.assert_allclose(limits["value"], limits["limit"], atol=0.05)
+    errors = pd.read_csv("results/theory-training.csv").query("training == 'one-time' and budget <= 1000")
+    np.testing.assert_allclose(errors["value"], 0.5, atol=0.06)
     masses = pd.read_csv("results/theory-theorem-2.csv")
     np.testing.assert_allclose(masses["closed_form"], masses["linprog"], atol=1e-6)
 
