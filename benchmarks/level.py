@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from problems import Age, Drift, Sites, Visits
 from scipy.stats import binom
 from simulating import Blind, each_trial, header, line, main, title
 
 from lets_torch import Adaptive, Sequential, ThreeStage
-from lets_torch.datasets.confounded import Age, Drift, Sites, Visits
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.planning.power import measure_trials
 

@@ -99,22 +99,6 @@ class HiddenCore:
         return features, np.where(is_inside, by_quadrant, by_coin).astype(np.int64)
 
 
-@dataclass(frozen=True)
-class Blob:
-    """Nine round blobs on a grid, eight of which are tilted in group 1 (Liu et al., 2020)."""
-
-    size: int = 2000
-
-    def __call__(self, rng: np.random.Generator) -> Sample:
-        labels = rng.integers(2, size=self.size)
-        blobs = rng.integers(9, size=self.size)
-        correlations = labels * np.array([-20, -22, -24, -26, 0, 20, 22, 24, 26])[blobs] / 30
-        first, other = rng.normal(size=(2, self.size))
-        second = correlations * first + np.sqrt(1 - correlations**2) * other
-        centres = np.column_stack(np.divmod(blobs, 3))
-        return centres + 0.03**0.5 * np.column_stack([first, second]), labels
-
-
 @dataclass(frozen=True, eq=False)
 class DigitMixture:
     """Both groups show one random digit, but a share `foreign` of group 1 shows another. No row is used twice."""

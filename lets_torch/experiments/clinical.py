@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..datasets.confounded import SampleWithMetadata
 from ..designs.units import find_units
 from ..planning.curves import METHODS, default_budgets, power_curves
 from ..planning.power import Effort
-from ..planning.scenarios import OwnRows
+from ..planning.scenarios import OwnRows, SampleWithMetadata
 from ..preprocessing.metadata import RowMetadata
 
 # Each trial takes this share of the people, so that trials differ.

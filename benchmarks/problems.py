@@ -1,6 +1,7 @@
-"""Pools whose rows are not independent draws. Each returns (features, labels, the metadata that account for that).
+"""Simulated pools that the benchmarks and the tests use, and the package does not.
 
-With no `shift`, the groups do not differ once those metadata are given.
+In `Visits`, `Sites` and `Age`, rows are not independent draws. Each returns the features, the labels and the metadata
+that account for that. With no `shift`, the groups do not differ once those metadata are given.
 """
 
 from collections.abc import Callable
@@ -88,3 +89,19 @@ class Drift:
             return (readings[rows] < share).astype(np.int64)
 
         return rng.normal(size=(self.size, 5)), labels
+
+
+@dataclass(frozen=True)
+class Blob:
+    """Nine round blobs on a grid, eight of which are tilted in group 1 (Liu et al., 2020)."""
+
+    size: int = 2000
+
+    def __call__(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        labels = rng.integers(2, size=self.size)
+        blobs = rng.integers(9, size=self.size)
+        correlations = labels * np.array([-20, -22, -24, -26, 0, 20, 22, 24, 26])[blobs] / 30
+        first, other = rng.normal(size=(2, self.size))
+        second = correlations * first + np.sqrt(1 - correlations**2) * other
+        centres = np.column_stack(np.divmod(blobs, 3))
+        return centres + 0.03**0.5 * np.column_stack([first, second]), labels
