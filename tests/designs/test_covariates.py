@@ -23,7 +23,8 @@ from tests.study.test_study import finish, with_skips
 
 # The clinic's formula is in these pools on purpose.
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Column 3 follows the covariates")]
-ADAPTIVE, SEQUENTIAL = lets.Adaptive(80, rounds=3, permutations=199), lets.Sequential(80, batch=20)
+ADAPTIVE = lets.Adaptive(80, rounds=3, permutations=199)
+SEQUENTIAL = lets.Sequential(80, batch=20)
 LARGE = lets.Adaptive(200, rounds=3, permutations=199)
 
 
@@ -108,7 +109,8 @@ def test_in_one_round_the_test_is_the_sign_test_on_pairs():
 
 
 def test_the_baseline_is_a_ridge_logistic_regression():
-    basis, positions = (KNOWN / 2).astype(np.float32), np.arange(150)
+    basis = (KNOWN / 2).astype(np.float32)
+    positions = np.arange(150)
     terms = np.column_stack([basis, np.ones(len(basis))])
     reference = LogisticRegression(C=4, fit_intercept=False, tol=1e-8).fit(terms[positions], Z[positions])
     found = baseline_risks(basis, positions, Z[positions], amplitude=2)
@@ -120,7 +122,9 @@ def test_the_smoother_is_the_ridge_regression_with_the_best_cross_validation_sco
     rng = np.random.default_rng(0)
     basis = rng.normal(size=(100, 30)) * 0.8 ** np.arange(30)
     values = basis.sum(1) + noise * rng.normal(size=100)
-    basis, values, scores = basis - basis.mean(0), values - values.mean(), {}
+    basis = basis - basis.mean(0)
+    values = values - values.mean()
+    scores = {}
     for ridge in np.logspace(-7, 3, 21):
         hat = Ridge(ridge).fit(basis, np.eye(100)).predict(basis)
         scores[np.square(values - hat @ values).sum() / (100 - hat.trace()) ** 2] = values - hat @ values
@@ -209,7 +213,8 @@ def test_earlier_labels_and_repeated_visits_keep_the_power():
 @pytest.mark.parametrize("sites", [2, 50])
 def test_covariates_that_act_differently_in_each_stratum_are_no_finding(sites):
     def draw(rng):
-        known, strata = rng.normal(size=(1000, 2)), np.arange(1000) % sites
+        known = rng.normal(size=(1000, 2))
+        strata = np.arange(1000) % sites
         log_odds = 3 * known[:, 0] * (-1) ** strata + known[:, 1]
         features = np.column_stack([log_odds, rng.normal(size=1000)])
         return features, expit(log_odds), {"covariates": known, "strata": strata}

@@ -113,7 +113,8 @@ def test_tables_have_the_same_line_ends_on_windows(tmp_path, monkeypatch):
 
 
 def test_reproduce_adni_on_an_invented_file(command):
-    rng, names = np.random.default_rng(0), ["CDRSB", "ADAS11", "ADAS13", "MMSE", "RAVLT_immediate"]
+    rng = np.random.default_rng(0)
+    names = ["CDRSB", "ADAS11", "ADAS13", "MMSE", "RAVLT_immediate"]
     visits = pd.DataFrame(rng.integers(30, size=(1100, 5)), columns=names)
     visits = visits.assign(RID=range(1100), EXAMDATE="2012-01-01", AV45=np.where(np.arange(1100) < 800, 1.4, 1.0))
     visits.to_csv("enough.csv", index=False)
@@ -125,8 +126,10 @@ def test_reproduce_adni_on_an_invented_file(command):
 
 
 def test_the_clinical_protocol_allows_for_person_site_and_age(tmp_path):
-    rng, person = np.random.default_rng(0), np.repeat(np.arange(240), 2)
-    site, age = person % 2, rng.normal(72, 6, 240)[person]
+    rng = np.random.default_rng(0)
+    person = np.repeat(np.arange(240), 2)
+    site = person % 2
+    age = rng.normal(72, 6, 240)[person]
     is_high = rng.random(240)[person] < 0.1 + 0.8 * site
     visits = pd.DataFrame(rng.normal(9, 1, (480, 5)) + 3 * site[:, None], columns=FEATURES)
     visits = visits.assign(RID=person, SITE=site, AGE=age, AV45=1 + is_high)
