@@ -11,12 +11,13 @@ import joblib
 import numpy as np
 from covariates import Confounded
 from images import CAST, damaged, if_damaged, photographs, vehicles, version
+from problems import Blob
 from scipy.special import expit, logit, ndtr, ndtri
 from scipy.stats import rankdata, zscore
 from simulating import ModelledTable, arrays, header, line, main, table_paths
 
 import lets_torch as lets
-from lets_torch.datasets.synthetic import SCALE, Blob, DigitMixture, Gaussians
+from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.designs.selection import Selector
 from lets_torch.hyperparameters import DEFAULTS
 from lets_torch.planning.power import run_tasks

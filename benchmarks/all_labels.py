@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 import torch
+from problems import Blob
 from scipy.stats import binom
 from simulating import arrays, header, line, main
 
-from lets_torch.datasets.synthetic import Blob
 from lets_torch.inference.comparison import Comparison
 from lets_torch.planning.power import run_tasks
 from lets_torch.seeds import stream

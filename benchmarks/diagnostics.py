@@ -9,10 +9,10 @@ from time import process_time
 
 import numpy as np
 import pandas as pd
+from problems import Sites, Visits
 from scipy.signal import lfilter
 
 import lets_torch as lets
-from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.diagnostics.diagnose import diagnose
 from lets_torch.preprocessing.features import Features
 from lets_torch.preprocessing.pipeline import read_features

@@ -1,13 +1,13 @@
 """The power of the designs on planted problems."""
 
 import numpy as np
+from problems import Age, Blob, Sites, Visits
 from simulating import header, line, main, title
 from sklearn.datasets import load_breast_cancer, load_digits
 
 from lets_torch import Adaptive, Sequential
-from lets_torch.datasets.confounded import Age, Sites, Visits
 from lets_torch.datasets.mnist import load_mnist
-from lets_torch.datasets.synthetic import SCALE, Blob, DigitMixture, Gaussians, HiddenCore, Subsample
+from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians, HiddenCore, Subsample
 from lets_torch.planning.curves import METHODS
 from lets_torch.planning.power import simulate
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from problems import Sites, Visits
 from scipy.stats import binom
 
-from lets_torch.datasets.confounded import Sites, Visits
 from lets_torch.inference.comparison import Comparison
 from lets_torch.inference.exchangeability import exchangeability_blocks
 from lets_torch.inference.statistics import TESTS

@@ -12,8 +12,8 @@ from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 
 import lets_torch as lets
+from benchmarks.problems import Visits
 from lets_torch import two_sample
-from lets_torch.datasets.confounded import Visits
 from lets_torch.notes import Note
 from lets_torch.preprocessing.features import Features
 from lets_torch.vision.model_choice import ImageEncoder

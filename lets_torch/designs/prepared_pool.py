@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..diagnostics.covariate_checks import irregular_columns
 from ..hyperparameters import DEFAULTS, Hyperparameters
 from ..models.baseline import RidgeSmoother
 from ..models.kernels import PoolKernels
@@ -42,23 +43,50 @@ class PreparedPool:
         hints = self.features.metadata.hint
         return None if hints is None else self.units.means(hints)
 
-    @cached_property
-    def _covariate_basis(self) -> CovariateBasis | None:
-        covariates = self.features.metadata.covariates
-        if covariates is None:
-            return None
+    def _sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return some random units (m,), and their standardised features and hints (m, width + hints)."""
         pool = self._unit_means
         sample = pool.order[: min(_SAMPLE_ROWS, _SAMPLE_VALUES // pool.width)]
         columns = [pool.take(sample).cpu().numpy()]
         if self._hints is not None:
             # Ranks have the variance 1 / 12.
             columns += [12**0.5 * (midranks(hint[sample], hint) - 0.5) for hint in self._hints.T]
-        return covariate_basis(self.units.means(covariates), sample, np.column_stack(columns), self.hyper)
+        return sample, np.column_stack(columns)
+
+    @cached_property
+    def _covariate_basis(self) -> CovariateBasis | None:
+        covariates = self.features.metadata.covariates
+        if covariates is None:
+            return None
+        return covariate_basis(self.units.means(covariates), *self._sample(), self.hyper)
+
+    @cached_property
+    def left_out(self) -> list[int]:
+        """The columns that follow the covariates irregularly, with hints numbered after the features."""
+        if self.features.left_out is not None:
+            return self.features.left_out
+        covariates = self.features.metadata.covariates
+        if covariates is None or self._covariate_basis is None:
+            return []
+        sample, cells = self._sample()
+        # The marks of outliers go with their columns.
+        cells = np.delete(cells, slice(self.rows.own_width, self.rows.width), axis=1)
+        sampled_covariates = self.units.means(covariates)[sample]
+        basis = self._covariate_basis.values[sample]
+        return irregular_columns(cells, sampled_covariates, basis, self.units.strata[sample], self.rows.seed).tolist()
 
     @cached_property
     def pool(self) -> Pool:
-        """A row for each unit, less what strata and covariates explain. This is what models see."""
-        return self._unit_means.given(self.units.strata, self._covariate_basis, self._hints, self.features.views)
+        """A row for each unit, less what strata and covariates explain and the columns `left_out`. Models see this."""
+        width = self.rows.own_width
+        hints = self._hints
+        if hints is not None:
+            hints = np.delete(hints, [column - width for column in self.left_out if column >= width], axis=1)
+            hints = hints if hints.size else None
+        pool = self._unit_means.given(self.units.strata, self._covariate_basis, hints, self.features.views)
+        columns = [column for column in self.left_out if column < width]
+        marks = [width + place for place, found in enumerate(self.rows.outliers) if found.column in columns]
+        return pool.without(columns + marks) if columns else pool
 
     @cached_property
     def basis(self) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..notes import Note
-from ..preprocessing.covariate_basis import ROWS_A_REGRESSOR
+from ..preprocessing.covariate_basis import MIN_ROWS_PER_REGRESSOR
 from ..preprocessing.metadata import RowMetadata
 from ..seeds import stream
 from .slots import Layout
@@ -185,7 +185,7 @@ def unit_notes(units: Units, metadata: RowMetadata) -> list[Note]:
     sizes = np.bincount(units.strata)
     if len(sizes) > 1 and (sizes == 1).any():
         notes.append(Note(f"{(sizes == 1).sum():,} strata hold a single row or subject, which cannot be compared."))
-    if metadata.covariates is not None and len(units.rows) < ROWS_A_REGRESSOR * metadata.covariates.shape[1]:
+    if metadata.covariates is not None and len(units.rows) < MIN_ROWS_PER_REGRESSOR * metadata.covariates.shape[1]:
         notes.append(
             Note.warning(
                 "There are too few rows to find pairs with like covariates, so the covariates may still cause "

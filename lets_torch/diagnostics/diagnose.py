@@ -1,8 +1,7 @@
 """What in a pool could mislead the verdict, and the option that settles it. Only a sample of a large pool is read.
 
-`column_roles` judges the columns, `file_checks` whether they go with their files, and `covariate_checks` their fit to
-the covariates. This module gathers their findings, and seeks signs that the rows are not independent: copies, near
-copies, and runs of similar rows.
+`column_roles` judges the columns, and `file_checks` whether they go with their files. This module gathers their
+findings, and seeks signs that the rows are not independent: copies, near copies, and runs of similar rows.
 
 Unless a comment says otherwise, a threshold here is a judgement between warning of independent rows and missing
 dependent ones. `benchmarks/diagnostics.py` counts both errors.
@@ -23,11 +22,9 @@ from ..preprocessing.column_roles import (
     numbered_columns,
     role_warning,
     suspected_roles,
-    warning_about,
 )
-from ..preprocessing.features import MOST_SAMPLED_CELLS, MOST_SAMPLED_ROWS, Features, Sample, rows_in, spread_runs
+from ..preprocessing.features import MOST_SAMPLED_ROWS, Features, Sample, rows_in, spread_runs
 from ..preprocessing.pool import centred_within
-from .covariate_checks import lacks_fit
 from .file_checks import file_warnings
 
 # These only bound the cost.
@@ -62,8 +59,6 @@ def diagnose(features: Features) -> list[Note]:
     warnings = _role_warnings(features, roles)
     warned = [title for title, role in roles.items() if not is_settled(role, features.metadata)]
     warnings += file_warnings(features, sample.rows, [*warned, *features.warned_columns])
-    if features.metadata.covariates is not None and features.values.ndim <= 2:
-        warnings += _covariate_warnings(features, sample.rows)
     # Rows may well repeat if their subjects are known, or have just been pointed out.
     has_subjects = features.metadata.subjects is not None or Role.SUBJECT in roles.values()
     if not has_subjects:
@@ -101,31 +96,6 @@ def _are_measurements(features: Features, sample: Sample, roles: dict[Title, Rol
     for title in roles:
         suspects += places_by_column[title] if isinstance(title, str) else [title]
     return ~np.isin(sample.columns, suspects)
-
-
-def _covariate_warnings(features: Features, rows: np.ndarray) -> list[Note]:
-    """Return a warning of the columns and hints whose dependence on the covariates cannot be taken out."""
-    metadata = features.metadata
-    width = min(features.width, MOST_SAMPLED_CELLS // len(rows))
-    if metadata.subjects is not None:
-        # The rows of one subject are neighbours in every order, and alike.
-        _, first_of_each = np.unique(metadata.subjects[rows], return_index=True)
-        rows = rows[first_of_each]
-    cells = features.cells(rows, np.arange(width))
-    titles: list[Title] = list((features.origins or features.names or range(width))[:width])
-    if metadata.hint is not None:
-        cells = np.hstack([cells, metadata.hint[rows]])
-        titles += ["hint"] * metadata.hint.shape[1]
-    is_irregular = lacks_fit(_within_strata(cells, features, rows), np.asarray(metadata.covariates)[rows])
-    irregular = dict.fromkeys(titles[place] for place in np.flatnonzero(is_irregular))
-    if not irregular:
-        return []
-    finding = (
-        f"follows the covariates too irregularly to be adjusted for. A risk that does the same {FALSE_ALARM}. If it is "
-        f"computed from them, as obesity is from height and weight, add it to {setting('covariates')}. If a covariate "
-        f"is a code, such as a site's number, give that as {setting('strata')}."
-    )
-    return [warning_about(list(irregular), finding)]
 
 
 def _within_strata(values: np.ndarray, features: Features, rows: np.ndarray) -> np.ndarray:

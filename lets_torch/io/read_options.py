@@ -30,6 +30,7 @@ class ReadOptions:
     missing: str = option("error", "Missing values: error, impute, drop-rows or drop-columns.")
     missing_code: Sequence[str] = option(None, "A further value that means missing, such as -999.", type=_MANY)
     text: str = option("error", "Text columns: error, one-hot or drop.")
+    irregular: str = option("drop", "Columns that follow the covariates too irregularly to adjust for: drop or keep.")
     encoding: str | None = option(None, "Such as cp1250. Default: detected.")
     delimiter: str | None = option(None, DELIMITER_HELP)
     decimal: str | None = option(None, "The decimal mark, . or , Default: detected.")
@@ -41,6 +42,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         check_choice(option_name("missing"), self.missing, MISSING_POLICIES)
         check_choice(option_name("text"), self.text, TEXT_POLICIES)
+        check_choice(option_name("irregular"), self.irregular, ("drop", "keep"))
         if self.repeats is not None:
             check_choice(option_name("repeats"), self.repeats, ("first", "last"))
         if self.decimal not in (None, ".", ","):

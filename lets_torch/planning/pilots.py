@@ -11,7 +11,10 @@ import torch
 from ..advice import Undecided, option_name, setting
 from ..arrays import to_tensor
 from ..designs.design import Design
+from ..designs.prepared_pool import PreparedPool
+from ..designs.units import find_units
 from ..devices import CPU, Device
+from ..diagnostics.covariate_checks import left_out_warnings
 from ..diagnostics.diagnose import diagnose
 from ..feedback import SILENT, Feedback
 from ..io.images.sources import is_image_source
@@ -143,7 +146,7 @@ class PilotReader:
             rows = source_positions(table).searchsorted(source_positions(pilot))
         else:
             pilot, labels = self.pilot(source)
-            pool = self._read(pool_source, ReadOptions(missing=self.reading.missing))
+            pool = self._read(pool_source, ReadOptions(missing=self.reading.missing, irregular=self.reading.irregular))
             table = _stacked_by_position(pilot, pool)
             rows = np.arange(len(labels))
             self.feedback.say("An array has no names, so the pool's columns are taken to be the pilot's, in order.")
@@ -270,8 +273,10 @@ class PilotReader:
 
     def _caution(self, features: Features, where: str = "") -> None:
         """Raise the warnings that `start` would."""
-        outliers = Pool(features.values, self.seed, device=self.device).notes(features.names, features.row_name)
-        for caution in [*outliers, *diagnose(features)]:
+        rows = Pool(features.values, self.seed, device=self.device)
+        pool = PreparedPool(features, rows, find_units(features.metadata, rows.size, rows.seed))
+        outliers = rows.notes(features.names, features.row_name)
+        for caution in [*outliers, *diagnose(features), *left_out_warnings(features, pool.left_out)]:
             warn(where + caution.text)
 
 

@@ -293,6 +293,8 @@ def make_plan(
     leading = _leading_design(chosen, options)
     reader = PilotReader(group_column, groups, leading, reading, given, run.seed, run.device, feedback, images)
     scenario = reader.scenario(effect, pilot, features, earlier, pool_size)
+    if reading.irregular == "keep":
+        scenario = scenario.keeping_irregular()
     designs = _designs(chosen, options, scenario.metadata, feedback)
     candidates = _candidates(designs, scenario, run.seed)
     grid = listed_budgets or _rising_budgets(candidates.values(), own_budgets)
@@ -381,6 +383,7 @@ def _typical_layout(draw: Draw, design: Design, seed: int) -> Layout:
     """Return the layout of the first trial's pool."""
     _, labels, keywords = unpacked(draw(stream(seed, "pool of trial")))
     earlier = keywords.pop("earlier", {})
+    keywords.pop("irregular", None)
     metadata = checked_metadata(GivenMetadata(**keywords), len(labels))
     confirm = design.confirming_labels
     units = find_units(metadata, len(labels), seed, earlier=earlier, confirm=confirm, stratified=design.is_stratified)

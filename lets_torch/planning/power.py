@@ -134,7 +134,7 @@ def estimate_power(
     ----------
     draw : callable
         `draw(rng)` returns a pool's features and all its labels. It may add a dictionary of `subjects`, `strata`,
-        `covariates`, `hint` and `earlier`, as in `label_efficient_test`.
+        `covariates`, `hint`, `earlier` and `irregular`, as in `label_efficient_test`.
     design : Adaptive, Sequential or ThreeStage
         The design to run on each pool.
     trials : int, default 200

@@ -96,6 +96,17 @@ class WithEarlier:
 
 
 @dataclass(frozen=True, eq=False)
+class KeepingIrregular:
+    """The pools of `draw`, of which no column is left out for following the covariates irregularly."""
+
+    draw: Draw
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
+        features, labels, metadata = unpacked(self.draw(rng))
+        return features, labels, metadata | {"irregular": "keep"}
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """`extremes` draws pools under the weakest plausible difference and under the strongest, if it is uncertain.
 
@@ -109,6 +120,12 @@ class Scenario:
     metadata: RowMetadata = field(default_factory=RowMetadata)
     extremes: Sequence[Draw] = ()
     unaided: "Scenario | None" = None
+
+    def keeping_irregular(self) -> "Scenario":
+        """Return it with studies that keep every column."""
+        extremes = list(map(KeepingIrregular, self.extremes))
+        unaided = self.unaided and self.unaided.keeping_irregular()
+        return replace(self, draw=KeepingIrregular(self.draw), extremes=extremes, unaided=unaided)
 
     def after(self, earlier: int | Mapping[int, float]) -> "Scenario":
         """Return it with so many random labels from before the study, or with these very ones by row."""

@@ -17,6 +17,7 @@ from ..designs.selection import Selector
 from ..designs.three_stage import ThreeStage
 from ..devices import CPU, Device, resolve_device
 from ..inference.statistics import TESTS
+from ..io.read_options import ReadOptions
 from ..preprocessing.features import Features
 from ..preprocessing.labels import as_list
 from ..preprocessing.metadata import GivenMetadata
@@ -74,11 +75,12 @@ def sample_batches(draws: Iterable[tuple[tuple[Any, ...], int]]) -> Iterator[lis
         values, labels, keywords = unpacked(drawn)
         earlier = keywords.pop("earlier", None)
         sources = {"features": values, **keywords}
+        reading = ReadOptions(irregular=keywords.pop("irregular", "drop"))
         is_shared = sources.keys() == last_sources.keys() and all(sources[key] is last_sources[key] for key in sources)
         if is_shared and batch:
             features = batch[-1].features
         else:
-            features = read_features([values], given=GivenMetadata(**keywords))
+            features = read_features([values], reading, given=GivenMetadata(**keywords))
             held += int(np.prod(features.values.shape)) + _MODEL_VALUES * len(features.values)
         last_sources = sources
         rows = len(features.values)

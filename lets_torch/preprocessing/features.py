@@ -71,6 +71,8 @@ class Features:
     files: list[tuple[str, int]] = field(default_factory=list)
     # Whether some of those are the parts of one table, in a folder.
     has_parts: bool = False
+    # The columns that models must not see, with hints numbered after the features. None leaves it to `PreparedPool`.
+    left_out: list[int] | None = None
 
     @property
     def width(self) -> int:

@@ -98,6 +98,9 @@ def read_features(
     features = settle_missing_values(draft, options)
     _add_column_warnings(features, options)
     features = draft.finish(features)
+    if options.irregular == "keep" and features.metadata.covariates is not None:
+        features.left_out = []
+        features.notes.append(Note("As asked, columns are kept even if they follow the covariates irregularly."))
     raise_warnings(features.notes)
     return features
 

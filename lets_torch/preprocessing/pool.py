@@ -203,6 +203,13 @@ class Pool:
         pool.inverse_residual_scale = (1 / scale).masked_fill(spread == 0, 0)
         return pool
 
+    def without(self, columns: Sequence[int]) -> "Pool":
+        """Return this pool, which `given` has made, with zeros in these `columns`."""
+        pool = copy(self)
+        pool.inverse_residual_scale = self.inverse_residual_scale.clone()
+        pool.inverse_residual_scale[list(columns)] = 0
+        return pool
+
     def _fingerprint(self) -> int:
         """Return a hash of where each column rises over a few rows. Units, dtype and column order do not change it."""
         picks = np.linspace(0, self.size - 1, _FINGERPRINT_ROWS).astype(np.int64)

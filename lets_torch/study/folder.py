@@ -185,6 +185,7 @@ class StudyFolder:
             names=settings.names,
             origins=settings.origins,
             views=tuple(settings.views),
+            left_out=settings.left_out or [],
             made_by=settings.made_by,
             is_imputed=settings.is_imputed,
             missing_code=tuple(settings.missing_code),

@@ -79,6 +79,7 @@ def _defaults(stored: dict[str, Any]) -> dict[str, Any]:
         "views": [],
         # Since version 0.3.0.
         "is imputed": any("filled with the column's median" in note for note in notes),
+        "left out": None,
         "made by": next(filter(None, models), None),
         "missing code": [],
     }

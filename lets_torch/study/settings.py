@@ -52,6 +52,8 @@ class Settings:
     origins: list[str] | None
     metadata_names: dict[str, list[str]]
     views: list[int]
+    left_out: list[int] | None
+    """None if the release that began the study left out no column, and sought none."""
     missing_code: list[str]
     made_by: str | None
     is_imputed: bool

@@ -10,6 +10,7 @@ from ..designs.prepared_pool import PreparedPool
 from ..designs.reserve import check_fair_reserve
 from ..designs.units import RESERVED, Units, find_units, unit_notes
 from ..devices import Device
+from ..diagnostics.covariate_checks import left_out_warnings
 from ..diagnostics.diagnose import diagnose
 from ..io.read_options import ReadOptions
 from ..notes import Note, raise_warnings
@@ -161,5 +162,6 @@ def checked_start(pool: PreparedPool, design: Design, earlier: Collection[int], 
     notes += unit_notes(pool.units, features.metadata)
     notes += pool.rows.notes(features.names, features.row_name)
     notes += diagnose(features)
+    notes += left_out_warnings(features, pool.left_out)
     raise_warnings(notes)
     return [*features.notes, *notes]

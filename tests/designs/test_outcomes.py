@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lets_torch as lets
-from lets_torch.datasets.synthetic import Blob, Gaussians, HiddenCore
+from benchmarks.problems import Blob
+from lets_torch.datasets.synthetic import Gaussians, HiddenCore
 from lets_torch.inference.betting import log_e_process_with_restarts
 from lets_torch.inference.contrast import staged_pvalue
 from lets_torch.preprocessing.labels import measurement

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lets_torch as lets
-from lets_torch.datasets.confounded import Age, Drift, Sites, Visits
+from benchmarks.problems import Age, Drift, Sites, Visits
 from lets_torch.designs.slots import share_out
 from lets_torch.designs.units import find_units
 from lets_torch.inference.contrast import Round, permuted_sums

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lets_torch as lets
-from lets_torch.datasets.synthetic import Blob
+from benchmarks.problems import Blob
 from lets_torch.graphs import lengths
 from lets_torch.graphs.space import Space
 from lets_torch.inference import all_pairs

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import lets_torch as lets
-from lets_torch.datasets.confounded import Sites, Visits
+from benchmarks.problems import Sites, Visits
 from lets_torch.inference.exchangeability import exchangeability_blocks
 from lets_torch.inference.permutations import BlockArrangements, unpack
 from lets_torch.inference.statistics import TESTS

@@ -11,7 +11,7 @@ from scipy.stats import binomtest
 from sklearn.linear_model import LogisticRegression
 
 import lets_torch as lets
-from lets_torch.datasets.confounded import Sites, Visits
+from benchmarks.problems import Sites, Visits
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.io.read_options import ReadOptions
 from lets_torch.planning.curves import labels_needed, power_curves

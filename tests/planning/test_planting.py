@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from lets_torch.datasets.confounded import Age, Sites, Visits
+from benchmarks.problems import Age, Sites, Visits
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.planning.effect_size import EffectSize, shift_problem
 from lets_torch.planning.planting import pilot_effect
