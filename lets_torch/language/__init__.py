@@ -1,0 +1,1 @@
+"""Texts as features, and phrases as scores. Nothing here sees a label."""
