@@ -130,5 +130,7 @@ class TextTower(TextModel):
 
     def _forward(self, texts: list[str], device: torch.device) -> torch.Tensor:
         # SigLIP pools the last position, and was trained on texts that were padded to their full length.
-        tokens = self.tokenizer(texts, padding="max_length", truncation=True, max_length=self.limit, return_tensors="pt")
+        tokens = self.tokenizer(
+            texts, padding="max_length", truncation=True, max_length=self.limit, return_tensors="pt"
+        )
         return self.network.get_text_features(**tokens.to(device), return_dict=True).pooler_output

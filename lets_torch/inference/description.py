@@ -1,0 +1,188 @@
+"""What a study's final score follows: its correlation over the pool with named candidates. This needs no label.
+
+It describes the score and is no test, since the score was fitted to the labels and the candidates are many. Each
+candidate comes with one number a row, on which fresh labels can test it.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..arrays import column_names, numeric
+from ..preprocessing.ranks import midranks
+from .view_strengths import ACQUISITION, fitted_views
+
+NO_TEST = "These correlations describe the score, and are no test. Only fresh labels can confirm one."
+
+# An acquisition view with this correlation explains two thirds of the score's variance.
+_DRIVING_CORRELATION = 0.8
+# A judgement: candidates that agree this well share their ends, so testing both would waste labels.
+_SAME_CORRELATION = 0.9
+# Programs number an embedding's coordinates from 0. People number a questionnaire's items from 1, and have fewer.
+_FEWEST_COORDINATES = {0: 8, 1: 257}
+_NUMBERED = re.compile(r"(.*?)(\d+)(\]?)")
+
+
+class Candidate(NamedTuple):
+    """`values` (n,) holds a number for each row, and `correlation` is signed."""
+
+    name: str
+    kind: str
+    correlation: float
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """The `candidates`, strongest first. No two have the same name."""
+
+    candidates: tuple[Candidate, ...]
+
+    def frame(self) -> pd.DataFrame:
+        """Return each candidate's `kind` and `correlation`, by name. Its heading and `attrs` say that it is no test."""
+        names = pd.Index([each.name for each in self.candidates], dtype=str, name="name")
+        kinds = pd.Series([each.kind for each in self.candidates], names, dtype=str)
+        correlations = pd.Series([each.correlation for each in self.candidates], names, dtype=float)
+        frame = pd.DataFrame({"kind": kinds, "correlation": correlations}).rename_axis(columns="(no test)")
+        frame.attrs["note"] = NO_TEST
+        return frame
+
+    def shortlist(self, count: int) -> list[Candidate]:
+        """Return at most `count` candidates to confirm: the strongest, less any that repeats a stronger one."""
+        chosen: list[Candidate] = []
+        for candidate in self.candidates:
+            if len(chosen) == count:
+                break
+            scores = _normal_scores(candidate.values)
+            likenesses = [abs(np.corrcoef(scores, _normal_scores(each.values))[0, 1]) for each in chosen]
+            if max(likenesses, default=0) < _SAME_CORRELATION:
+                chosen.append(candidate)
+        return chosen
+
+    @property
+    def acquisition(self) -> Candidate | None:
+        """Return the view of how the images were acquired that drove the ranking, if one did."""
+        for candidate in self.candidates:
+            is_acquisition = candidate.kind == "view" and candidate.name in ACQUISITION
+            if is_acquisition and candidate.correlation >= _DRIVING_CORRELATION:
+                return candidate
+        return None
+
+
+def describe_scores(
+    scores: np.ndarray,
+    *,
+    image_features: np.ndarray | None = None,
+    views: Sequence[int] = (),
+    columns: Any = None,
+    phrases: Any = None,
+    concepts: Any = None,
+    words: Any = None,
+) -> Description:
+    """Rank candidates by the size of their correlation with the `scores` (n,). Rows with a NaN score play no part.
+
+    `image_features` (n, d) has columns in groups of the widths `views`, and each group is one candidate. The other
+    arguments are frames or dictionaries with n numbers for each name, and go by position. A gap counts as its column's
+    median. A column is correlated by its normal scores, so that neither its skew nor a far value decides.
+
+    What does not vary is left out, as are those of the `columns` that are an embedding's coordinates.
+    """
+    scores = np.asarray(scores, float)
+    is_scored = np.isfinite(scores)
+    known = scores[is_scored]
+    named = {
+        "column": _without_coordinates(_named_values(columns, "columns", len(scores))),
+        "phrase": _named_values(phrases, "phrases", len(scores)),
+        "concept": _named_values(concepts, "concepts", len(scores)),
+        "word": _named_values(words, "words", len(scores)),
+    }
+    if not _varies(known):
+        return Description(())
+
+    candidates = []
+    if image_features is not None:
+        for name, correlation, fitted in fitted_views(known, np.asarray(image_features)[is_scored], views):
+            values = np.zeros(len(scores))
+            values[is_scored] = fitted
+            candidates.append(Candidate(name, "view", correlation, values))
+    for kind, pairs in named.items():
+        for name, values in pairs:
+            if _varies(values[is_scored]):
+                correlation = float(np.corrcoef(known, _normal_scores(values[is_scored]))[0, 1])
+                candidates.append(Candidate(name, kind, correlation, values))
+    ranked = sorted(_with_distinct_names(candidates), key=lambda candidate: -abs(candidate.correlation))
+    return Description(tuple(ranked))
+
+
+def _named_values(table: Any, title: str, size: int) -> list[tuple[str, np.ndarray]]:
+    """Return the name and the values (size,) of each column of the `table`, with its median in each gap."""
+    if table is None:
+        return []
+    if isinstance(table, pd.Series) and table.name is not None:
+        table = table.to_frame()
+    names = column_names(table)
+    if names is None and not isinstance(table, dict):
+        raise ValueError(f"{title} must be a frame or a dictionary of named scores; got a {type(table).__name__}.")
+    # Column by column, so that a wide frame of truth values is not copied as floats.
+    if isinstance(table, dict | pd.DataFrame):
+        given = [(str(name), cells) for name, cells in table.items()]
+    else:
+        given = [(name, table[name]) for name in names or []]
+
+    pairs = []
+    for name, cells in given:
+        if isinstance(cells, pd.Series) and isinstance(cells.dtype, pd.api.extensions.ExtensionDtype):
+            # Only as a frame does a nullable column give NaN for its gaps.
+            cells = numeric(cells.to_frame(), title)[:, 0]
+        read = numeric(cells, f"{name!r} in {title}")
+        values = read if isinstance(read, np.ndarray) else read.cpu().double().numpy()
+        if values.shape != (size,):
+            raise ValueError(f"{name!r} in {title} must hold one number for each of {size:,} rows; got {values.shape}.")
+        is_gap = np.isnan(values)
+        if is_gap.all():
+            continue
+        if is_gap.any():
+            values = np.where(is_gap, np.nanmedian(values), values)
+        pairs.append((name, values))
+    return pairs
+
+
+def _without_coordinates(pairs: list[tuple[str, np.ndarray]]) -> list[tuple[str, np.ndarray]]:
+    """Return the columns less those with no name but a number in a long run, as "embedding[0]" and "30" have."""
+    runs: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
+    for name, _ in pairs:
+        match = _NUMBERED.fullmatch(name)
+        if match:
+            stem, number, ending = match.groups()
+            runs[stem, ending][int(number)] = name
+    coordinates: set[str] = set()
+    for run in runs.values():
+        for first, fewest in _FEWEST_COORDINATES.items():
+            if all(number in run for number in range(first, first + fewest)):
+                coordinates.update(run.values())
+    return [(name, values) for name, values in pairs if name not in coordinates]
+
+
+def _with_distinct_names(candidates: Iterable[Candidate]) -> Iterator[Candidate]:
+    """Yield the candidates, and add its kind to a name that is taken, as the word "age" may be by a column."""
+    taken = set()
+    for candidate in candidates:
+        name = candidate.name
+        while name in taken:
+            name += f" ({candidate.kind})"
+        taken.add(name)
+        yield candidate._replace(name=name)
+
+
+def _varies(values: np.ndarray) -> bool:
+    return bool((values != values[:1]).any())
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    return ndtri(midranks(values, values))
