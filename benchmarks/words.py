@@ -219,18 +219,27 @@ def chat_answers(arguments):
     return pd.read_csv(arguments.data_dir / "real" / "chat_answers.csv.gz")
 
 
+def chat_study(features, labels, seed, code):
+    result = lets.label_efficient_test(features, lambda rows: labels[rows], lets.Adaptive(60), seed=seed, device="cpu")
+    return SimpleNamespace(reject=result.reject, scores=result.scores)
+
+
 def chat(arguments):
-    """The labels are the real ones, so the trials differ only in their seeds."""
+    """The labels are the real ones, so only the seeds differ.
+
+    Each study prepares its own pool. In a batch that shared one, all would label much the same rows.
+    """
     table = chat_answers(arguments)
-    chances = (table["hallucination"] == "yes").to_numpy(float)
+    labels = table["hallucination"].to_numpy(str)
     words = frequent_words([table["answer"].tolist()])
-    show("Features", "Power at 60 labels", "Words most often in the top three")
+    study = partial(arguments.memory.cache(chat_study), code=version("acquisition", "designs", "models"))
+    show("Features", "Power at 60 labels", "The words that the mean score follows")
     for model in (MINILM, None):
         features = arguments.memory.cache(lets.text_features)(table["answer"].tolist(), model, device="cpu")
-        results = studies(arguments, features, chances, 60, arguments.trials, 0)
-        tops = [word.name for each in described(results, features, words=words) for word in each.candidates[:3]]
-        common = pd.Series(tops).value_counts().index[:5]
-        show(features.origin, share([result.reject for result in results]), ", ".join(common))
+        results = [study(features, labels, arguments.seed + trial) for trial in range(arguments.trials // 2)]
+        scores = np.mean([result.scores for result in results], 0)
+        top = [f"{word.name} {word.correlation:+.2f}" for word in describe_scores(scores, words=words).candidates[:6]]
+        show(features.origin, share([result.reject for result in results]), ", ".join(top))
 
 
 def overhead(arguments):
@@ -240,7 +249,7 @@ def overhead(arguments):
     torch.set_num_threads(1)
     model = SentenceTransformer(MINILM, device="cpu").eval()
     answers = chat_answers(arguments)["answer"]
-    texts = sorted(answers[:256], key=len, reverse=True)
+    texts = sorted(answers[:128], key=len, reverse=True)
     batches = [model.preprocess(texts[start : start + 32]) for start in range(0, len(texts), 32)]
     sides = {
         "forward": torch.inference_mode()(lambda: [model(dict(batch))["sentence_embedding"] for batch in batches]),

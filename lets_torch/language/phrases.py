@@ -49,10 +49,9 @@ def phrase_scores(
     >>> import lets_torch as lets
     >>> model = "sentence-transformers/all-MiniLM-L6-v2"
     >>> embeddings = lets.text_features(["My dog barks.", "The bus is late."], model)  # doctest: +SKIP
-    >>> lets.phrase_scores(embeddings, "a vehicle <-> an animal", model).round(1)  # doctest: +SKIP
-       a vehicle <-> an animal
-    0                     -0.2
-    1                      0.2
+    >>> scores = lets.phrase_scores(embeddings, "a vehicle <-> an animal", model)  # doctest: +SKIP
+    >>> (scores["a vehicle <-> an animal"] > 0).tolist()  # doctest: +SKIP
+    [False, True]
     """
     sides = read_phrases(phrases)
     rows = as_rows(embeddings, "embeddings")

@@ -81,6 +81,7 @@ def test_scores_of_texts_are_the_librarys_similarities():
     scores = lets.phrase_scores(embeddings, ["a vehicle", "a vehicle <-> an animal"], model)
     expected = {"a vehicle": own[:, 0], "a vehicle <-> an animal": own[:, 0] - own[:, 1]}
     pd.testing.assert_frame_equal(scores, pd.DataFrame(expected, ["x", "y"], dtype=float), atol=1e-5)
+    assert (scores["a vehicle <-> an animal"] > 0).tolist() == [False, True]
 
     both = lets.text_features({"question": TEXTS, "answer": TEXTS[:1] * 2}, model)
     np.testing.assert_allclose(lets.phrase_scores(both, "a vehicle", model), (own[:, :1] + own[0, 0]) / 2, atol=1e-5)
