@@ -51,10 +51,9 @@ def text_features(
     Examples
     --------
     >>> import lets_torch as lets
-    >>> texts = [f"order {n} came {word}" for word in ("late and broken", "early and whole") for n in range(20)]
-    >>> features = lets.text_features(texts)
-    >>> lets.two_sample_test(features[:20], features[20:]).reject
-    True
+    >>> features = lets.text_features(["My dog barks.", "The bus is late.", None])
+    >>> features.shape
+    (3, 7)
     """
     columns = read_texts(texts)
     target = resolve_device(device)
