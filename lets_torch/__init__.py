@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .graphs.matching import perfect_matching
     from .graphs.spanning import spanning_tree
     from .inference.permutations import permuted_labels
+    from .language.phrases import phrase_scores
+    from .language.text_features import text_features
     from .models.network import PosteriorNetwork
     from .planning.plan import Plan, plan
     from .planning.power import PowerEstimate, estimate_power
@@ -50,8 +52,10 @@ __all__ = [
     "optimal_query_distribution",
     "perfect_matching",
     "permuted_labels",
+    "phrase_scores",
     "plan",
     "spanning_tree",
+    "text_features",
     "train_autoencoder",
     "two_sample_test",
 ]
@@ -69,6 +73,8 @@ _MODULES = {
     "graphs.matching": ["perfect_matching"],
     "graphs.spanning": ["spanning_tree"],
     "inference.permutations": ["permuted_labels"],
+    "language.phrases": ["phrase_scores"],
+    "language.text_features": ["text_features"],
     "models.network": ["PosteriorNetwork"],
     "two_sample": ["two_sample_test"],
     "two_sample_graph": ["graph_test"],

@@ -62,6 +62,10 @@ def test_image_inputs(command):
     assert follow("docs/image-inputs.md", command)["study"].ask().tolist() == lets.Study.open("second").ask().tolist()
 
 
+def test_words(command):
+    assert follow("docs/words.md", command)["result"].reject
+
+
 def test_covariates(command):
     assert follow("docs/covariates.md", command)["result"].reject
 
