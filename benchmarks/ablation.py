@@ -43,7 +43,7 @@ CHANGES = [
     ("cluster_weight", 0.0, ["tables", "digits"]),
     ("local_weight", 0.0, ["tables", "Blob", "core"]),
     ("view_weight", 0.0, ["colour cast", "vehicles"]),
-    ("hint_weight", 0.3, ["good hint", "random hint"]),
+    ("hint_weight", 0.1, ["good hint", "random hint"]),
     ("beta", 0.0, ["tables", "digits", "Blob"]),
     ("sequential_beta", 0.0, ["Sequential, digits", "Sequential, core"]),
     ("regressors", 1, ["covariates", "null formula"]),

@@ -38,7 +38,8 @@ class Hyperparameters:
     local_weight: float = 1.0
     """This holds for one or two columns. With d of them, it is multiplied by (2 / d)^2."""
     view_weight: float = 4.0
-    hint_weight: float = 3.0
+    hint_weight: float = 1.0
+    """The hints share this multiple of all the other weights together."""
 
     # The acquisition function.
     beta: float = 1.8

@@ -143,15 +143,16 @@ def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -
     for quantile in hyper.local_widths:
         local = {Gaussian(0, columns.stop, quantile): hyper.local_amplitude}
         found[f"local {quantile}"] = Prior(local_weight, intercept, local)
-    hints = [name for name in blocks if name.startswith("hint")]
-    for name in hints:
-        found[name] = Prior(hyper.hint_weight / len(hints), intercept + linear(blocks[name]))
     if mapped.keeps_columns:
         for count, stop in zip(views, accumulate(views), strict=True):
             own = {Gaussian(stop - count, stop, _MEDIAN): hyper.amplitude}
             found[f"view {stop}"] = Prior(hyper.view_weight, intercept + linear(slice(stop - count, stop)), own)
         widest = moments.diagonal()[columns].max()
         variance = float(hyper.amplitude * inverse_root(widest)) ** 2
-        # `GaussianProcesses` expects this one last.
         found["one column"] = Prior(hyper.column_weight, intercept, column_variance=variance)
-    return {name: prior for name, prior in found.items() if prior.weight}
+
+    hints = [name for name in blocks if name.startswith("hint")]
+    weight_of_hints = hyper.hint_weight * sum(prior.weight for prior in found.values())
+    of_hints = {name: Prior(weight_of_hints / len(hints), intercept + linear(blocks[name])) for name in hints}
+    # `GaussianProcesses` expects "one column" last.
+    return {name: prior for name, prior in (of_hints | found).items() if prior.weight}

@@ -66,7 +66,8 @@ class Sample:
 def sample_batches(draws: Iterable[tuple[tuple[Any, ...], int]]) -> Iterator[list[Sample]]:
     """Read each drawn pool, which comes with its seed, and yield the samples in batches of bounded memory.
 
-    Trials that draw the very same features and metadata as the one before share its `Features`.
+    A trial that draws the very same features and metadata as the one before shares its `Features`, unless the labels
+    are the same too. Such studies would differ in little but how their pools were prepared, so each needs its own.
     """
     batch: list[Sample] = []
     held = 0
@@ -77,17 +78,17 @@ def sample_batches(draws: Iterable[tuple[tuple[Any, ...], int]]) -> Iterator[lis
         sources = {"features": values, **keywords}
         reading = ReadOptions(irregular=keywords.pop("irregular", "drop"))
         is_shared = sources.keys() == last_sources.keys() and all(sources[key] is last_sources[key] for key in sources)
-        if is_shared and batch:
+        if not callable(labels):
+            labels = as_list(labels)
+        if is_shared and batch and labels != batch[-1].labels:
             features = batch[-1].features
         else:
             features = read_features([values], reading, given=GivenMetadata(**keywords))
             held += int(np.prod(features.values.shape)) + _MODEL_VALUES * len(features.values)
         last_sources = sources
         rows = len(features.values)
-        if not callable(labels):
-            labels = as_list(labels)
-            if len(labels) != rows:
-                raise ValueError(f"draw returned {rows} rows of features and {len(labels)} labels.")
+        if not callable(labels) and len(labels) != rows:
+            raise ValueError(f"draw returned {rows} rows of features and {len(labels)} labels.")
         batch.append(Sample(features, labels, earlier, seed))
         held += _STUDY_VALUES * rows
         if held > _MOST_VALUES:
@@ -129,7 +130,7 @@ class _Graph(NamedTuple):
 
 
 class Trials:
-    """A batch of `samples`, on which one design after another is run. `seed` decides how pools are prepared."""
+    """A batch of `samples`, on which one design after another is run. `seed` prepares the shared pools."""
 
     def __init__(self, samples: Sequence[Sample], seed: int, device: Device = None) -> None:
         self.samples = samples
@@ -157,7 +158,9 @@ class Trials:
         key = preparation, id(sample.features)
         if key not in self._pools:
             device = CPU if preparation.is_on_host else self._device
-            self._pools[key] = prepare_pool(sample.features, design, self._seed, device)
+            is_shared = sum(other.features is sample.features for other in self.samples) > 1
+            seed = self._seed if is_shared else sample.seed
+            self._pools[key] = prepare_pool(sample.features, design, seed, device)
         pool = self._pools[key]
         earlier = checked_earlier(sample.earlier, sample.features, design)
         units = checked_units(sample.features, design, pool.rows.seed, earlier)

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from lets_torch.planning.trial import Sample, Trials, sample_batches
 
 import lets_torch as lets
 from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.planning import power
+from lets_torch.planning.trials import Sample, Trials, sample_batches
 from lets_torch.preprocessing.features import Features
 from lets_torch.preprocessing.pool import Pool
 
