@@ -1,13 +1,17 @@
 """The level and power of the tests with all labels known, when rows are independent."""
 
+import warnings
+from collections import Counter
 from functools import partial
 
 import numpy as np
 import torch
 from problems import Blob
+from scipy.ndimage import gaussian_filter
 from scipy.stats import binom
 from simulating import arrays, header, line, main
 
+import lets_torch as lets
 from lets_torch.inference.comparison import Comparison
 from lets_torch.planning.power import run_tasks
 from lets_torch.seeds import stream
@@ -31,7 +35,8 @@ REAL = {
 
 def mixture(rng):
     """Four unit Gaussians at (+-20, +-20). In group 1, one has standard deviation 2 (Biggs et al., 2023)."""
-    signs, labels = rng.choice([-1, 1], size=(1000, 2)), np.arange(1000) % 2
+    signs = rng.choice([-1, 1], size=(1000, 2))
+    labels = np.arange(1000) % 2
     spreads = 1 + labels * (signs > 0).all(1)
     return 20 * signs + spreads[:, None] * rng.normal(size=(1000, 2)), labels
 
@@ -46,7 +51,8 @@ def blob(rng):
 
 
 def gaussians(rng, rows=60, columns=18, shift=0.0, scale=1.0):
-    features, labels = rng.normal(size=(2 * rows, columns)), np.arange(2 * rows) % 2
+    features = rng.normal(size=(2 * rows, columns))
+    labels = np.arange(2 * rows) % 2
     features[:, 0] += shift * labels
     return features * scale ** labels[:, None], labels
 
@@ -112,5 +118,42 @@ def level(run, _):
     print("Bounds over 2,000 null trials:", binom.ppf(0.999, 2000, [0.05, 0.01]) / 2000)
 
 
+def two_folders(path, change, rng):
+    """Return the features of 40 CIFAR-10 images. The last 20 have the `change`, or "ships" makes 12 of them ships."""
+    # The first 3,000 images served to develop the test.
+    images = arrays(path)["features"][3000:]
+    is_ship = arrays(path)["labels"][3000:] == 8
+    pixels = images[rng.choice(np.flatnonzero(~is_ship), 40, replace=False)].astype(float)
+    if change == "ships":
+        pixels[-12:] = images[rng.choice(np.flatnonzero(is_ship), 12, replace=False)]
+    elif change == "darker":
+        pixels[20:] *= 0.7
+    elif change == "blurred":
+        pixels[20:] = gaussian_filter(pixels[20:], 0.5, axes=(1, 2))
+    return lets.image_features(pixels.round().astype(np.uint8), device="cpu")
+
+
+def view_trial(path, change, seed, number):
+    """Return the fused test's p-value without views and with them, and the first view that it names, if any."""
+    features = two_folders(path, change, stream(seed, "pool", number))
+    fused = partial(lets.two_sample_test, test="fused", permutations=999, standardize=True, seed=number, device="cpu")
+    with warnings.catch_warnings(action="ignore"):
+        plain = fused(np.asarray(features[:20]), np.asarray(features[20:]))
+        result = fused(features[:20], features[20:])
+    named = result.views.index[result.views["differs"]]
+    return plain.pvalue, result.pvalue, next(iter(named), None)
+
+
+def views(run, data_dir):
+    header("20 images against 20", "Trials", "Without views", "With views", "Median p-values", "First view named")
+    for change, trials in {"darker": 50, "blurred": 50, "ships": 50, "unchanged": 500}.items():
+        work = partial(view_trial, data_dir / "real" / "cifar10.npz", change, run.seed)
+        found = [answer for _, answer in run_tasks(work, range(trials), n_jobs=run.n_jobs)]
+        *both, first_views = zip(*found, strict=True)
+        rates = [f"{np.mean(np.array(each) <= 0.05):.3f}" for each in both]
+        medians = ", ".join(f"{np.median(each):.3f}" for each in both)
+        line(change, trials, *rates, medians, dict(Counter(first_views).most_common()))
+
+
 if __name__ == "__main__":
-    main(__doc__, {"power": power, "level": level})
+    main(__doc__, {"power": power, "level": level, "views": views})

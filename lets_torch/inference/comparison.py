@@ -15,7 +15,7 @@ from ..graphs.space import Space
 from ..seeds import stream
 from .all_pairs import AllPairs, median_kernel
 from .permutation_test import PermutationTest, Structure
-from .significance import HypothesisTestResult, with_permutation_pvalue
+from .significance import HypothesisTestResult, ViewTestResult, holm, rank_counts, with_permutation_pvalue
 from .statistics import TESTS, Fused, Sums
 from .structures import AveragedEdges, Edges, matched_edges
 
@@ -50,6 +50,8 @@ class Trees:
 class Comparison:
     """Two groups of rows to test. `points` is (n, d) on a device with float64, and `labels` holds zeros and ones.
 
+    `views` holds the columns of each view by name, if there are several. Only the fused test uses them.
+
     Each graph is built once, and shared by all the statistics that use it. `StratifiedComparison` extends this to
     subjects and strata.
     """
@@ -62,6 +64,7 @@ class Comparison:
     permutations: int = 9999
     ties: str = "random"
     running: Running = field(default_factory=Running)
+    views: dict[str, slice] = field(default_factory=dict)
     # Both are keyed by the kind of structure and the number of trees.
     _built_trees: dict[tuple[str, int], Trees] = field(default_factory=dict)
     _built_tests: dict[tuple[str, int], PermutationTest] = field(default_factory=dict)
@@ -80,9 +83,31 @@ class Comparison:
         for count in reversed(statistic.tree_counts):
             (sums,) = self._test_on("tree", count).sums(held, self.permutations)
             graphs.insert(0, sums)
-        values = statistic.values_of_parts(kernels, graphs)
+        views = {name: self._view_sums(columns, held) for name, columns in self.views.items()}
+        values = statistic.values_of_parts(kernels, graphs, list(views.values()))
         described = HypothesisTestResult(float(values[0]), 1.0, f"{statistic.title} test")
+        if views:
+            scores = {name: statistic.kernel_scores(sums) for name, sums in views.items()}
+            described = ViewTestResult(**vars(described), view_pvalues=_corrected_pvalues(scores))
         return with_permutation_pvalue(described, values, statistic.direction, typical_value=1.0)
+
+    def _view_sums(self, columns: slice, held: int) -> Sums:
+        """Return the sums of a kernel of the median width on these `columns` alone."""
+        # A few columns may all be zero, and then have no angle, so the test's own metric is not used.
+        space = Space.of(self.points[None, :, columns], "euclidean", self._on_device(self._tested_rows()))
+        *_, median_width, _ = self._fused_widths(space)
+        blocks, _ = self._pair_blocks()
+        pairs = AllPairs(space, [median_width], blocks, coarse=True)
+        (sums,) = self._permutation_test(pairs, np.arange(pairs.n)).sums(held, self.permutations)
+        return sums
+
+    def _fused_widths(self, space: Space) -> list[float]:
+        """Return the widths of the fused test's kernels in this `space`."""
+        fused = Fused()
+        _, width_blocks = self._pair_blocks()
+        sample = stream(self.seed, "widths").permutation(len(space.rows))[: fused.width_sample_rows]
+        lengths = sample_lengths(space, self._on_device(sample), width_blocks, self.running.workspace(space))
+        return fused.kernel_widths(lengths.numpy())
 
     def _test_on(self, kind: str, count: int) -> PermutationTest:
         """Return the test on a kind of structure: `Statistic.structure`, or "kernels" for the fused test's."""
@@ -108,10 +133,7 @@ class Comparison:
         blocks, width_blocks = self._pair_blocks()
         space = Space.of(self.points[None], self.metric, self._on_device(rows))
         if kind == "kernels":
-            fused = Fused()
-            sample = stream(self.seed, "widths").permutation(len(rows))[: fused.width_sample_rows]
-            lengths = sample_lengths(space, self._on_device(sample), width_blocks, self.running.workspace(space))
-            return AllPairs(space, fused.kernel_widths(lengths.numpy()), blocks, coarse=True)
+            return AllPairs(space, self._fused_widths(space), blocks, coarse=True)
         precision = self._precision(space)
         if precision == torch.float32:
             shuffle = stream(self.seed, "tiles").permutation(len(rows))
@@ -171,6 +193,13 @@ class Comparison:
 
     def _on_device(self, values: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(values).to(self.points.device)
+
+
+def _corrected_pvalues(scores: dict[str, np.ndarray]) -> dict[str, float]:
+    """Return each view's p-value after Holm's correction, strongest first. The first of its `scores` was observed."""
+    # Several views may have the least p-value that the permutations allow, and their scores then decide the order.
+    falling = sorted(scores, key=lambda name: -scores[name][0])
+    return holm({name: sum(rank_counts(scores[name], 1.0)) / len(scores[name]) for name in falling})
 
 
 def _seeded_trees(space: Space, count: int, running: Running) -> Trees:

@@ -4,7 +4,7 @@ A study's bookkeeping imports this, so it loads neither torch nor, until a funct
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ PVALUES = ("exact", "permutation", "asymptotic")
 SMALLEST_PVALUE = float(np.finfo(float).tiny)
 # Equal sums, added in different orders, differ by far less than this share. A false tie can only raise a p-value.
 _TIE_TOLERANCE = 1e-10
+
+_Key = TypeVar("_Key")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,13 @@ class ColumnTestResult(HypothesisTestResult):
     """A result that also has a p-value for each column, by position, that was put to a test of its own."""
 
     column_pvalues: dict[int, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ViewTestResult(HypothesisTestResult):
+    """A result that also has a p-value for each view by name, corrected for their number, with the strongest first."""
+
+    view_pvalues: dict[str, float] = field(default_factory=dict)
 
 
 def check_test_options(
@@ -103,6 +112,17 @@ def with_permutation_pvalue(
         observed=float(values[0]),
         null_distribution=values[1:],
     )
+
+
+def holm(pvalues: dict[_Key, float]) -> dict[_Key, float]:
+    """Return the p-values after Holm's correction for their number, in rising order. Equal ones keep their order.
+
+    The chance that any true hypothesis gets one of at most alpha is then at most alpha, however the tests depend on
+    each other.
+    """
+    rising = sorted(pvalues, key=pvalues.__getitem__)
+    scaled = [min(1.0, pvalues[key] * (len(rising) - place)) for place, key in enumerate(rising)]
+    return dict(zip(rising, np.maximum.accumulate(scaled).tolist(), strict=True))
 
 
 class Testable(Protocol):

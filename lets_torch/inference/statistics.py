@@ -237,6 +237,8 @@ class Fused(Statistic):
 
         F = log(sum_j exp(sharpness (z_j + offset_j))) / sharpness
 
+    Where the columns come in views, a kernel on each view alone gives one more score.
+
     Each part is standardised over the observed and permuted arrangements together. That treats them alike, so the rank
     of the observed one is an exact p-value. The constants below therefore decide only which differences it finds best.
     """
@@ -265,11 +267,15 @@ class Fused(Statistic):
         median = widths[-1]
         return [*widths, self.widest_in_medians * median]
 
-    def values_of_parts(self, kernels: Sequence[Sums], graphs: Sequence[Sums]) -> np.ndarray:
-        """Return F (B,), from sums over the same arrangements for each of `kernel_widths` and `tree_counts`."""
+    def kernel_scores(self, sums: Sums) -> np.ndarray:
+        """Return the normal scores (B,) of one kernel's MMD."""
+        return _deskewed(MMD().values(sums))
+
+    def values_of_parts(self, kernels: Sequence[Sums], graphs: Sequence[Sums], views: Sequence[Sums]) -> np.ndarray:
+        """Return F (B,), from sums over the same arrangements for the `kernel_widths`, `tree_counts` and any views."""
         from scipy.special import logsumexp
 
-        parts = [_deskewed(MMD().values(sums)) for sums in kernels]
+        parts = [self.kernel_scores(sums) for sums in kernels]
         parts[-1] = parts[-1] + self.shift_bonus
         parts += [_deskewed(Weighted().values(sums)) for sums in graphs]
 
@@ -280,6 +286,7 @@ class Fused(Statistic):
         spread_by_graph = graphs[-1].z_score(weight0=1, weight1=-1)
         parts.append(abs(spread_by_kernel) - self.two_sided_cost)
         parts.append(abs(spread_by_graph) - self.two_sided_cost)
+        parts += [self.kernel_scores(sums) + self.shift_bonus for sums in views]
         return logsumexp(self.sharpness * np.array(parts), 0) / self.sharpness
 
 

@@ -1,17 +1,25 @@
 """Columns that come in groups, such as those on the colour of images. Multi-view learning calls each group a view."""
 
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from ..notes import Note
 
+# Stored features hold only the widths of their views, by which those of `image_features` are known. The content view
+# may be absent, the colour view's width depends on the channels, and any further views are those of a model.
+_CONTENT_WIDTH = 80
+_LAYOUT_AND_TEXTURE_WIDTHS = (20, 10)
+_QUALITY_WIDTH = 18
+_IMAGE_VIEWS = ("layout", "texture", "colour", "sharpness and noise")
+
 
 class ViewArray(np.ndarray):
     """An ordinary array whose `views` count the columns in each group. Taking some of its rows keeps them.
 
-    They only guide the choice of rows, so an array that loses them still gives a valid test. `origin` names the
-    model that made the features, for a study's record.
+    They only add power, so an array that loses them still gives a valid test. `origin` names the model that made the
+    features, for a study's record.
     """
 
     views: tuple[int, ...] = ()
@@ -47,6 +55,24 @@ def views_of(values: Any) -> tuple[int, ...]:
     if isinstance(values, ViewArray) and values.views and values.shape[1:] == (sum(values.views),):
         return values.views
     return ()
+
+
+def named_views(views: tuple[int, ...]) -> dict[str, slice]:
+    """Return the columns of each view by name, given their numbers. The views of one model count as one.
+
+    Those of images are named for what they describe, and any others "view 1", "view 2" and so on.
+    """
+    names = [f"view {number}" for number in range(1, len(views) + 1)]
+    leading = ["content"] if views[:1] == (_CONTENT_WIDTH,) else []
+    others = views[len(leading) :]
+    if others[:2] == _LAYOUT_AND_TEXTURE_WIDTHS and others[3:4] == (_QUALITY_WIDTH,):
+        model_views = len(others) - len(_IMAGE_VIEWS)
+        names = [*leading, *_IMAGE_VIEWS, *["model"] * model_views]
+    starts: dict[str, int] = {}
+    columns = {}
+    for name, width, stop in zip(names, views, accumulate(views), strict=True):
+        columns[name] = slice(starts.setdefault(name, stop - width), stop)
+    return columns
 
 
 def origin_of(values: Any) -> str | None:
