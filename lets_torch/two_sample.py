@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .advice import option_name
+from .advice import option_name, setting
 from .arrays import numeric
 from .devices import Device, resolve_device
 from .diagnostics.diagnose import diagnose
@@ -14,6 +14,7 @@ from .graphs.forests import Running
 from .graphs.space import METRICS
 from .inference.comparison import Comparison
 from .inference.exchangeability import exchangeability_blocks
+from .inference.pooled_groups import PooledGroups
 from .inference.significance import check_test_options, too_few_permutations
 from .inference.stratified import StratifiedComparison
 from .io.read_options import ReadOptions
@@ -23,6 +24,7 @@ from .preprocessing.features import Features
 from .preprocessing.metadata import GivenMetadata
 from .preprocessing.pipeline import read_features
 from .preprocessing.pool import Pool
+from .preprocessing.views import named_views
 from .results import TwoSampleResult, two_sample_result
 from .seeds import resolve_seed
 from .vision.model_choice import ImageEncoder, ImageOptions
@@ -34,6 +36,7 @@ def two_sample_test(
     *,
     subjects: Any = None,
     strata: Any = None,
+    pooling: str | None = None,
     test: str = "friedman-rafsky",
     k: int = 1,
     ties: str = "random",
@@ -66,10 +69,13 @@ def two_sample_test(
     strata : array-like, str or list of str, optional
         Each row's site, plate or the like, in the same way. Labels are permuted only within a stratum. Several
         columns are crossed.
+    pooling : {"mean", "prototypes", "one"}, optional
+        Makes one point of each subject's rows in a group: their mean; that and the kinds of row among them, which
+        finds a few odd tiles; or one random row. By default every row is a point.
     test : str
         "friedman-rafsky", "chen-friedman", "weighted" or "max-type", on spanning trees; "cross-match", on a matching;
         "energy" or "mmd", on all pairs. If you cannot say what kind of difference to expect, take "fused", which joins
-        kernels of several widths and trees in one exact test.
+        kernels of several widths and trees in one exact test. It also tests each view of images, such as colour.
     k : int
         The number of spanning trees. "fused" chooses its own.
     ties : {"random", "average"}
@@ -104,7 +110,8 @@ def two_sample_test(
     Returns
     -------
     TwoSampleResult
-        With `statistic`, `pvalue` and `reject`. Its `notes` say what was assumed, changed or left out.
+        With `statistic`, `pvalue` and `reject`. Its `notes` say what was assumed, changed or left out, and its
+        `views` which views differ.
 
     Warns
     -----
@@ -130,7 +137,7 @@ def two_sample_test(
         x = _without_names(x)
         y = _without_names(y)
 
-    given = GivenMetadata(subjects=subjects, strata=strata)
+    given = GivenMetadata(subjects=subjects, strata=strata, pooling=pooling)
     encoder = ImageEncoder(ImageOptions(model=model, size=size), seed, device)
     features = read_features([x, y], ReadOptions(**reading), given=given, encode=encoder, is_comparison=True)
     encoder.check_used()
@@ -173,6 +180,8 @@ def comparable_pool(
     check_choice("metric", metric, METRICS)
     check_choice(option_name("outliers"), outliers, ("bound", "keep"))
     if metric == "precomputed":
+        if features.metadata.pooling:
+            raise ValueError(f"{setting('pooling')} needs the rows' features, and precomputed distances have none.")
         return Pool(features.values, seed, standardize=False, device=device, bound_outliers=False)
     return Pool(features.values, seed, standardize=standardize, device=device, bound_outliers=outliers == "bound")
 
@@ -205,28 +214,43 @@ def compare_groups(
 
     `labels` (n,) are zeros and ones in any order, and the keywords are as in `two_sample_test`.
     """
-    check_test_options(test, k, pvalue, permutations, alpha, len(labels), ties)
     # One table with a column of groups must give what the two groups would give as two tables.
     order = labels.argsort(kind="stable")
     labels = labels[order]
     metadata = features.metadata.of_rows(order)
-    is_sorted_already = (np.diff(order) > 0).all()
+    pooled = PooledGroups.of(pool, order, labels, metadata, seed) if metadata.pooling else None
+    point_labels = pooled.labels if pooled else labels
+    check_test_options(test, k, pvalue, permutations, alpha, len(point_labels), ties)
 
-    blocks = exchangeability_blocks(labels, metadata.subjects, metadata.strata, seed)
+    if pooled:
+        blocks = exchangeability_blocks(point_labels, pooled.subjects, pooled.bands, seed)
+    else:
+        blocks = exchangeability_blocks(labels, metadata.subjects, metadata.strata, seed)
     too_few_arrangements = blocks.too_few(alpha) if blocks else None
     caution = too_few_arrangements or too_few_permutations(permutations, alpha)
     if caution and pvalue != "asymptotic":
         warn(caution)
 
-    # A slice makes no copy of the rows.
-    points = pool.bounded_points(slice(None) if is_sorted_already else order)
+    notes = []
+    has_views = len(features.views) > 1 and metric != "precomputed"
+    views = named_views(features.views) if has_views else {}
+    if pooled:
+        points, views = pooled.points(views, seed)
+        points = points.to(pool.exact_device)
+        notes.append(pooled.note)
+    else:
+        is_sorted_already = (np.diff(order) > 0).all()
+        # A slice makes no copy of the rows.
+        points = pool.bounded_points(slice(None) if is_sorted_already else order)
+
+    arguments = (points, point_labels, seed, k, metric, permutations, ties, running, views)
     comparison: Comparison
     if blocks:
-        comparison = StratifiedComparison(points, labels, seed, k, metric, permutations, ties, running, blocks=blocks)
+        comparison = StratifiedComparison(*arguments, blocks=blocks)
+        notes += blocks.notes
     else:
-        comparison = Comparison(points, labels, seed, k, metric, permutations, ties, running)
+        comparison = Comparison(*arguments)
     test_result = comparison.test(test, pvalue)
     if too_few_arrangements:
         test_result = replace(test_result, reason=too_few_arrangements)
-    notes = tuple(blocks.notes) if blocks else ()
-    return two_sample_result(test_result, labels, alpha=alpha, seed=seed, test=test, notes=notes)
+    return two_sample_result(test_result, labels, alpha=alpha, seed=seed, test=test, notes=tuple(notes))

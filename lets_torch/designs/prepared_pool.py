@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from ..diagnostics.covariate_checks import irregular_columns
 from ..hyperparameters import DEFAULTS, Hyperparameters
@@ -11,13 +12,19 @@ from ..models.baseline import RidgeSmoother
 from ..models.kernels import PoolKernels
 from ..preprocessing.covariate_basis import CovariateBasis, covariate_basis
 from ..preprocessing.features import Features
+from ..preprocessing.pca import mixed_components
 from ..preprocessing.pool import Pool
+from ..preprocessing.pooling import Bags
+from ..preprocessing.prototypes import PrototypePooling
 from ..preprocessing.ranks import midranks
+from ..seeds import stream
 from .units import Units
 
 # The functions of the covariates are learnt from at most this many rows, and this many values.
 _SAMPLE_ROWS = 2048
 _SAMPLE_VALUES = 2**24
+# The most columns that the label model takes as they are.
+_MOST_COLUMNS = 256
 
 
 @dataclass(eq=False)
@@ -31,6 +38,18 @@ class PreparedPool:
     rows: Pool
     units: Units
     hyper: Hyperparameters = DEFAULTS
+
+    @property
+    def bags(self) -> Bags:
+        """The standardised rows of each unit."""
+        return Bags(self.rows.take, self.rows.width, self.units.of_row, self.units.counted, self.units.strata)
+
+    @cached_property
+    def prototypes(self) -> PrototypePooling | None:
+        """The units' affinities to prototypes of the rows, or None unless that pooling was asked for."""
+        if self.features.metadata.pooling != "prototypes":
+            return None
+        return PrototypePooling(self.bags, self.rows.seed)
 
     @cached_property
     def _unit_means(self) -> Pool:
@@ -78,6 +97,8 @@ class PreparedPool:
     @cached_property
     def pool(self) -> Pool:
         """A row for each unit, less what strata and covariates explain and the columns `left_out`. Models see this."""
+        if self.prototypes:
+            return self._pool_with(self.prototypes, self._standardised_means(), self.features.views)
         width = self.rows.own_width
         hints = self._hints
         if hints is not None:
@@ -102,6 +123,24 @@ class PreparedPool:
 
     @cached_property
     def kernels(self) -> PoolKernels:
+        if self.prototypes and self.pool.width > _MOST_COLUMNS:
+            # The model would reduce all columns together and forget the views, so the means alone are reduced here.
+            room = _MOST_COLUMNS - sum(self.prototypes.views)
+            means = mixed_components(self._standardised_means(), room, stream(self.rows.seed, "components"))
+            return PoolKernels(self._pool_with(self.prototypes, means, ()), self.hyper)
         if self.basis is None:
             return PoolKernels(self.pool, self.hyper)
         return PoolKernels(self.pool, self.hyper.with_covariates())
+
+    def _standardised_means(self) -> torch.Tensor:
+        """Return the units' means (units, width), on the CPU."""
+        return self._unit_means.take(np.arange(self._unit_means.size)).cpu()
+
+    def _pool_with(self, prototypes: PrototypePooling, means: torch.Tensor, views: tuple[int, ...]) -> Pool:
+        """Return the pool of these `means` (units, d), which have these `views`, and of the affinities beside them."""
+        width = means.shape[1]
+        # The last view takes all columns that are left, which include the marks of outliers.
+        first_views = views[:-1]
+        views = (*first_views, width - sum(first_views), *prototypes.views)
+        pool = self.rows.derived(prototypes.beside(means.double()), min(width, self.rows.own_width))
+        return pool.given(self.units.strata, None, self._hints, views)

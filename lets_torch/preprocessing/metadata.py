@@ -12,15 +12,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..advice import setting
+from ..advice import option_name, setting
 from ..io.read_options import split_names
 from ..io.tables.cells import SPACES, as_text, label_key, name_key
 from ..notes import Note
-from ..options import listing, option
+from ..options import check_choice, listing, option
 from .alignment import SourceRows, index_of
 
 CODED_ROLES = ("subjects", "strata")
 NUMERIC_ROLES = ("covariates", "hint")
+POOLINGS = ("mean", "prototypes", "one")
 # These are judgements. Each category of a covariate costs a column, and many numbers among a few words are more
 # likely a measurement with some bad cells.
 _MOST_CATEGORIES = 64
@@ -44,11 +45,25 @@ class GivenMetadata:
     strata: Any = option(None, STRATA_HELP, type=_COLUMNS)
     covariates: Any = option(None, "Ask what the features add to these columns, such as age,sex.", type=_COLUMNS)
     hint: Any = option(None, "Columns of scores that you expect to matter.", type=_COLUMNS)
+    pooling: str | None = option(
+        None, "What stands for a subject: its mean, as by default; prototypes, to find a few odd rows; or one row."
+    )
+
+    def __post_init__(self) -> None:
+        if self.pooling is not None:
+            check_choice(option_name("pooling"), self.pooling, POOLINGS)
+
+    @property
+    def by_role(self) -> dict[str, Any]:
+        """Return what was given for each role, or None for it."""
+        return {role: getattr(self, role) for role in (*CODED_ROLES, *NUMERIC_ROLES)}
 
 
 @dataclass(frozen=True, eq=False)
 class RowMetadata:
     """Checked metadata, with an entry for each row.
+
+    `pooling` is one of `POOLINGS`. If it is None, a study takes means, and a test with all labels known pools nothing.
 
     `subjects` and `strata` (n,) are codes from 0 in order of appearance, and `covariates` and `hint` are (n, c).
     `names` holds, for each of them that was given, the columns that it came from, if they have names.
@@ -58,6 +73,7 @@ class RowMetadata:
     strata: np.ndarray | None = None
     covariates: np.ndarray | None = None
     hint: np.ndarray | None = None
+    pooling: str | None = None
     names: dict[str, list[str]] = field(default_factory=dict)
 
     @property
@@ -65,14 +81,26 @@ class RowMetadata:
         """Return the array of each role that was given."""
         return {role: value for role, value in vars(self).items() if isinstance(value, np.ndarray)}
 
+    def pooled_by(self, given: GivenMetadata | None) -> "RowMetadata":
+        """Return these metadata with the pooling that was `given`, or refuse one that does not suit them."""
+        pooling = given.pooling if given else None
+        if pooling in ("prototypes", "one") and self.subjects is None:
+            raise ValueError(f"{setting('pooling', pooling)} needs {setting('subjects')} to say whose row each is.")
+        if pooling == "prototypes" and self.covariates is not None:
+            raise ValueError(
+                f"{setting('pooling', pooling)} cannot adjust for covariates, since the kinds of row may follow them "
+                f"in any way. Cut them into bands, and give those as {setting('strata')}."
+            )
+        return replace(self, pooling=pooling)
+
     def of_rows(self, rows: np.ndarray) -> "RowMetadata":
         """Return the metadata of these rows, with codes that count from 0 again."""
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for role, values in self.arrays.items():
             arrays[role] = values[rows]
             if role in CODED_ROLES:
                 arrays[role] = renumbered(arrays[role])
-        return RowMetadata(**arrays, names=self.names)
+        return replace(self, **arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +154,7 @@ class MetadataColumn:
 def mentioned_names(given: GivenMetadata | None) -> list[str]:
     """Return each text in `given` that may be the name of a column."""
     names = []
-    for value in vars(given or GivenMetadata()).values():
+    for value in (given or GivenMetadata()).by_role.values():
         items = value if isinstance(value, list | tuple) else [value]
         names += [item for item in items if isinstance(item, str)]
     return names
@@ -140,7 +168,7 @@ def given_columns(
     `has_column` says whether the source has a column of some name.
     """
     columns = []
-    for role, value in vars(given or GivenMetadata()).items():
+    for role, value in (given or GivenMetadata()).by_role.items():
         if value is None:
             continue
         for column in _columns_of(role, value, rows, has_column):
@@ -328,7 +356,7 @@ def not_numeric(role: str, example: str) -> ValueError:
 
 def joined_metadata(columns: Sequence[MetadataColumn]) -> RowMetadata:
     """Return columns that are read and have no gaps as one value. Several of subjects or of strata are crossed."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     names = {}
     for role in (*CODED_ROLES, *NUMERIC_ROLES):
         of_role = [column for column in columns if column.role == role]
@@ -369,4 +397,4 @@ def checked_metadata(given: GivenMetadata, rows: int) -> RowMetadata:
         faults = np.flatnonzero(~np.isfinite(column.values))
         if len(faults):
             raise ValueError(f"At row {faults[0]}, {column.title} has no value, or an infinite one.")
-    return joined_metadata(columns)
+    return joined_metadata(columns).pooled_by(given)

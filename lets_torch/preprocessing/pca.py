@@ -13,7 +13,7 @@ from .pool import Pool
 # A variance below this share of the largest one, or of the squared mean, is taken for float32's rounding.
 _NEGLIGIBLE_BESIDE_LARGEST = 1e-6
 _NEGLIGIBLE_BESIDE_MEAN = 1e-10
-# These only bound the cost of a picture.
+# These only bound the cost.
 _MOST_PICTURED_ROWS = 4000
 _MOST_PICTURED_CELLS = 2**25
 _LARGEST_EIGENPROBLEM = 1024
@@ -63,6 +63,17 @@ def principal_components(sample: torch.Tensor, count: int, whitening: float = 0.
     scales = torch.where(variances > rounding, variances ** (-whitening / 2), 0)
     basis = functional.pad(vectors * scales, (0, count - len(variances)))
     return Projection(centre, basis)
+
+
+def mixed_components(rows: torch.Tensor, count: int, rng: np.random.Generator) -> torch.Tensor:
+    """Return the `rows` (n, d), which must be on the CPU, on their first `count` components, rotated at random.
+
+    Each column then holds some of every component, so standardising the columns leaves the strong directions strong.
+    """
+    sample = rows[rng.permutation(len(rows))[:_LARGEST_EIGENPROBLEM]]
+    rotation, _ = np.linalg.qr(rng.standard_normal((count, count)))
+    with without_autocast(CPU):
+        return principal_components(sample, count)(rows).double() @ torch.from_numpy(rotation)
 
 
 def plane(pool: Pool, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

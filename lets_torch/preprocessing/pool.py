@@ -40,7 +40,7 @@ class Pool:
 
     With `bound_outliers`, an outlier counts as its column's median, and an extra column marks it. It then neither
     flattens its column nor fills one end of every score, and yet its row can still be the finding. `own_width` counts
-    the user's columns, and `width` the marks too.
+    the user's columns, and `width` also the marks, and any affinities of subjects to prototypes.
 
     Models see the rows shuffled: position p holds the caller's row `order[p]`, and row r is at `positions[r]`. A file
     may be sorted by group, and neither a tie nor the rounding of a matrix product may depend on where in it a row
@@ -169,15 +169,19 @@ class Pool:
         for part, values in self._standardised_chunks():
             values *= weights[part, None]
             add_by_group(means, groups[part], values)
+        return self.derived(means, self.own_width)
+
+    def derived(self, values: torch.Tensor, own_width: int) -> "Pool":
+        """Return a pool of `values` that were made from this one. The first `own_width` columns are the user's."""
         pool = Pool(
-            means,
+            values,
             self.seed,
             standardize=self.scales_each_column,
             device=self.device,
             fresh_seed=True,
             bound_outliers=False,
         )
-        pool.own_width = self.own_width
+        pool.own_width = own_width
         return pool
 
     def given(
