@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
@@ -12,6 +12,7 @@ from .inference.significance import HypothesisTestResult
 from .report.record import StudyVerdict, Verdict
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 Value = TypeVar("Value")
@@ -99,6 +100,9 @@ class TwoSampleResult(Result):
         numbers unless ties are averaged.
     null_distribution, observed
         Where labels were permuted: the permuted values, and the one that was ranked among them.
+    views : data frame or None
+        From "fused", if the features come in views, as those of images do. A row for each by name, strongest first,
+        with its "pvalue" (after Holm's correction) and whether it "differs".
     test, sizes, seed
         The test's name, the rows in x and y, and the seed that was used.
 
@@ -112,11 +116,18 @@ class TwoSampleResult(Result):
 
     test: str
     sizes: tuple[int, int]
+    views: "pd.DataFrame | None" = field(default=None, compare=False)
 
 
 def two_sample_result(test_result: HypothesisTestResult, labels: np.ndarray, **settings: Any) -> TwoSampleResult:
     """Return what a test decided about the 0/1 `labels`, with the `settings` that it ran under."""
     decided = {name: value for name, value in vars(test_result).items() if name != "trace"}
+    view_pvalues = decided.pop("view_pvalues", None)
+    if view_pvalues:
+        import pandas as pd
+
+        views = pd.DataFrame({"pvalue": view_pvalues}).rename_axis("view")
+        decided["views"] = views.assign(differs=views["pvalue"] <= settings["alpha"])
     ones = int(labels.sum())
     return TwoSampleResult(**decided, sizes=(len(labels) - ones, ones), **settings)
 

@@ -120,6 +120,18 @@ def test_subjects_and_strata(test):
     assert there.pvalue == here.pvalue
 
 
+@pytest.mark.parametrize("copies", [1, 100])
+def test_pooling_by_prototypes(copies):
+    tiles = np.tile(X, copies)
+    subjects = np.arange(len(X)) // 3
+    given = {"subjects": subjects, "pooling": "prototypes"}
+    options = {"test": "fused", "permutations": 99, "seed": 0, **given}
+    there, here = (lets.two_sample_test(tiles[:90], tiles[90:], device=at, **options) for at in (DEVICE, "cpu"))
+    assert there.statistic == pytest.approx(here.statistic, abs=0.05)
+    study = lets.label_efficient_test(tiles, Z.__getitem__, lets.Adaptive(20), device=DEVICE, **given)
+    assert np.isfinite(study.scores).all()
+
+
 @pytest.mark.parametrize(
     "design", [lets.ThreeStage(60), lets.ThreeStage(60, classifier="network"), lets.Adaptive(40), lets.Sequential(60)]
 )

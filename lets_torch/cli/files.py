@@ -49,6 +49,9 @@ def compare(
     ] = "bound",
     as_json: shared.Json = False,
     subjects: shared.Subjects = None,
+    pooling: Annotated[
+        str | None, Option(help="Make one point of each subject: mean, prototypes or one. Default: every row counts.")
+    ] = None,
     strata: shared.Strata = None,
     reading: ReadOptions,
     images: ImageOptions,
@@ -62,7 +65,7 @@ def compare(
         files,
         group_column=group_column,
         groups=groups,
-        given=GivenMetadata(subjects=subjects, strata=strata),
+        given=GivenMetadata(subjects=subjects, strata=strata, pooling=pooling),
         reading=reading,
         images=images,
         standardize=standardize,
@@ -80,10 +83,17 @@ def compare(
     )
     if as_json:
         shown = ("test", "statistic", "pvalue", "reject", "alpha", "sizes", "method", "reason", "seed")
-        print(json.dumps({name: getattr(result, name) for name in shown}))
+        summary = {name: getattr(result, name) for name in shown}
+        if result.views is not None:
+            summary["views"] = result.views.to_dict("index")
+        print(json.dumps(summary))
     else:
         print(headline(result), explanation(result))
         print(f"{result.method}; statistic {result.statistic:.6g}.")
+        if result.views is not None:
+            differing = result.views["pvalue"][result.views["differs"]]
+            named = ", ".join(f"{name} (p = {pvalue:.2g})" for name, pvalue in differing.items())
+            print(f"Views that differ, after Holm's correction for {len(result.views)}: {named or 'none'}.")
 
 
 def features(

@@ -5,7 +5,7 @@ sin(angle) x its score + cos(angle) x normal noise, and the labels are dealt out
 set so that score and label have the correlation that is wanted.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -125,11 +125,18 @@ def _quantiles(ordered: np.ndarray, count: int) -> np.ndarray:
     return ordered[((np.arange(count) + 0.5) * len(ordered) / count).astype(np.int64)]
 
 
+def label_holders(metadata: RowMetadata) -> RowMetadata:
+    """Return the metadata whose units each have one label. If one row stands for a subject, each row has its own."""
+    if metadata.pooling == "one":
+        return replace(metadata, subjects=None, pooling=None)
+    return metadata
+
+
 class Adjustment:
     """Takes out of a value for each unit what strata and covariates explain. An effect is planted in what is left."""
 
     def __init__(self, metadata: RowMetadata, rows: int) -> None:
-        self.units = find_units(metadata, rows, seed=0, stratified=False)
+        self.units = find_units(label_holders(metadata), rows, seed=0, stratified=False)
         covariates = np.zeros((rows, 0)) if metadata.covariates is None else metadata.covariates
         scores = self._unit_scores(covariates)
         # A covariate's effect may be curved.
@@ -242,7 +249,9 @@ def pilot_effect(
     size = len(table.values)
     adjustment = Adjustment(table.metadata, size)
     unit_of = adjustment.units.of_row
-    used = one_row_each(unit_of[rows], stream(seed, "pilot"))
+    subject_of = unit_of if table.metadata.subjects is None else table.metadata.subjects
+    used = one_row_each(subject_of[rows], stream(seed, "pilot"))
+    table = replace(table, metadata=label_holders(table.metadata))
     rows = rows[used]
     labels = labels[used]
     if len(np.unique(labels)) < 2:

@@ -14,7 +14,16 @@ from ..preprocessing.views import with_views
 from ..report.words import joined
 from ..seeds import stream
 from .effect_size import EffectSize, shift_problem
-from .planting import Adjustment, LabelMix, LogisticLabels, PilotEffect, PlantedLabels, logistic_chances, one_row_each
+from .planting import (
+    Adjustment,
+    LabelMix,
+    LogisticLabels,
+    PilotEffect,
+    PlantedLabels,
+    label_holders,
+    logistic_chances,
+    one_row_each,
+)
 from .trials import Draw, unpacked
 
 SampleWithMetadata = tuple[np.ndarray, np.ndarray, dict[str, Any]]
@@ -42,17 +51,20 @@ class OwnRows:
     features: np.ndarray
     metadata: Mapping[str, np.ndarray]
     size: int
+    pooling: str | None = None
 
     def sample(self, labels: np.ndarray, rng: np.random.Generator) -> SampleWithMetadata:
         """Return one pool. `labels` has an entry for every row of `features`."""
+        pooling = {"pooling": self.pooling} if self.pooling else {}
         if self.size == len(labels):
             # The very same arrays, so that trials share the work of preparing them.
-            return self.features, labels, dict(self.metadata)
+            return self.features, labels, {**self.metadata, **pooling}
         subjects = _subject_codes(self.metadata, len(labels))
         count = subjects.max() + 1
         chosen = rng.choice(count, round(count * self.size / len(labels)), replace=False)
         rows = np.flatnonzero(np.isin(subjects, chosen))
-        return self.features[rows], labels[rows], {name: values[rows] for name, values in self.metadata.items()}
+        metadata = {name: values[rows] for name, values in self.metadata.items()}
+        return self.features[rows], labels[rows], {**metadata, **pooling}
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +203,7 @@ def logistic_scenario(pool: Features, effect: EffectSize, size: int | None) -> S
     """Return the real pool, with labels whose odds follow the named column. A subject has the mean of its rows."""
     name = str(effect.effect_column)
     place = _place_of_column(pool, name)
-    unit_of = _subject_codes(pool.metadata.arrays, len(pool.values))
+    unit_of = _subject_codes(label_holders(pool.metadata).arrays, len(pool.values))
     by_row = pool.cells(slice(None), np.array([place]))[:, 0]
     values = np.bincount(unit_of, by_row) / np.bincount(unit_of)
     if np.allclose(values, values[0], rtol=_ROUNDING, atol=0):
@@ -242,6 +254,7 @@ def pilot_problem(
 def pilot_scenario(pilot: Features, labels: np.ndarray, effect: PilotEffect, size: int | None) -> Scenario:
     """Return pools from the pilot itself. Its real labels give the curve, and only the range rests on a model."""
     draw = pilot_problem(with_views(pilot.values, pilot.views), labels, size, pilot.metadata.arrays)
+    draw = replace(draw, rows=replace(draw.rows, pooling=pilot.metadata.pooling))
     pools = (
         f"Pools of {draw.rows.size:,} rows are drawn from the pilot, and share its luck. A larger pool has rarer "
         f"rows to choose from and needs fewer labels: give yours as {option_name('features')}."
@@ -267,7 +280,7 @@ def _own_rows(pool: Features, size: int | None) -> OwnRows:
     available = len(pool.values)
     if size is not None and size > available:
         raise ValueError(f"There are {available:,} rows, which cannot fill a pool of {size:,}.")
-    return OwnRows(with_views(pool.values, pool.views), pool.metadata.arrays, size or available)
+    return OwnRows(with_views(pool.values, pool.views), pool.metadata.arrays, size or available, pool.metadata.pooling)
 
 
 def _extremes(rows: OwnRows, effect: PilotEffect) -> list[Draw]:

@@ -101,6 +101,7 @@ def read_features(
     if options.irregular == "keep" and features.metadata.covariates is not None:
         features.left_out = []
         features.notes.append(Note("As asked, columns are kept even if they follow the covariates irregularly."))
+    features.metadata = features.metadata.pooled_by(given)
     raise_warnings(features.notes)
     return features
 

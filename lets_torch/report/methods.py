@@ -105,6 +105,8 @@ def _metadata(record: StudyRecord) -> list[str]:
     sentences = []
     if "subjects" in named:
         basis = "the mean of equally many of their rows" if record.is_averaged else "one random row of theirs"
+        if record.pooling == "prototypes":
+            basis += " and by their affinities to prototypes that were learnt without the labels"
         sentences.append(
             f"The rows came from {record.units:,} subjects{named['subjects']}; subjects were chosen by {basis}, "
             "and at most one row of each was labelled."

@@ -114,6 +114,7 @@ class StudyRecord:
     units: int
     """The subjects, or else the rows."""
     is_averaged: bool
+    pooling: str
     names: list[str] | None
     metadata_names: dict[str, list[str]]
     made_by: str | None

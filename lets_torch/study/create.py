@@ -70,6 +70,7 @@ def create_study(
         names=features.names,
         origins=features.origins,
         metadata_names=features.metadata.names,
+        pooling=features.metadata.pooling or "mean",
         views=list(features.views),
         left_out=pool.left_out,
         missing_code=list(features.missing_code),

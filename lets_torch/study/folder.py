@@ -201,7 +201,7 @@ class StudyFolder:
         if "hint" in arrays:
             # Earlier releases stored a single hint as a vector.
             arrays["hint"] = arrays["hint"].reshape(self.settings.rows, -1)
-        return RowMetadata(**arrays, names=self.settings.metadata_names)
+        return RowMetadata(**arrays, pooling=self.settings.pooling, names=self.settings.metadata_names)
 
     def units(self) -> "Units | None":
         """Return the units as they were cut at the start, or None if each row is one and all may be asked for."""

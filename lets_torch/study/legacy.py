@@ -82,6 +82,7 @@ def _defaults(stored: dict[str, Any]) -> dict[str, Any]:
         "left out": None,
         "made by": next(filter(None, models), None),
         "missing code": [],
+        "pooling": "mean",
     }
 
 

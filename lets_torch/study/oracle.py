@@ -73,6 +73,7 @@ def label_efficient_test(
     design: Design,
     *,
     subjects: Any = None,
+    pooling: str = "mean",
     strata: Any = None,
     covariates: Any = None,
     earlier: Mapping[int, Label] | None = None,
@@ -100,6 +101,9 @@ def label_efficient_test(
     subjects : array or column name, optional
         Whose row each is. At most one row of a subject is labelled. Here and in `strata`, `covariates` and `hint`,
         a Series is aligned with the frame's index or the rows' ids, and an array goes by position.
+    pooling : {"mean", "prototypes", "one"}
+        What the model sees of a subject: the mean of its rows; that and the kinds of row among them, which finds a few
+        odd tiles; or only the row that can be asked for, which suits a label that belongs to the row.
     strata : array or column names, optional
         Site, sex or plate. Rows are compared only within these.
     covariates : array (n,) or (n, c), or column names, optional
@@ -144,7 +148,7 @@ def label_efficient_test(
     seed = resolve_seed(seed)
     device = resolve_device(device, features)
 
-    given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint)
+    given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint, pooling=pooling)
     features = features_of(features, design, given, reading, seed, device, model=model, size=size)
     earlier = checked_earlier(earlier, features, design)
     pool = prepare_pool(features, design, seed, device, earlier)

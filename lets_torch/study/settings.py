@@ -51,6 +51,7 @@ class Settings:
     names: list[str] | None
     origins: list[str] | None
     metadata_names: dict[str, list[str]]
+    pooling: str
     views: list[int]
     left_out: list[int] | None
     """None if the release that began the study left out no column, and sought none."""

@@ -80,6 +80,7 @@ class Study:
         *,
         ids: Any = None,
         subjects: Any = None,
+        pooling: str = "mean",
         strata: Any = None,
         covariates: Any = None,
         earlier: Mapping[Any, Label] | None = None,
@@ -100,7 +101,7 @@ class Study:
         ----------
         path : str or Path
             A folder that does not exist yet, or is empty.
-        features, design, subjects, strata, covariates, hint, seed, device, **reading
+        features, design, subjects, pooling, strata, covariates, hint, seed, device, **reading
             As in `label_efficient_test`.
         ids : sequence, optional
             Unique text or whole numbers. By default those of a file or folder, or else row positions.
@@ -131,7 +132,7 @@ class Study:
         seed = resolve_seed(seed)
         device = resolve_device(device, features)
         store.check_vacant(path)
-        given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint)
+        given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint, pooling=pooling)
         features = features_of(features, design, given, reading, seed, device, ids=ids, model=model, size=size)
         features = annotated(features, names, thumbnails, notes)
         create_study(path, features, design, seed=seed, classes=classes, earlier=earlier, device=device)
@@ -385,6 +386,7 @@ def _record_of(folder: StudyFolder, result: LabelEfficientResult, status: dict[s
         rows=settings.rows,
         units=selector.pool.size,
         is_averaged=selector.units.is_averaged,
+        pooling=settings.pooling,
         names=settings.names,
         metadata_names=settings.metadata_names,
         made_by=settings.made_by,
