@@ -34,7 +34,8 @@ class Effect:
 
     `high` and `low` are the shares of the group that the high end was expected to hold, or the mean measurements.
     `interval` is a 95% interval for what `estimate` would be without the chance in the labels. Measurements also
-    get a `rank` effect, and a `caution` where `interval` cannot be trusted.
+    get a `rank` effect, and a `caution` where `interval` cannot be trusted. If they all agree, or an end has only one,
+    their `interval` is infinite.
     """
 
     estimate: float

@@ -33,7 +33,8 @@ def methods_paragraph(record: StudyRecord) -> str:
     if record.follows:
         sentences.append(_second_test(record.follows))
     verb = "was" if record.status["done"] else "so far is"
-    sentences.append(f"The result {verb} {pvalue_text(result)}.")
+    if result.was_tested:
+        sentences.append(f"The result {verb} {pvalue_text(result)}.")
     if _has_tested_columns(record):
         sentences.append(confirmed_sentence(result))
     sentences.append(f"We used lets_torch {record.versions['lets_torch']} with seed {result.seed}.")
@@ -140,10 +141,12 @@ def _steps(record: StudyRecord) -> list[str]:
     classifier = record.design["classifier"]
     model = _MODELS.get(classifier, f"scikit-learn's {classifier}")
     batch_sizes = Counter(entry.batch for entry in record.entries if not entry.skipped)
+    pace = "one batch" if len(batch_sizes) == 1 else f"{len(batch_sizes):,} batches"
+    if not record.result.was_tested:
+        return [f"No test {'was' if record.status['done'] else 'is yet'} possible. {record.result.reason}"]
     if record.result.design == "three-stage":
         return _three_stages(record, model, batch_sizes)
 
-    pace = "one batch" if len(batch_sizes) == 1 else f"{len(batch_sizes):,} batches"
     at_ends = int((record.result.ends != 0).sum())
     choice = [
         f"We bought {record.result.labels_used:,} labels in {pace}, and refitted {model} as they came in.",
@@ -159,8 +162,6 @@ def _three_stages(record: StudyRecord, model: str, batch_sizes: Counter[int]) ->
         f"In the three-stage design of Li et al. (UAI 2022), {batch_sizes[1]:,} random rows were labelled, {model} was "
         f"fitted to them, and the next {batch_sizes[2]:,} labels went on {_QUERIES[record.design['query']]}."
     )
-    if record.result.method == "no test":
-        return [choice, "No test was possible."]
     return [choice, f"The p-value came from the {record.result.method}."]
 
 

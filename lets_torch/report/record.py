@@ -39,6 +39,11 @@ class Verdict:
     def __post_init__(self) -> None:
         object.__setattr__(self, "reject", bool(self.pvalue <= self.alpha))
 
+    @property
+    def was_tested(self) -> bool:
+        """Whether a test was possible. If all labels agree or none could be had, the p-value of 1 only stands in."""
+        return self.method != "no test"
+
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return False

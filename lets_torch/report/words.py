@@ -47,6 +47,8 @@ def pvalue_text(result: Verdict) -> str:
 
 def headline(result: Verdict) -> str:
     """Return the verdict in one sentence."""
+    if not result.was_tested:
+        return "No test was possible."
     if not result.reject:
         return "No evidence of a difference."
     outcome = result.outcome if isinstance(result, StudyVerdict) else "binary"
@@ -62,6 +64,8 @@ def _labels_behind_pvalue(result: StudyVerdict) -> int:
 
 def explanation(result: Verdict) -> str:
     """Return the p-value, and what it does and does not mean."""
+    if not result.was_tested:
+        return f"{result.reason} The p-value is recorded as 1, which says nothing for or against a difference."
     figures = pvalue_text(result)
     if isinstance(result, StudyVerdict) and result.labels_used:
         figures += f" from {_labels_behind_pvalue(result):,} labels"
@@ -139,6 +143,15 @@ def _share_sentence(effect: Effect, sought: str) -> str:
 
 
 def _measurement_sentences(effect: Effect) -> str:
+    least, most = effect.interval
+    has_interval = math.isfinite(most - least)
+    if not has_interval and effect.high == effect.low:
+        return (
+            f"The mean measurement was {effect.high:.3g} at both ends. There is no interval, since the measurements "
+            "are too few or all agree."
+        )
+    margin = f" (95% interval {least:.3g} to {most:.3g})" if has_interval else ", from too few rows for an interval"
+
     sentences = []
     if effect.rank is not None:
         least, most = effect.rank.interval
@@ -147,12 +160,11 @@ def _measurement_sentences(effect: Effect) -> str:
             f"{effect.rank.estimate:.0%} of comparisons (95% interval {least:.0%} to {most:.0%}), where chance would "
             "give 50%."
         )
-    least, most = effect.interval
     sentences.append(
         f"The mean measurement was {effect.high:.3g} in the rows ranked high and {effect.low:.3g} in those ranked low, "
-        f"a difference of {effect.estimate:.3g} (95% interval {least:.3g} to {most:.3g})."
+        f"a difference of {effect.estimate:.3g}{margin}."
     )
-    if effect.caution:
+    if effect.caution and has_interval:
         sentences.append(effect.caution)
     return " ".join(sentences)
 

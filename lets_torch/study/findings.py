@@ -1,8 +1,9 @@
 """From a ledger and its test's result to what a user sees: the ends, the effect, the scores and the upper bound."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..preprocessing.labels import Label, label_array, ordered_classes
 from ..preprocessing.ranks import midranks
 from ..report.words import bound_sentence
 from ..results import Deferred, DeferredModel, LabelEfficientResult, RuledOut
+from .columns import describes_images, named_columns, named_hints
 from .ids import source_positions
 from .ledger import Ledger, Query, classes_in_order
 
@@ -225,7 +227,7 @@ def _final_model(ledger: Ledger, lazy_selector: LazySelector) -> Any:
 
 
 def ruled_out(history: History, kind: str, load_features: LazyFeatures) -> RuledOut:
-    """Return the upper bound on the effect of any one column in a finished study, or why there is none.
+    """Return the upper bound on the effect of any one column or hint in a finished study, or why there is none.
 
     Earlier labels are left out, since the batches in which they were chosen are not known.
     """
@@ -257,8 +259,7 @@ def ruled_out(history: History, kind: str, load_features: LazyFeatures) -> Ruled
 
 
 def _why_no_bound(features: Features) -> str | None:
-    has_unnamed_image_features = features.thumbnails is not None and not features.names
-    if features.views or features.values.ndim > 2 or has_unnamed_image_features:
+    if describes_images(features):
         return "the features describe images, and mean little one at a time"
     if math.prod(features.values.shape[1:]) > _MOST_BOUNDED_COLUMNS:
         return f"more than {_MOST_BOUNDED_COLUMNS} columns are taken for an embedding, and mean little one at a time"
@@ -268,29 +269,19 @@ def _why_no_bound(features: Features) -> str | None:
 def _varying_columns(
     features: Features, strata: np.ndarray, rows: np.ndarray
 ) -> tuple[list[str | int], list[np.ndarray]]:
-    """Return the names of the columns, and the normal scores of these `rows` in each.
+    """Return the names of the columns and hints, and the normal scores of these `rows` in each.
 
     A column that is constant within every stratum can have no effect, and is left out.
     """
     _, first_rows, stratum_of_row = np.unique(strata, return_index=True, return_inverse=True)
     names = []
     scores = []
-    for name, values in _named_columns(features):
+    for name, values in chain(named_columns(features), named_hints(features.metadata)):
         varies_within_strata = (values != values[first_rows][stratum_of_row]).any()
         if varies_within_strata:
             names.append(name)
             scores.append(normal_scores(values[rows], values))
     return names, scores
-
-
-def _named_columns(features: Features) -> Iterator[tuple[str | int, np.ndarray]]:
-    """Yield each column's name, or else its position, and its values (n,)."""
-    table = features.values.reshape(len(features.values), -1)
-    for position, column in enumerate(table.T):
-        # A study's copy is an array, and reading it must not load torch.
-        values = column if isinstance(column, np.ndarray) else column.cpu().double().numpy()
-        name = features.names[position] if features.names else position
-        yield name, np.array(values, float)
 
 
 def _standardised(covariates: np.ndarray) -> np.ndarray:

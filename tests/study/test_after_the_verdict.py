@@ -215,3 +215,29 @@ def test_status_and_the_report_say_what_is_ruled_out_without_a_model(command):
 def test_there_is_no_bound_where_single_columns_mean_nothing(features, word):
     result = lets.label_efficient_test(features, Z.take, DESIGN)
     assert result.upper_bound is None and word in result.upper_bound_note and len(result.scores) == 300
+
+
+@pytest.mark.parametrize("hint", ["a", X[:, 0]], ids=["column", "array"])
+def test_the_bound_covers_a_hint(hint, tmp_path):
+    table = pd.DataFrame(X, columns=list("abc"))
+    labels = np.random.default_rng(0).random(300) < special.expit(1.5 * X[:, 0])
+    features = table if isinstance(hint, str) else table[["b", "c"]]
+    study = lets.Study.create(tmp_path, features, lets.Adaptive(80, rounds=3, permutations=99), hint=hint)
+    result = finish(study, labels)
+    told = study.labels()
+    scores = stats.zscore(stats.norm.ppf((stats.rankdata(X, axis=0) - 0.5) / 300))[told["row"]]
+    with_hint, without = (
+        upper_bound(columns, told["label"].to_numpy(int), told["batch"].to_numpy()).ratio
+        for columns in (scores, scores[:, 1:])
+    )
+    assert result.upper_bound == pytest.approx(with_hint, rel=1e-3)
+    assert without < np.exp(1.5) < with_hint
+
+
+@pytest.mark.parametrize("design", [lets.Adaptive(20, outcome="numeric"), lets.Sequential(20, outcome="numeric")])
+def test_measurements_that_all_agree_have_no_test_and_no_interval(design, command):
+    finish(lets.Study.create("s", X, design), np.full(300, 2.5))
+    command("report s")
+    for text in (command("status s").out, Path("report.html").read_text()):
+        assert "No test was possible." in text and "There is no interval" in text
+        assert "No evidence" not in text and "-inf" not in text and "The result was" not in text
