@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .inference.significance import HypothesisTestResult
-from .report.record import StudyVerdict, Verdict
+from .report.record import Population, StudyVerdict, Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -165,8 +165,13 @@ class LabelEfficientResult(StudyVerdict, Result):
     upper_bound_note : str
         The bound as a sentence with its assumption and its exceptions, or why there is none. These four are worked
         out at their first use, or when the result is pickled, and need the features or the study's folder until then.
+    population : object or None
+        With `estimate`, once its batch is in: estimates for the whole pool. `.prevalence` (or `.mean`) and the AUC of
+        the `.score` have an `.estimate` and a 95% `.interval`. `.columns` and `.hints` are frames of differences and
+        AUCs (or correlations), and `.strata` holds all this by stratum. `.sample` has each label's weight, and
+        `.cautions` says what is withheld or needs care.
     labels_used, queried, labels
-        How many labels were bought, their rows in the order asked, and the labels as given.
+        How many labels were bought for the test, their rows in the order asked, and the labels as given.
     ends : array
         1 for a row from the high end, -1 for the low end, and otherwise 0. The high end expects `high_label`, a high
         measurement, or the group whose turn it was.
@@ -197,20 +202,26 @@ class LabelEfficientResult(StudyVerdict, Result):
     _scores: InitVar[Deferred[np.ndarray] | None] = None
     _ruled_out: InitVar[Deferred[RuledOut] | None] = None
     _model: InitVar[DeferredModel | None] = None
+    _population: InitVar[Deferred[Population] | None] = None
 
     def __post_init__(
-        self, _scores: Deferred[np.ndarray] | None, _ruled_out: Deferred[RuledOut] | None, _model: DeferredModel | None
+        self,
+        _scores: Deferred[np.ndarray] | None,
+        _ruled_out: Deferred[RuledOut] | None,
+        _model: DeferredModel | None,
+        _population: Deferred[Population] | None,
     ) -> None:
         super().__post_init__()
         object.__setattr__(self, "_scores", _scores)
         object.__setattr__(self, "_ruled_out", _ruled_out)
         object.__setattr__(self, "_model", _model)
+        object.__setattr__(self, "_population", _population)
 
     def _repr_html_(self) -> str:
         from .report.page import result_html
 
         # After a rejection, the effect says more than the bound.
-        return result_html(self, bound_note="" if self.reject else self.upper_bound_note)
+        return result_html(self, "" if self.reject else self.upper_bound_note, self.population)
 
     def _worked_out(self, name: str, until_done: Any = None) -> Any:
         """Return the value of the deferred attribute `name`, or `until_done` if the study still runs."""
@@ -224,6 +235,10 @@ class LabelEfficientResult(StudyVerdict, Result):
     @property
     def model(self) -> Any:
         return self._worked_out("_model")
+
+    @property
+    def population(self) -> Population | None:
+        return self._worked_out("_population")
 
     @property
     def upper_bound(self) -> float | None:

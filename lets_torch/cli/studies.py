@@ -14,14 +14,21 @@ from ..advice import command_line, shell_path
 from ..io.read_options import ReadOptions
 from ..options import listing
 from ..preprocessing.metadata import GivenMetadata
-from ..study.design_options import DesignOptions, trip_sentences
+from ..study.design_options import DesignOptions, fewer_trips, trip_sentences
 from ..vision.model_choice import ImageOptions
 from . import flags as shared
-from .console import CONSOLE, check_output, say, say_next
+from .console import CONSOLE, check_output, print_table, say, say_next
 
 if TYPE_CHECKING:
+    from ..report.record import Population
     from ..study.label_sheets import Receipt
     from ..study.study import Study
+
+Estimate = Annotated[
+    int | None, Option(help="After the verdict, buy this many more labels at random, to estimate the whole pool.")
+]
+# A terminal shows this many rows of each table of estimates.
+_PRINTED_ROWS = 12
 
 
 def start(
@@ -36,6 +43,7 @@ def start(
     earlier: Annotated[
         Path | None, Option(help="Labels bought before: a sheet with the columns id and label, or a study's folder.")
     ] = None,
+    estimate: Estimate = None,
     options: DesignOptions,
     given: GivenMetadata,
     reading: ReadOptions,
@@ -54,6 +62,7 @@ def start(
         options=options,
         classes=None if classes is None else classes.split(","),
         earlier=earlier,
+        estimate=estimate,
         given=given,
         reading=reading,
         images=images,
@@ -71,7 +80,8 @@ def _announce(study: "Study", path: Path) -> None:
     design = study.design
     settings = folder_of(study).settings
     say(f"Started {path}: {design.name} design, at most {design.budget:,} labels from {settings.rows:,} rows.")
-    say(*trip_sentences(design, settings.layout))
+    say(*trip_sentences(design, settings.layout, settings.estimate), *fewer_trips(design, settings.layout))
+    say(f"To register it before any label is bought: {command_line('report', path, '--protocol -o protocol.html')}")
     if settings.image_folder:
         say(f"To label the images yourself, in a browser: {command_line('label', path)}")
     say_next("ask", path)
@@ -143,7 +153,7 @@ def ask(
         answer += f" ({listing(folder.settings.classes, 20)})"
     say(
         f"{len(ids):,} rows to label{where}. Write {answer} in the label column, or 'skip' where none can be had, and "
-        "save the sheet."
+        "save the sheet. A skip may give its reason, as in 'skip: too little serum'."
     )
     say_next("tell", study, shell_path(output or "labels.csv"))
 
@@ -187,11 +197,14 @@ def _acknowledge(receipt: "Receipt", study: "Study", path: Path) -> None:
     if receipt.pending:
         ask_again = command_line("ask", path, "")
         say(f"{receipt.pending} rows still await a label. Next: tell those, or list them with {ask_again}")
-    elif study.done:
+        return
+    with folder_of(study).ledger() as (ledger, _):
+        test_is_done = ledger.done
+    if test_is_done and ledger.is_estimating:
+        say("The test has all its labels. Check them now: once the last batch is drawn they cannot be corrected.")
+    elif test_is_done and not ledger.estimating_batch:
         say("All labels are in. Check them now: after the report they cannot be corrected.")
-        say_next("report", path)
-    else:
-        say_next("ask", path)
+    say_next("report" if study.done else "ask", path)
 
 
 def status(study: shared.StudyPath, as_json: shared.Json = False, device: shared.Device = None) -> None:
@@ -208,26 +221,48 @@ def status(study: shared.StudyPath, as_json: shared.Json = False, device: shared
 
 
 def _print_status(study: "Study", state: dict[str, Any]) -> None:
-    from ..report.words import columns_sentence, effect_sentence, explanation, headline
+    from ..report.words import columns_sentence, effect_sentence, explanation, headline, skips_sentence
 
     budget = str(state["budget"])
     if state["confirm"]:
         budget += f" + {state['confirm']}"
     counts = f"{state['pending']} awaited, {state['skipped']} skipped"
     print(f"{state['labels_used']} of {budget} labels used, {counts} ({state['design']}).")
-    if state["done"]:
+    if state["skip_reasons"]:
+        print(skips_sentence(state["skipped"], state["skip_reasons"]))
+    if state["has_verdict"]:
         result = study.result()
         print(headline(result), explanation(result))
         if not result.reject:
             print(state["upper_bound_note"])
         print(f"{effect_sentence(result)} {columns_sentence(result)}".rstrip())
+        if state["population"] and result.population:
+            _print_estimates(result.population)
+        elif not state["done"]:
+            print(f"The estimates for the whole pool await the last batch, of {state['estimate']:,} rows.")
     elif state["pvalue"] is not None:
         print(f"So far p = {state['pvalue']:.3g}; the study stops at {state['alpha']:g}.")
+    print(f"The protocol's checksum is {state['protocol']}.")
+
+
+def _print_estimates(population: "Population") -> None:
+    from ..report.estimates import summary, tables
+
+    print(*summary(population))
+    for table in tables(population, _PRINTED_ROWS):
+        print(table.caption)
+        print_table(table.header, table.rows)
 
 
 def report(
     study: shared.StudyPath,
     output: Annotated[Path, Option("--output", "-o", help="The HTML file.")] = Path("report.html"),
+    protocol: Annotated[
+        bool, Option("--protocol", help="Write what will be done instead, to register it before any label.")
+    ] = False,
+    weights: Annotated[
+        Path | None, Option(help="Also write the labels and weights behind the estimates, as a .csv or .tsv file.")
+    ] = None,
     device: shared.Device = None,
 ) -> None:
     """Write the report: one HTML file that needs nothing else."""
@@ -236,9 +271,32 @@ def report(
 
     check_output(output, ".html", ".htm")
     opened = Study(study, device=device)
-    opened.report(output)
-    verdict = headline(opened.result()) if opened.done else "No verdict yet."
+    if weights:
+        _write_weights(opened, weights, study)
+    opened.report(output, protocol=protocol)
+    if protocol:
+        say(f"Wrote the protocol to {output}. The report will carry its checksum.")
+        say_next("ask", study)
+        return
+    state = opened.status()
+    verdict = headline(opened.result()) if state["has_verdict"] else "No verdict yet."
     say(f"{verdict} Open {output} in a browser.")
+    if state["done"] and not state["estimate"]:
+        line = command_line("extend", study, "--estimate 200")
+        say(f"For estimates of the whole pool, such as a prevalence, buy one last batch: {line}")
+
+
+def _write_weights(study: "Study", output: Path, path: Path) -> None:
+    """Write the sample behind the estimates. `path` is the study's folder, as its owner typed it."""
+    from ..io.worksheets import weight_rows, write_delimited
+
+    check_output(output, ".csv", ".tsv")
+    population = study.result().population if study.done else None
+    if population is None:
+        line = command_line("extend", path, "--estimate 200")
+        raise ValueError(f"There are no weights until the last batch is in, which {line} draws after the verdict.")
+    write_delimited(output, weight_rows(population.sample))
+    say(f"Wrote {len(population.sample):,} labels with their weights to {output}.")
 
 
 def scores(
@@ -273,15 +331,23 @@ def scores(
 
 def extend(
     study: shared.StudyPath,
-    budget: Annotated[int, Option(help="The new total, or the follow-up's own budget.")],
+    budget: Annotated[int | None, Option(help="The new total, or the follow-up's own budget.")] = None,
     follow_up: Annotated[
         Path | None, Option(help="Start a second test in this new folder, which learns from the study's labels.")
     ] = None,
+    estimate: Estimate = None,
     device: shared.Device = None,
 ) -> None:
-    """Spend more labels: raise a sequential study's budget, or follow a finished study with another."""
+    """Spend more labels: raise a sequential study's budget, follow a study with another, or estimate the whole pool."""
     from ..study.study import Study
 
+    if estimate is not None and budget is None and follow_up is None:
+        Study(study, device=device).estimate(estimate)
+        say(f"Drew a last batch of {estimate:,} rows, for estimates of the whole pool. The verdict stays as it is.")
+        say_next("ask", study)
+        return
+    if budget is None or estimate is not None:
+        raise ValueError("Give either --budget, for more labels in a test, or --estimate alone, for the whole pool.")
     extended = Study(study, device=device).extend(budget, follow_up=follow_up)
     if follow_up:
         say("This is a second test of the same question, and its report will say so.")

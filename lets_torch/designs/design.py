@@ -64,6 +64,10 @@ class Design:
         """Designs for which this is equal label the same rows of a pool."""
         return repr(self)
 
+    def most_rows(self, layout: Layout) -> int:
+        """Return the most rows that the design asks for, if none is skipped."""
+        return self.budget + self.confirming_labels
+
     def check_metadata(self, metadata: RowMetadata) -> None:
         """Refuse what the design's proof does not cover."""
 

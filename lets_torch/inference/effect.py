@@ -7,14 +7,11 @@ from statistics import NormalDist
 import numpy as np
 
 from ..preprocessing.ranks import midranks
+from .intervals import auc_variance, has_long_tail, score_interval, skewed_margins
 
 _ALPHA = 0.05
 # A confidence sequence can be narrow at only one size of study. This is about the number of labels where it is.
 _TIGHTEST_AT = 60
-# Above this skewness, an interval for a mean gets a caution. A lower limit would also flag many that hold.
-_MOST_SKEWNESS = 1.0
-# A share this close to 0 or 1 counts as lying on that edge.
-_EDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -78,41 +75,25 @@ def rank_effect(values: np.ndarray, ends: np.ndarray, blocks: np.ndarray, looks:
     Each of the `values` (n,) has a block, and an end: 1 for high, -1 for low and 0 for neither. A block with h high
     and l low rows has the weight h l / (h + l). `looks` is as in `effect_between`.
 
-    The interval holds every share s that lies within z standard errors, each by Hanley and McNeil's variance at that
-    share, made symmetric as Newcombe does:
-
-        s (1 - s) (1 + ((h + l) / 2 - 1) ((1 - s) / (2 - s) + s / (1 + s))) / (h l).
-
-    It so stays within 0 and 1, and for single pairs it is Wilson's.
+    The interval holds every share that lies within z standard errors, each by Hanley and McNeil's variance at that
+    share. It so stays within 0 and 1, and for single pairs it is Wilson's.
     """
-    from scipy.optimize import brentq
-
     by_block = []
     for block in np.unique(blocks[ends != 0]):
         high = values[(blocks == block) & (ends == 1)]
         low = values[(blocks == block) & (ends == -1)]
         if len(high) and len(low):
-            by_block.append((midranks(high, low).mean(), len(high) * len(low), len(high) + len(low)))
+            by_block.append((midranks(high, low).mean(), len(high), len(low)))
     if not by_block:
         return None
-    shares, pairs, sizes = np.array(by_block).T
-    weights = pairs / sizes
+    shares, highs, lows = np.array(by_block).T
+    weights = highs * lows / (highs + lows)
     weights /= weights.sum()
     estimate = float(np.clip(weights @ shares, 0, 1))
-    z = _critical_value(int(sizes.sum()), looks)
+    z = _critical_value(int(highs.sum() + lows.sum()), looks)
 
-    def distance_outside(share: float) -> float:
-        from_shared_rows = (sizes / 2 - 1) * ((1 - share) / (2 - share) + share / (1 + share))
-        variance = share * (1 - share) * (weights**2 @ ((1 + from_shared_rows) / pairs))
-        return abs(share - estimate) - z * sqrt(variance)
-
-    def limit_towards(edge: float) -> float:
-        if abs(estimate - edge) <= _EDGE:
-            return edge
-        inside = float(np.clip(estimate, _EDGE, 1 - _EDGE))
-        return float(brentq(distance_outside, inside, edge))
-
-    return RankEffect(estimate, (limit_towards(0.0), limit_towards(1.0)))
+    least, most = score_interval(estimate, lambda share: auc_variance(share[:, None], highs, lows) @ weights**2, z)
+    return RankEffect(estimate, (float(least), float(most)))
 
 
 def mean_caution(values: np.ndarray, ends: np.ndarray, *, is_censored: bool) -> str | None:
@@ -125,10 +106,8 @@ def mean_caution(values: np.ndarray, ends: np.ndarray, *, is_censored: bool) -> 
         return f"{start}, since readings beyond a limit count as the limit itself."
     by_end = [values[ends == end] for end in np.unique(ends)]
     residuals = np.concatenate([own - own.mean() for own in by_end])
-    for centred in (values - values.mean(), residuals):
-        is_skewed = abs((centred**3).mean()) > _MOST_SKEWNESS * centred.std() ** 3
-        if is_skewed:
-            return f"{start}, since the measurements have a long tail, and a few rare values decide the mean."
+    if has_long_tail(values) or has_long_tail(residuals):
+        return f"{start}, since the measurements have a long tail, and a few rare values decide the mean."
     return None
 
 
@@ -161,17 +140,9 @@ def _wilson_margins(values: np.ndarray, z: float) -> tuple[float, float]:
 
 def _skewed_margins(values: np.ndarray, z: float, both_ends: np.ndarray) -> tuple[float, float]:
     """Return Student's margins below and above the mean, stretched on the side of a long tail, as most assays have."""
-    from scipy.special import ndtr, stdtrit
-
     count = len(values)
     # Values that all agree, as below a detection limit, say nothing of their own spread.
     sample = values if np.ptp(values) else both_ends
     if count < 2 or not np.ptp(sample):
         return inf, inf
-    spread = sample.std(ddof=1)
-    error = spread / sqrt(count)
-    t = float(stdtrit(count - 1, ndtr(z)))
-    # The stretch has the form of the first term of the Cornish-Fisher expansion.
-    skewness = (((sample - sample.mean()) / spread) ** 3).mean()
-    stretch = skewness * (2 * z**2 + 1) / (3 * sqrt(count))
-    return error * (t + max(-stretch, 0)), error * (t + max(stretch, 0))
+    return skewed_margins(sample.std(ddof=1) / sqrt(count), sample, count, z)

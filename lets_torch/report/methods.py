@@ -1,11 +1,13 @@
 """A study's methods as a paragraph for a paper, and the cautions that go with them."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from ..notes import Note
+from ..preprocessing.labels import Label
 from ..preprocessing.missing_values import IMPUTED
-from .record import PreviousTest, StudyRecord
-from .words import confirmed_sentence, joined, pvalue_text, quoted
+from .record import Population, PreviousTest, Protocol, StudyRecord
+from .words import confirmed_sentence, joined, pvalue_text, quoted, skips_sentence
 
 _QUERIES = {
     "bimodal": "the rows at both ends of its score",
@@ -24,20 +26,26 @@ _MODELS = {
 def methods_paragraph(record: StudyRecord) -> str:
     """Return what was asked, done and found, in the past tense."""
     result = record.result
-    sentences = [_question(record), _features(record), *_imputations(record), *_metadata(record), *_steps(record)]
+    question = (
+        f"We tested whether {hypothesis(record, result.classes)}, in a pool of {record.rows:,} rows, with a budget of "
+        f"{record.status['budget']:,} labels and a significance level of {result.alpha:g}."
+    )
+    sentences = [question, _features(record), *_imputations(record), *_metadata(record), *_steps(record)]
     if record.status["skipped"]:
-        sentences.append(f"For {record.status['skipped']:,} rows no label could be had.")
+        sentences.append(skips_sentence(record.status["skipped"], record.status["skip_reasons"]))
     for extension in record.extensions:
         day = extension["time"].partition("T")[0]
         sentences.append(f"The budget was raised to {extension['budget']:,} labels on {day}.")
     if record.follows:
-        sentences.append(_second_test(record.follows))
-    verb = "was" if record.status["done"] else "so far is"
+        sentences.append(second_test(record.follows))
     if result.was_tested:
+        verb = "was" if record.status["has_verdict"] else "so far is"
         sentences.append(f"The result {verb} {pvalue_text(result)}.")
     if _has_tested_columns(record):
         sentences.append(confirmed_sentence(result))
-    sentences.append(f"We used lets_torch {record.versions['lets_torch']} with seed {result.seed}.")
+    if record.population:
+        sentences.append(_estimating(record.population))
+    sentences.append(f"We used lets_torch {record.verdict_versions['lets_torch']} with seed {result.seed}.")
     return " ".join(sentences)
 
 
@@ -45,7 +53,7 @@ def cautions(record: StudyRecord) -> list[str]:
     """Return all that a reader must know before trusting the verdict."""
     found = []
     if record.follows:
-        found.append(_second_test(record.follows))
+        found.append(second_test(record.follows))
     if not record.resists_drift:
         found.append(
             "This p-value assumes that labels did not drift between batches, as they may with a new reagent lot or "
@@ -71,21 +79,32 @@ def _has_tested_columns(record: StudyRecord) -> bool:
     return record.result.columns is not None and not record.result.columns.empty
 
 
-def _question(record: StudyRecord) -> str:
-    width = record.values.shape[1]
-    features = f"{width:,} features" if width > 1 else "one feature"
-    if "hint" in record.metadata_names:
+def hypothesis(protocol: Protocol, classes: Sequence[Label]) -> str:
+    """Return what the test looks for, as a clause such as "the groups differ in 3 features"."""
+    features = f"{protocol.width:,} features" if protocol.width > 1 else "one feature"
+    if "hint" in protocol.metadata_names:
         features += " or a score known beforehand"
-    groups = group_names(record)
-    if record.result.outcome == "numeric":
-        question = f"a costly measurement is related to {features}"
-    elif len(groups) > 1:
-        question = f"the groups {joined(groups)} differ in {features}"
-    else:
-        question = f"the groups differ in {features}"
+    if protocol.outcome == "numeric":
+        return f"a costly measurement is related to {features}"
+    if len(classes) > 1:
+        return f"the groups {joined(list(map(quoted, classes)))} differ in {features}"
+    return f"the groups differ in {features}"
+
+
+def model_name(protocol: Protocol) -> str:
+    """Return the design's classifier in words."""
+    classifier = protocol.design["classifier"]
+    return _MODELS.get(classifier, f"scikit-learn's {classifier}")
+
+
+def _estimating(population: Population) -> str:
+    asked = population.labels_used + population.failed
+    order = "stratum and score" if population.strata else "score"
     return (
-        f"We tested whether {question}, in a pool of {record.rows:,} rows, with a budget of "
-        f"{record.status['budget']:,} labels and a significance level of {record.result.alpha:g}."
+        f"After the verdict, the {population.unit}s without a label were sorted by {order} and cut into {asked:,} "
+        "bands, and one of each band was drawn at random. Estimates for the whole pool weight each of those by its "
+        "band's size, and each label from before by one. Their variances come from differences between neighbouring "
+        "bands."
     )
 
 
@@ -138,12 +157,11 @@ def _in_brackets(columns: list[str]) -> str:
 
 def _steps(record: StudyRecord) -> list[str]:
     """Return how the rows were chosen, and how the p-value came from their labels."""
-    classifier = record.design["classifier"]
-    model = _MODELS.get(classifier, f"scikit-learn's {classifier}")
-    batch_sizes = Counter(entry.batch for entry in record.entries if not entry.skipped)
+    model = model_name(record)
+    batch_sizes = Counter(entry.batch for entry in record.entries if not entry.skipped and entry.purpose != "estimate")
     pace = "one batch" if len(batch_sizes) == 1 else f"{len(batch_sizes):,} batches"
     if not record.result.was_tested:
-        return [f"No test {'was' if record.status['done'] else 'is yet'} possible. {record.result.reason}"]
+        return [f"No test {'was' if record.status['has_verdict'] else 'is yet'} possible. {record.result.reason}"]
     if record.result.design == "three-stage":
         return _three_stages(record, model, batch_sizes)
 
@@ -188,7 +206,8 @@ def _contrast(record: StudyRecord, batch_sizes: Counter[int]) -> list[str]:
     return sentences
 
 
-def _second_test(previous: PreviousTest) -> str:
+def second_test(previous: PreviousTest) -> str:
+    """Return what it means for a study to follow the `previous` one."""
     tests = previous.tests + 1
     which = "a second test" if tests == 2 else f"test number {tests}"
     return (

@@ -1,4 +1,4 @@
-"""HTML: a result in a notebook, and a study's report as one file."""
+"""HTML: a result in a notebook, and a study's protocol and its report, each as one file."""
 
 import base64
 import io
@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from ..io.images import display
 from ..io.tables.cells import as_text
-from . import words
-from .methods import cautions, group_names, methods_paragraph
+from . import estimates, words
+from .methods import cautions, group_names, hypothesis, methods_paragraph, model_name, second_test
 from .pictures import evidence_figure, features_figure, label_groups, map_figure
-from .record import ImageSource, StudyRecord, StudyVerdict, Verdict
+from .record import ImageSource, Population, Protocol, StudyRecord, StudyVerdict, Verdict
 from .style import Picture, find_fonts, with_live_text
 
 # Figures are drawn finer than they are shown, for fine screens and for print.
@@ -45,9 +45,21 @@ class Gallery(NamedTuple):
     tiles: list[Tile]
 
 
-def result_html(result: Verdict, bound_note: str = "") -> str:
+def result_html(result: Verdict, bound_note: str = "", population: Population | None = None) -> str:
     """Return a result as a notebook shows it. `bound_note` says what the labels rule out."""
-    return _render("result.html", result, bound_note)
+    sentences = [] if population is None else estimates.summary(population)
+    return _render("result.html", result, bound_note, estimates=" ".join(sentences))
+
+
+def protocol_html(protocol: Protocol, answered: int) -> str:
+    """Return what a study will do, as a page to register. `answered` counts the labels that it has already."""
+    return _template("protocol.html").render(
+        protocol=protocol,
+        answered=answered,
+        hypothesis=hypothesis(protocol, protocol.classes),
+        model=model_name(protocol),
+        second_test=protocol.follows and second_test(protocol.follows),
+    )
 
 
 def study_html(record: StudyRecord) -> str:
@@ -86,6 +98,8 @@ def study_html(record: StudyRecord) -> str:
         galleries=galleries,
         by_ends=by_ends,
         ranking=words.ranking_sentence(result),
+        skips=words.skips_sentence(record.status["skipped"], record.status["skip_reasons"]),
+        estimates=estimates,
     )
 
 
@@ -95,8 +109,7 @@ def _render(template: str, result: Verdict, bound_note: str, **values: Any) -> s
     if isinstance(result, StudyVerdict):
         effect = words.effect_sentence(result)
         columns = words.columns_sentence(result)
-    environment = Environment(loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined)
-    return environment.get_template(template).render(
+    return _template(template).render(
         result=result,
         headline=words.headline(result),
         explanation=words.explanation(result),
@@ -106,6 +119,11 @@ def _render(template: str, result: Verdict, bound_note: str, **values: Any) -> s
         evidence=_inline(evidence_figure(result)),
         **values,
     )
+
+
+def _template(name: str) -> Template:
+    environment = Environment(loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined)
+    return environment.get_template(name)
 
 
 def _inline(figure: Picture) -> str:

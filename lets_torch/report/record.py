@@ -77,8 +77,66 @@ class StudyVerdict(Verdict):
     columns: "pd.DataFrame | None" = None
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """An `estimate` for the whole pool, with its 95% `interval`. NaN stands for what is withheld."""
+
+    estimate: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Population:
+    """Estimates for the whole pool, or for one of its `strata`, each with a 95% interval.
+
+    Attributes
+    ----------
+    size, unit : int, str
+        How many are described, and whether each is a "row" or a "subject".
+    labels_used, failed : int
+        The rows of the last batch that got a label, and those that were skipped.
+    label, prevalence : object, Estimate
+        The class that the scores call high, and its share. None for measurements.
+    shares : dict
+        The share of each class.
+    mean : Estimate or None
+        The mean measurement.
+    columns, hints : data frame
+        By name: "difference", the mean in the class `label` less that in the rest, in standard deviations "sd" of the
+        column; and "auc". For measurements: "correlation" and "rank_correlation". Each has a "_low" and a "_high"
+        limit. The features of images are left out.
+    score : Estimate
+        The AUC of the result's scores, or their rank correlation, among those whose labels they were not fitted to.
+    sample : data frame
+        The id, label, weight, band and row of each that has a label. Band 0 holds those known before the last batch,
+        with weight 1. The weights sum to `size`.
+    cautions : tuple of str
+        What is withheld, and which intervals need care.
+    strata : dict
+        A `Population` for each stratum, by name.
+    """
+
+    size: int
+    unit: str
+    labels_used: int
+    failed: int
+    label: Label | None
+    prevalence: Estimate | None
+    shares: dict[Label, Estimate] = field(repr=False)
+    mean: Estimate | None
+    columns: "pd.DataFrame" = field(repr=False)
+    hints: "pd.DataFrame" = field(repr=False)
+    score: Estimate
+    sample: "pd.DataFrame" = field(repr=False)
+    cautions: tuple[str, ...]
+    strata: dict[str, "Population"] = field(default_factory=dict, repr=False)
+
+
 class Entry(NamedTuple):
-    """A row that was asked for, as its owner may see it."""
+    """A row that was asked for, as its owner may see it.
+
+    Its `purpose` is "test", "spare" for a spare that took no slot, or "estimate". `reason` is that of its skip, if any.
+    """
 
     id: int | str
     row: int
@@ -86,6 +144,8 @@ class Entry(NamedTuple):
     end: int
     label: Label | None
     skipped: bool
+    reason: str
+    purpose: str
 
 
 class PreviousTest(NamedTuple):
@@ -98,16 +158,25 @@ class PreviousTest(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StudyRecord:
-    """All that a study's report shows. A field with the name of one of the study's settings has its meaning."""
+class Protocol:
+    """All that was fixed before the first label. A field with the name of one of a study's settings has its meaning."""
 
     name: str
-    result: StudyVerdict
-    status: dict[str, Any]
+    checksum: str
+    pool_checksum: str
+    created: str
+    versions: dict[str, str]
+    notes: list[str]
 
     # The test.
+    design_name: str
     design: dict[str, Any]
-    """The design's options, with the classifier as a name."""
+    """The design's options, with the first budget, and the classifier as a name."""
+    outcome: str
+    classes: Sequence[Label]
+    seed: int
+    trips: str
+    estimate: int
     resists_drift: bool
     is_matched: bool
     earlier_labels: int
@@ -116,6 +185,7 @@ class StudyRecord:
 
     # The pool.
     rows: int
+    width: int
     units: int
     """The subjects, or else the rows."""
     is_averaged: bool
@@ -123,16 +193,21 @@ class StudyRecord:
     names: list[str] | None
     metadata_names: dict[str, list[str]]
     made_by: str | None
-    background: np.ndarray
-    """A sample of the pool on a plane, (m, 2)."""
 
-    # What happened.
-    notes: list[str]
-    created: str
-    versions: dict[str, str]
+
+@dataclass(frozen=True, kw_only=True)
+class StudyRecord(Protocol):
+    """All that a study's report shows: its protocol, and what came of it."""
+
+    result: StudyVerdict
+    population: Population | None
+    status: dict[str, Any]
+    verdict_versions: dict[str, str]
     entries: Sequence[Entry]
     corrections: list[dict[str, Any]]
     extensions: list[dict[str, Any]]
+    background: np.ndarray
+    """A sample of the pool on a plane, (m, 2)."""
 
     # The labelled rows, in the order of `result.queried`.
     ids: Sequence[int | str]

@@ -1,7 +1,7 @@
 """Results, and what was read, in plain words."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ..inference.effect import Effect, mirrored
@@ -214,6 +214,18 @@ def bound_sentence(ratio: float, unbounded: list[str | int], outcome: str, metad
         those = "that column" if len(unbounded) == 1 else "those columns"
         sentence += f" For {those} the labels set no limit, as happens with a rare category."
     return sentence
+
+
+def skips_sentence(count: int, reasons: Mapping[str, int]) -> str:
+    """Return how many rows were skipped, and how often each of the `reasons` was given."""
+    sentence = f"For {count:,} {'row' if count == 1 else 'rows'} no label could be had"
+    if not reasons:
+        return f"{sentence}."
+    counts = [f"{times:,} for {quoted(reason)}" for reason, times in reasons.items()]
+    unexplained = count - sum(reasons.values())
+    if unexplained:
+        counts.append(f"{unexplained:,} with no reason given")
+    return f"{sentence}: {joined(counts)}."
 
 
 def scores_sentence(result: StudyVerdict, *, are_zero: bool) -> str:

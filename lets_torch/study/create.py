@@ -24,7 +24,7 @@ from . import store
 from .folder import UNIT_ARRAYS, StudyFolder
 from .ids import checked_ids, source_positions
 from .settings import Settings, encode_design, software_versions
-from .start import checked_earlier, checked_start, prepare_pool
+from .start import checked_earlier, checked_start, planned_estimate, prepare_pool
 
 
 def create_study(
@@ -36,13 +36,14 @@ def create_study(
     classes: Sequence[Label] | None,
     earlier: Any,
     device: Device,
+    estimate: int | None = None,
     follows: PreviousTest | None = None,
     reserve: np.ndarray | None = None,
 ) -> None:
     """Check all input, and write the study into the new folder `path`.
 
-    `classes` and `earlier` are as the user gave them to `Study.create`. A follow-up names the test that it `follows`,
-    and may inherit the rows of its `reserve`.
+    `classes`, `earlier` and `estimate` are as the user gave them to `Study.create`. A follow-up names the test that it
+    `follows`, and may inherit the rows of its `reserve`.
     """
     ids = source_positions(features).tolist() if features.ids is None else checked_ids(features.ids)
     stored_design = encode_design(design)
@@ -50,8 +51,9 @@ def create_study(
     earlier = checked_earlier(earlier, features, design, classes, by_id=True)
     _check_names(features)
     pool = prepare_pool(features, design, seed, device, earlier, reserve)
-    notes = checked_start(pool, design, earlier, is_new_reserve=reserve is None)
     layout = pool.units.layout(len(earlier), pool.rows.seed)
+    estimate = planned_estimate(estimate, design, layout)
+    notes = checked_start(pool, design, earlier, is_new_reserve=reserve is None)
 
     settings = Settings(
         design=stored_design,
@@ -63,6 +65,7 @@ def create_study(
         earlier=earlier,
         checked_reserve=True,
         follows=follows,
+        estimate=estimate,
         rows=len(features.values),
         source_rows=features.source.size if features.source else None,
         ids_are_positions=features.ids is None,
@@ -71,6 +74,7 @@ def create_study(
         origins=features.origins,
         metadata_names=features.metadata.names,
         pooling=features.metadata.pooling or "mean",
+        stratum_names=list(features.metadata.stratum_names),
         views=list(features.views),
         left_out=pool.left_out,
         missing_code=list(features.missing_code),
@@ -194,7 +198,7 @@ def _unspent_reserve(first: StudyFolder) -> np.ndarray | None:
     if units is None or not first.rules.confirming_labels:
         return None
     with first.ledger() as (ledger, _):
-        is_spent = any(query.column for query in ledger.queries)
+        is_spent = any(query.column or query.band_size for query in ledger.queries)
     was_fair = not first.settings.earlier or first.settings.checked_reserve
     if is_spent or not was_fair:
         return None

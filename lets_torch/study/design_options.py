@@ -73,17 +73,21 @@ def most_batches(design: Design, layout: Layout) -> int:
     return 2
 
 
-def trip_sentences(design: Design, layout: Layout) -> list[str]:
-    """Return what the person who starts a study should know of its trips to the lab."""
-    if isinstance(design, Adaptive):
-        return _adaptive_trips(design, layout)
+def trip_sentences(design: Design, layout: Layout, estimate: int = 0) -> list[str]:
+    """Return what a study will cost in trips to the lab. `estimate` is the size of its last batch, if it has one."""
     most = most_batches(design, layout)
-    if isinstance(design, Sequential):
-        return [
+    if isinstance(design, Adaptive):
+        sentences = _adaptive_trips(design, layout)
+    elif isinstance(design, Sequential):
+        sentences = [
             f"It takes up to {most:,} trips to the lab, with {design.batch} rows each, and stops once the evidence "
-            f"suffices. A larger {setting('batch')} takes fewer."
+            "suffices."
         ]
-    return [f"It takes {most} trips to the lab."]
+    else:
+        sentences = [f"It takes {most} trips to the lab."]
+    if estimate:
+        sentences.append(f"After the verdict, one more trip with {estimate:,} rows gives estimates for the whole pool.")
+    return sentences
 
 
 def _adaptive_trips(design: Adaptive, layout: Layout) -> list[str]:
@@ -97,13 +101,21 @@ def _adaptive_trips(design: Adaptive, layout: Layout) -> list[str]:
     sentences = [f"It takes {trips} to the lab, with {rows} rows each. Each batch is chosen from earlier results."]
     if design.confirm:
         sentences.append(f"If it finds a difference, one more trip with {design.confirm:,} rows tests single columns.")
+    return sentences
 
+
+def fewer_trips(design: Design, layout: Layout) -> list[str]:
+    """Return a sentence or two on the option that would save trips, if there is one."""
+    if isinstance(design, Sequential):
+        return [f"A larger {setting('batch')} takes fewer."]
+    if not isinstance(design, Adaptive):
+        return []
     unscheduled = Layout(layout.sizes, earlier=layout.earlier)
     fewer = len(replace(design, rounds=_FEW_ROUNDS).plan(unscheduled))
-    if fewer < len(sizes):
-        sentences.append(
-            f"With {setting('rounds', _FEW_ROUNDS)} the same labels would take {fewer} trips, at the cost of a "
-            "somewhat lower chance of finding a real difference. If you prefer that, start again now under another "
-            "name, with that option added."
-        )
-    return sentences
+    if fewer >= len(design.plan(layout)):
+        return []
+    return [
+        f"With {setting('rounds', _FEW_ROUNDS)} the same labels would take {fewer} trips, at the cost of a somewhat "
+        "lower chance of finding a real difference. If you prefer that, start again now under another name, with that "
+        "option added."
+    ]

@@ -17,6 +17,7 @@ from ..io.tables.cells import split_bound
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, label_array, ordered_classes
 from ..preprocessing.ranks import midranks
+from ..report.record import Population
 from ..report.words import bound_sentence
 from ..results import Deferred, DeferredModel, LabelEfficientResult, RuledOut
 from .columns import describes_images, named_columns, named_hints
@@ -44,6 +45,7 @@ def result_of(
     names: Sequence[str] | None = None,
     notes: Sequence[str] = (),
     covariates: Sequence[str] | None = None,
+    population: Deferred[Population] | None = None,
 ) -> LabelEfficientResult:
     """Return the result of a study, given what its test decided.
 
@@ -73,6 +75,7 @@ def result_of(
     return LabelEfficientResult(
         **decided,
         **deferred,
+        _population=population,
         alpha=design.alpha,
         seed=seed,
         notes=tuple(notes),
@@ -168,12 +171,12 @@ def _effect(ledger: Ledger, is_final: bool) -> Effect | None:
         return mirrored(effect) if _is_mirrored(ledger) else effect
 
     blocks = history.batches * (history.strata.max() + 1) + history.strata
-    is_censored = any(_is_beyond_a_limit(query.label) for query in ledger.labelled)
+    is_censored = any(is_beyond_a_limit(query.label) for query in ledger.labelled)
     caution = mean_caution(values, ends, is_censored=is_censored)
     return replace(effect, rank=rank_effect(values, ends, blocks, looks), caution=caution)
 
 
-def _is_beyond_a_limit(label: Label | None) -> bool:
+def is_beyond_a_limit(label: Label | None) -> bool:
     """Return whether a measurement is a reading such as "<0.5"."""
     return isinstance(label, str) and bool(split_bound(label.strip())[0])
 
@@ -181,7 +184,7 @@ def _is_beyond_a_limit(label: Label | None) -> bool:
 # A fit to all labels
 
 
-def _last_class(ledger: Ledger) -> int:
+def last_class(ledger: Ledger) -> int:
     """Return the code of the last class that was seen, for which scores are high. Measurements have none."""
     by_code = classes_in_order(ledger.labelled, ledger.earlier)
     seen = [label for label in _classes(ledger) if label in by_code]
@@ -196,7 +199,7 @@ def _final_scores(ledger: Ledger, lazy_selector: LazySelector) -> np.ndarray:
     # Older studies did not store how many rows the table had.
     table_rows = features.source.size if features.source else positions[-1] + 1
     scores = np.full(table_rows, np.nan, np.float32)
-    scores[positions] = selector.final_scores(ledger.history(), _last_class(ledger))
+    scores[positions] = selector.final_scores(ledger.history(), last_class(ledger))
     return scores
 
 
@@ -212,7 +215,7 @@ def _final_model(ledger: Ledger, lazy_selector: LazySelector) -> Any:
 
     selector = lazy_selector()
     history = ledger.history()
-    responses = selector.final_training(history, _last_class(ledger)).responses
+    responses = selector.final_training(history, last_class(ledger)).responses
     labels = (responses > 0).astype(np.int64)
     labels_agree = labels.all() or not labels.any()
     if selector.uses_processes or labels_agree:

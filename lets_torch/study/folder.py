@@ -1,4 +1,4 @@
-"""Reading a study's folder: its settings, its ledger, and its own copy of the pool.
+"""A study's folder as objects: its settings, its ledger, its verdict, and its own copy of the pool.
 
 Only `selector` and `chooser` load torch, so a study's bookkeeping needs no more than SQLite and NumPy.
 """
@@ -13,15 +13,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..designs.design import Design
+from ..inference.significance import HypothesisTestResult
 from ..preprocessing.alignment import SourceRows
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label
 from ..preprocessing.metadata import RowMetadata
-from ..report.record import Entry
+from ..report.record import Entry, Population
 from . import legacy, store
 from .findings import shown_ends
 from .ledger import Ledger
-from .settings import Settings, decode_design
+from .population import PopulationSource, issue_estimating_batch
+from .settings import Settings, decode_design, decode_test_result, encode_test_result, software_versions
 
 if TYPE_CHECKING:
     from ..designs.prepared_pool import PreparedPool
@@ -82,13 +84,58 @@ class StudyFolder:
                 fixed_classes=self.settings.classes,
                 describe=lambda row: f"id {records.id_of(row)!r}",
                 last_class_is_high=self.settings.last_class_is_high,
+                estimate=self.settings.estimate,
             )
             yield ledger, records
             if write:
                 records.save(ledger.queries)
 
+    def ask(self, ledger: Ledger, records: store.Records) -> list[int]:
+        """Issue whatever rows are due, and return all that await a label."""
+        if not records.has_verdict():
+            ledger.ask(lambda: self.chooser)
+        if ledger.is_estimating and not ledger.pending:
+            self.begin_estimating(ledger, records, ledger.estimate)
+        return [query.row for query in ledger.pending]
+
+    def begin_estimating(self, ledger: Ledger, records: store.Records, count: int) -> None:
+        """Store the verdict of a test that is done, so that nothing can change it, and issue the batch that estimates."""
+        self.verdict(ledger, records, store_if_final=True)
+        records.freeze_scores(issue_estimating_batch(ledger, self.chooser, count))
+
+    def verdict(self, ledger: Ledger, records: store.Records, *, store_if_final: bool) -> HypothesisTestResult:
+        """Return the stored verdict, or else that of the labels so far."""
+        if records.has_verdict():
+            return decode_test_result(records.get("verdict"))
+        if not ledger.has_result:
+            raise ValueError(
+                f"There is no result yet: {len(ledger.labelled)} of {ledger.design.budget} labels are in. "
+                "Go on with ask and tell."
+            )
+        test_result = legacy.verdict_across_rounds(ledger, lambda: self.selector)
+        if test_result is None:
+            test_result = ledger.test_result(lambda: self.selector)
+        if store_if_final and ledger.done:
+            records.set("verdict", encode_test_result(test_result))
+            records.set("verdict versions", software_versions())
+        return test_result
+
+    def population(self, ledger: Ledger) -> Population:
+        """Return the estimates for the whole pool, from a ledger whose last batch is in."""
+        with store.transaction(self.path) as records:
+            scores = records.frozen_scores()
+            ids = records.ids()
+        unit_of_row = np.arange(self.settings.rows)
+        unit_rows = unit_of_row
+        if self.has_array("unit_rows"):
+            unit_of_row = np.array(self.array("unit_of_row"))
+            unit_rows = np.array(self.array("unit_rows"))
+        return PopulationSource(ledger, self.features, scores, ids, unit_of_row, unit_rows).population()
+
     def is_judged(self, ledger: Ledger, records: store.Records) -> bool:
         """Return whether a verdict rests on the latest batch. One that an extension set aside has still been seen."""
+        if ledger.estimating_batch:
+            return False
         if records.has_verdict():
             return True
         budget = self.settings.first_budget
@@ -104,17 +151,16 @@ class StudyFolder:
         with self.ledger() as (ledger, records):
             ends = shown_ends(ledger, ledger.queries, is_final=records.has_verdict()).tolist()
             numbers = ledger.batch_numbers
-            return [
-                Entry(records.id_of(query.row), query.row, numbers[query.batch], end, query.label, query.skipped)
-                for query, end in zip(ledger.queries, ends, strict=True)
-            ]
+            entries = []
+            for query, end in zip(ledger.queries, ends, strict=True):
+                place = (records.id_of(query.row), query.row, numbers[query.batch], end)
+                entries.append(Entry(*place, query.label, query.skipped, query.reason, query.purpose))
+            return entries
 
     def bought(self) -> dict[int | str, Label]:
         """Return every label that was paid for, by id: earlier ones, and those that came after their skip, too."""
         with self.ledger() as (ledger, records):
-            own = {query.row: query.label for query in ledger.queries if query.label is not None}
-            by_row = {**ledger.earlier, **own}
-            return {records.id_of(row): label for row, label in by_row.items()}
+            return {records.id_of(row): label for row, label in ledger.bought().items()}
 
     # The rows' names
 
@@ -142,6 +188,11 @@ class StudyFolder:
         return dict(zip(self.settings.identifiers, cells.T, strict=True))
 
     # The pool
+
+    @property
+    def pool_checksum(self) -> str:
+        """The SHA-256 of the study's copy of the features, features.npy."""
+        return self._checksums["features"]
 
     def has_array(self, name: str) -> bool:
         return name in self._checksums
@@ -201,7 +252,10 @@ class StudyFolder:
         if "hint" in arrays:
             # Earlier releases stored a single hint as a vector.
             arrays["hint"] = arrays["hint"].reshape(self.settings.rows, -1)
-        return RowMetadata(**arrays, pooling=self.settings.pooling, names=self.settings.metadata_names)
+        settings = self.settings
+        return RowMetadata(
+            **arrays, pooling=settings.pooling, names=settings.metadata_names, stratum_names=settings.stratum_names
+        )
 
     def units(self) -> "Units | None":
         """Return the units as they were cut at the start, or None if each row is one and all may be asked for."""

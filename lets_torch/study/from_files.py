@@ -31,6 +31,7 @@ def start_from_files(
     options: DesignOptions,
     classes: Sequence[str] | None,
     earlier: Path | None,
+    estimate: int | None = None,
     given: GivenMetadata,
     reading: ReadOptions,
     images: ImageOptions,
@@ -63,7 +64,14 @@ def start_from_files(
         earlier_labels = read_earlier(earlier, features, seen_classes, design.label_kind, feedback)
 
     study = Study.create(
-        path, features, design, seed=seed, classes=fixed_classes, earlier=earlier_labels, device=device
+        path,
+        features,
+        design,
+        seed=seed,
+        classes=fixed_classes,
+        earlier=earlier_labels,
+        estimate=estimate,
+        device=device,
     )
     may_add_covariates = design.is_stratified and given.covariates is None
     feedback.say(*_closing_notes(study, features, may_add_covariates))

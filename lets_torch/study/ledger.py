@@ -12,10 +12,11 @@ import numpy as np
 
 from ..advice import setting
 from ..designs.design import Design, LazySelector
-from ..designs.slots import NO_SLOTS, History, Layout, Request, Slots
+from ..designs.slots import NO_SLOTS, History, Layout, Request, Slots, new_batch
 from ..inference.significance import HypothesisTestResult
 from ..options import listing
 from ..preprocessing.labels import Label, label_fault, measurement
+from ..preprocessing.skips import skip_reason
 from ..seeds import stream
 
 if TYPE_CHECKING:
@@ -34,7 +35,8 @@ class RowError(ValueError):
 class Query:
     """One row that was asked for, in a slot as `Slots` describes it. A skipped row's replacement takes over its slot.
 
-    A label that comes after its row was replaced is kept, and the row stays skipped.
+    A label that comes after its row was replaced is kept, and the row stays skipped. A skip may have a `reason`.
+    A row of the batch that estimates has a `band_size`: the units that it was drawn for. Its slot numbers that band.
     """
 
     batch: int
@@ -46,10 +48,20 @@ class Query:
     row: int
     label: Label | None = None
     skipped: bool = False
+    reason: str = ""
+    is_spare: bool = False
+    band_size: int = 0
 
     @property
     def is_pending(self) -> bool:
         return self.label is None and not self.skipped
+
+    @property
+    def purpose(self) -> str:
+        """What the row was asked for, as `Entry` names it."""
+        if self.band_size:
+            return "estimate"
+        return "spare" if self.is_spare else "test"
 
 
 @dataclass
@@ -58,7 +70,7 @@ class Ledger:
 
     `queries` are in the order asked. `earlier` holds the labels from before the study, by row. `fixed_classes` are the
     only labels allowed, if there are any, and with `last_class_is_high` a result calls the last of them high.
-    `describe` names a row in messages.
+    `describe` names a row in messages. After the test, a last batch of `estimate` rows is due, which it never sees.
     """
 
     design: Design
@@ -68,13 +80,24 @@ class Ledger:
     fixed_classes: Sequence[Label] = ()
     describe: Callable[[int], str] = "row {}".format
     last_class_is_high: bool = True
+    estimate: int = 0
 
     # Where the study stands
 
     @property
     def labelled(self) -> list[Query]:
-        """The queries whose labels count."""
-        return [query for query in self.queries if query.label is not None and not query.skipped]
+        """The queries whose labels count in the test, or train its model."""
+        return [query for query in self.queries if query.label is not None and not (query.skipped or query.band_size)]
+
+    @property
+    def estimating_batch(self) -> list[Query]:
+        """The last batch, from which the whole pool is estimated. It is empty until it has been issued."""
+        return [query for query in self._latest_batch() if query.band_size]
+
+    def bought(self) -> dict[int, Label]:
+        """Return every label that was paid for, by row: earlier ones, and those that came after their skip, too."""
+        own = {query.row: query.label for query in self.queries if query.label is not None}
+        return {**self.earlier, **own}
 
     @property
     def pending(self) -> list[Query]:
@@ -102,7 +125,22 @@ class Ledger:
 
     @property
     def done(self) -> bool:
+        """Whether the test needs no more labels."""
+        if self.estimating_batch:
+            return True
         return not self.batch_is_open and not len(self._next_batch(self.history()))
+
+    @property
+    def rows_left(self) -> int:
+        """The rows that can still be asked for."""
+        return int(self._room().sum())
+
+    @property
+    def is_estimating(self) -> bool:
+        """Whether the batch that estimates is still to be issued, or awaits an answer."""
+        if self.estimating_batch:
+            return bool(self.pending)
+        return self.estimate > 0 and self.rows_left > 0
 
     @property
     def has_result(self) -> bool:
@@ -127,6 +165,11 @@ class Ledger:
                 f"The {self.design.name} design must stop at the budget that the study began with, since "
                 "more labels would raise the chance of a false alarm. Once it is done, a follow-up can learn from its "
                 f"labels and run a second test: name a new folder with {setting('follow_up')}."
+            )
+        if self.estimating_batch:
+            raise ValueError(
+                "The study has drawn its last batch, for the estimates, so its test cannot go on. A follow-up can "
+                f"learn from all its labels: name a new folder with {setting('follow_up')}."
             )
         if budget <= self.design.budget:
             raise ValueError(
@@ -155,6 +198,8 @@ class Ledger:
 
     def request(self, selector: LazySelector) -> Request | None:
         """Return the slots that need a row now: those of skipped rows, or else the next batch. None if none does."""
+        if self.estimating_batch:
+            return None
         vacancies = self._vacancies()
         if len(vacancies):
             first_holders = {query.slot: query.row for query in reversed(self._latest_batch())}
@@ -178,6 +223,13 @@ class Ledger:
         self.queries += batch
         return [query.row for query in batch]
 
+    def issue_estimating_batch(self, rows: np.ndarray, band_sizes: np.ndarray, rng: np.random.Generator) -> None:
+        """Add the `rows` that were drawn from bands of these sizes, in an order that does not give their bands away."""
+        batch = _new_queries(new_batch(self.batch_count, np.zeros(len(rows))), rows)
+        for query, size in zip(batch, band_sizes.tolist(), strict=True):
+            query.band_size = size
+        self.queries += [batch[place] for place in rng.permutation(len(batch))]
+
     def _room(self) -> np.ndarray:
         """Return the number of rows that are left in each stratum."""
         return self.layout.room([query.stratum for query in self.queries])
@@ -186,7 +238,7 @@ class Ledger:
         """Return the slots of the latest batch whose rows were skipped and can be replaced."""
         holders = {query.slot: query for query in self._latest_batch()}
         skipped = [query for query in holders.values() if query.skipped]
-        if not skipped:
+        if not skipped or self.estimating_batch:
             return NO_SLOTS
         return _fillable(_slots_of(skipped), self._room())
 
@@ -197,10 +249,18 @@ class Ledger:
     # Telling
 
     def tell(
-        self, rows: Sequence[int], labels: Sequence[Any], *, skipped: Sequence[int] = (), correct: bool = False
+        self,
+        rows: Sequence[int],
+        labels: Sequence[Any],
+        *,
+        skipped: Sequence[int] | Mapping[int, str] = (),
+        correct: bool = False,
     ) -> None:
-        """Record a label for each of the `rows`, and give up on those `skipped`. With `correct`, labels may change."""
-        answers = self._checked_answers(rows, labels, skipped)
+        """Record a label for each of the `rows`, and give up on those `skipped`. With `correct`, labels may change.
+
+        `skipped` may map rows to reasons. In place of a label, "skip: " and a reason gives its row up too.
+        """
+        answers, reasons = self._checked_answers(rows, labels, skipped)
         queries = self._queries_at(list(answers))
         classes = self.likeliest_classes(answers)
         for query in queries:
@@ -216,9 +276,12 @@ class Ledger:
             if label is None:
                 query.label = None
                 query.skipped = True
+                query.reason = reasons[query.row] or query.reason
             elif label != query.label:
                 query.label = label
                 query.skipped = query.skipped and self._is_given_up(query)
+                if not query.skipped:
+                    query.reason = ""
 
     def may_undo(self, query: Query) -> bool:
         """Return whether the row has a label or a skip on which no later choice of rows rests."""
@@ -245,21 +308,29 @@ class Ledger:
         return classes[:2] if kind == "binary" else classes
 
     def _checked_answers(
-        self, rows: Sequence[int], labels: Sequence[Any], skipped: Sequence[int]
-    ) -> dict[int, Label | None]:
-        """Return the answers by row, with None for a skip."""
+        self, rows: Sequence[int], labels: Sequence[Any], skipped: Sequence[int] | Mapping[int, str]
+    ) -> tuple[dict[int, Label | None], dict[int, str]]:
+        """Return the answers by row, with None for a skip, and the reason for each skip, which may be blank."""
         if len(rows) != len(labels):
             raise ValueError(f"{len(rows)} rows need {len(rows)} labels; got {len(labels)}.")
-        kind = self.design.label_kind
-        answers: dict[int, Label | None] = dict.fromkeys(skipped)
+        reasons = dict(skipped) if isinstance(skipped, Mapping) else dict.fromkeys(skipped, "")
+        labelled = []
         for row, label in zip(rows, labels, strict=True):
-            fault = label_fault(label, kind)
+            reason = skip_reason(label)
+            if reason is None:
+                labelled.append((row, label))
+            else:
+                reasons[row] = reason
+
+        answers: dict[int, Label | None] = dict.fromkeys(reasons)
+        for row, label in labelled:
+            fault = label_fault(label, self.design.label_kind)
             if fault:
                 raise self._refusal(row, fault)
             first_answer = answers.setdefault(row, label)
             if first_answer != label:
                 raise self._refusal(row, f"is given twice, as {_shown(first_answer)} and the conflicting {label!r}")
-        return answers
+        return answers, reasons
 
     def _queries_at(self, rows: Sequence[int]) -> list[Query]:
         by_row = {query.row: query for query in self.queries}

@@ -1,6 +1,6 @@
 """All that serves studies from earlier releases, and nothing else. Never change what these functions give.
 
-Nothing here writes to a study but `add_later_tables`, so the release that began one of format 2 can still open it.
+Nothing here writes to a study but `to_format_2` and `to_format_4`.
 """
 
 import sqlite3
@@ -19,7 +19,7 @@ from .ledger import Ledger
 if TYPE_CHECKING:
     import torch
 
-# The tables of format 1
+# The tables. Format 3 has those of format 2: its number only keeps out releases that would ignore a study's schedule.
 
 _TO_FORMAT_2 = (
     "ALTER TABLE queries ADD COLUMN stratum INTEGER NOT NULL DEFAULT 0",
@@ -28,12 +28,30 @@ _TO_FORMAT_2 = (
     "CREATE TABLE extensions (time TEXT NOT NULL, budget INTEGER NOT NULL, verdict TEXT NOT NULL)",
     "PRAGMA user_version = 2",
 )
-QUERIES_OF_FORMAT_1 = "SELECT batch, slot, weight, 0, 0, 0, row, label, skipped FROM queries ORDER BY number"
+_TO_FORMAT_4 = (
+    "ALTER TABLE queries ADD COLUMN reason TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE queries ADD COLUMN spare INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE queries ADD COLUMN band_size INTEGER NOT NULL DEFAULT 0",
+    "CREATE TABLE estimate (time TEXT NOT NULL, scores BLOB NOT NULL)",
+    "PRAGMA user_version = 4",
+)
+QUERY_COLUMNS = {
+    1: "batch, slot, weight, 0, 0, 0, row, label, skipped, '', 0, 0",
+    2: "batch, slot, weight, stratum, target, feature, row, label, skipped, '', 0, 0",
+    3: "batch, slot, weight, stratum, target, feature, row, label, skipped, '', 0, 0",
+}
+"""By format, what to select for the fields of a `Query`."""
 
 
-def add_later_tables(connection: sqlite3.Connection) -> None:
+def to_format_2(connection: sqlite3.Connection) -> None:
     """Turn a study of format 1 into one of format 2, within the caller's transaction."""
     for statement in _TO_FORMAT_2:
+        connection.execute(statement)
+
+
+def to_format_4(connection: sqlite3.Connection) -> None:
+    """Turn a study of format 2 or 3 into one of format 4, within the caller's transaction. Its settings stay."""
+    for statement in _TO_FORMAT_4:
         connection.execute(statement)
 
 
@@ -41,7 +59,7 @@ def add_later_tables(connection: sqlite3.Connection) -> None:
 
 
 def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
-    """Return the `stored` settings of any release, with every key that today's release writes."""
+    """Return the `stored` settings of any release, with every key that has no default in `Settings`."""
     settings = _defaults(stored) | stored
     if "schedule" not in stored:
         # Only format 2 has this key.

@@ -16,12 +16,15 @@ from ..preprocessing.alignment import SourceRows, index_of
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_array, label_fault, labels_for
 from ..preprocessing.metadata import GivenMetadata
-from ..results import LabelEfficientResult
+from ..preprocessing.skips import skip_reason
+from ..report.record import Population
+from ..results import Deferred, LabelEfficientResult
 from ..seeds import resolve_seed
 from .findings import result_of
 from .ids import source_positions
 from .ledger import Ledger, run_together
-from .start import checked_earlier, checked_start, features_of, prepare_pool
+from .population import PopulationSource, issue_estimating_batch
+from .start import checked_earlier, checked_start, features_of, planned_estimate, prepare_pool
 
 Oracle = Callable[[np.ndarray], Any]
 
@@ -40,7 +43,7 @@ class OracleError(ValueError):
     queried, labels : array
         Every row whose label was received, and those labels.
     known : dict
-        The same, by row.
+        The same, by row, with the skips.
     asked : array
         The batch in hand.
     answer : object
@@ -78,6 +81,7 @@ def label_efficient_test(
     covariates: Any = None,
     earlier: Mapping[int, Label] | None = None,
     hint: Any = None,
+    estimate: int | None = None,
     seed: int | None = 0,
     device: Device = None,
     known: Mapping[int, Label] | None = None,
@@ -95,7 +99,8 @@ def label_efficient_test(
         The pool: a row or an image for everything that could be labelled.
     oracle : callable
         Gets row positions, an int64 array, and returns their labels in that order, or as a dictionary keyed by the
-        positions, or as a Series indexed by the positions or by the rows' ids.
+        positions, or as a Series indexed by the positions or by the rows' ids. For a label that cannot be had, it
+        returns a reason, as in "skip: too little serum".
     design : Adaptive, Sequential or ThreeStage
         How to choose the rows, and how to test.
     subjects : array or column name, optional
@@ -113,6 +118,8 @@ def label_efficient_test(
         labels. They train the model, and are neither asked for nor tested.
     hint : array (n,) or (n, h), or column names, optional
         Scores that are expected to matter, of either sign.
+    estimate : int, optional
+        After the verdict, buy this many more labels, at random, for `result.population`. The verdict stays as it is.
     seed : int or None, default 0
         Decides every random choice. None draws one, which the result records.
     device : str or torch.device, optional
@@ -152,15 +159,18 @@ def label_efficient_test(
     features = features_of(features, design, given, reading, seed, device, model=model, size=size)
     earlier = checked_earlier(earlier, features, design)
     pool = prepare_pool(features, design, seed, device, earlier)
+    layout = pool.units.layout(len(earlier), pool.rows.seed)
+    estimate = planned_estimate(estimate, design, layout)
     notes = checked_start(pool, design, earlier, is_new_reserve=True)
 
     selector = Selector(pool, design.classifier, design.label_kind)
-    layout = pool.units.layout(len(earlier), selector.seed)
-    ledger = Ledger(design, layout, earlier=earlier, describe=lambda row: f"row {source_positions(features)[row]}")
+    positions = source_positions(features)
+    ledger = Ledger(design, layout, earlier=earlier, describe=lambda row: f"row {positions[row]}", estimate=estimate)
     buyer = _Buyer(oracle, known or {}, design.label_kind, features)
     with buyer.losing_no_label(ledger, seed):
         run_together([ledger], [selector], [buyer.buy])
         test_result = ledger.test_result(lambda: selector)
+        population = _population(ledger, selector, buyer) if ledger.is_estimating else None
         for_later = _KeptFeatures(features, design, earlier, seed, device)
         return result_of(
             ledger,
@@ -172,7 +182,18 @@ def label_efficient_test(
             names=features.origins or features.names,
             notes=list(map(str, notes)),
             covariates=features.metadata.names.get("covariates"),
+            population=None if population is None else Deferred(lambda: population),
         )
+
+
+def _population(ledger: Ledger, selector: Selector, buyer: "_Buyer") -> Population:
+    """Buy the batch that estimates, and return its estimates."""
+    scores = issue_estimating_batch(ledger, selector, ledger.estimate)
+    rows = [query.row for query in ledger.pending]
+    ledger.tell(rows, buyer.buy(np.array(rows, np.int64)))
+    features = selector.prepared.features
+    ids = source_positions(features).tolist() if features.ids is None else as_list(features.ids)
+    return PopulationSource(ledger, features, scores, ids, selector.units.of_row, selector.units.rows).population()
 
 
 class _Buyer:
@@ -189,7 +210,7 @@ class _Buyer:
         self._bought: dict[int, Any] = dict(zip(map(int, known), as_list(list(known.values())), strict=True))
         for position, label in self._bought.items():
             fault = label_fault(label, kind)
-            if fault:
+            if fault and not _is_skip(label):
                 raise ValueError(f"In known, the label of row {position} {fault}.")
         self._known_but_not_asked = set(self._bought)
         self._asked = np.zeros(0, np.int64)
@@ -238,15 +259,16 @@ class _Buyer:
             yield
         except BaseException as cause:
             known = self._sound_labels(ledger)
+            labels = {row: label for row, label in known.items() if not _is_skip(label)}
             attributes = {
-                "queried": np.array(list(known), np.int64),
-                "labels": label_array(list(known.values())),
+                "queried": np.array(list(labels), np.int64),
+                "labels": label_array(list(labels.values())),
                 "known": known,
                 "asked": self._asked,
                 "answer": self._answer,
                 "seed": seed,
             }
-            note = f"The {len(known)} labels bought so far are in this error's .queried and .labels."
+            note = f"The {len(labels)} labels bought so far are in this error's .queried and .labels."
             is_interruption = not isinstance(cause, Exception)
             if is_interruption:
                 vars(cause).update(attributes)
@@ -258,12 +280,16 @@ class _Buyer:
 
     def _sound_labels(self, ledger: Ledger) -> dict[int, Label]:
         """Return every label by position, but for faulty ones in the latest reply: those must be asked for again."""
-        asked = self._asked.tolist()
+        asked = [row for row in self._asked.tolist() if not _is_skip(self._bought.get(row))]
         reply = {row: self._bought[row] for row in asked if not label_fault(self._bought.get(row), self._kind)}
         # Under negative numbers, none of these can pass for the correction of one of the ledger's own rows.
         classes = ledger.likeliest_classes({-1 - row: label for row, label in reply.items()})
         faulty = {row for row in asked if row not in reply or not ledger.admits(reply[row], classes)}
         return {row: label for row, label in self._bought.items() if row not in faulty}
+
+
+def _is_skip(answer: Any) -> bool:
+    return skip_reason(answer) is not None
 
 
 class _KeptFeatures:

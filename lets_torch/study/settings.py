@@ -5,7 +5,7 @@ A study holds no pickle, and opening one runs no code of its choosing.
 
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from importlib import import_module
 from inspect import Parameter, signature
 from typing import Any
@@ -25,7 +25,10 @@ from .design_options import DESIGNS
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """All that is fixed when a study starts. A field's name is part of the stored format: see `_key`."""
+    """All that is fixed when a study starts. A field's name is part of the stored format: see `_key`.
+
+    A new field needs only a default, which must be what held for the studies that were stored without it.
+    """
 
     # The test.
     design: dict[str, Any]
@@ -40,6 +43,8 @@ class Settings:
     checked_reserve: bool
     """Whether the rows left over by the earlier labels were checked to be a fair sample, for `confirm`."""
     follows: PreviousTest | None
+    estimate: int = 0
+    """The rows of the last batch, if estimates for the whole pool were asked for at the start."""
 
     # The pool. Where a field of `Features` has the same name, it has the same meaning.
     rows: int
@@ -52,6 +57,7 @@ class Settings:
     origins: list[str] | None
     metadata_names: dict[str, list[str]]
     pooling: str
+    stratum_names: list[str] = field(default_factory=list)
     views: list[int]
     left_out: list[int] | None
     """None if the release that began the study left out no column, and sought none."""
@@ -93,7 +99,7 @@ class Settings:
     def from_stored(cls, stored: dict[str, Any]) -> "Settings":
         """Return the settings in a study's table, whichever release wrote it."""
         stored = legacy.upgraded(stored)
-        values = {item.name: stored[_key(item.name)] for item in fields(cls)}
+        values = {item.name: stored[_key(item.name)] for item in fields(cls) if _key(item.name) in stored}
         values["layout"] = _decode_layout(stored["layout"], stored["schedule"])
         values["earlier"] = dict(stored["earlier"])
         values["follows"] = None if stored["follows"] is None else PreviousTest(**stored["follows"])

@@ -8,6 +8,7 @@ import numpy as np
 from ..designs.design import Design
 from ..designs.prepared_pool import PreparedPool
 from ..designs.reserve import check_fair_reserve
+from ..designs.slots import Layout
 from ..designs.units import RESERVED, Units, find_units, unit_notes
 from ..devices import Device
 from ..diagnostics.covariate_checks import left_out_warnings
@@ -23,6 +24,7 @@ from ..preprocessing.pipeline import read_features
 from ..preprocessing.pool import Pool
 from ..vision.model_choice import ImageEncoder, ImageOptions
 from .ids import ids_as_text, numbering_note, source_ids, source_positions, spelling
+from .population import checked_estimate
 
 
 def features_of(
@@ -142,13 +144,24 @@ def checked_units(
     """Return the units of a new study, or refuse a design that cannot run on them. `reserve` fixes reserved rows."""
     size = len(features.values)
     design.check_metadata(features.metadata)
-    design.check_pool(size)
+    rows_are_units = features.metadata.subjects is None and not earlier
+    if rows_are_units:
+        # Otherwise the rows are not the limit, and `check_layout` names it.
+        design.check_pool(size)
     confirm = design.confirming_labels if reserve is None else 0
     units = find_units(features.metadata, size, seed, earlier=earlier, confirm=confirm, stratified=design.is_stratified)
     if reserve is not None:
         units.state[units.of_row[reserve]] = RESERVED
     design.check_layout(units.layout(len(earlier), seed))
     return units
+
+
+def planned_estimate(count: int | None, design: Design, layout: Layout) -> int:
+    """Return the size of the batch that estimates, which is zero for none, or refuse one that the test leaves no room."""
+    if not count:
+        return 0
+    rows = sum(layout.sizes) + sum(layout.reserve)
+    return checked_estimate(count, rows - design.most_rows(layout))
 
 
 def checked_start(pool: PreparedPool, design: Design, earlier: Collection[int], *, is_new_reserve: bool) -> list[Note]:

@@ -21,7 +21,7 @@ from . import legacy
 from .ids import spelling
 from .ledger import Query
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DATABASE = "study.sqlite"
 # Another process holds the lock while it chooses a batch, which can take minutes on a large pool.
 _PATIENCE_SECONDS = 600
@@ -29,19 +29,24 @@ _PATIENCE_SECONDS = 600
 _QUIET_SECONDS = 2
 # Ctrl-C is heard between two tries.
 _RETRY_SECONDS = 0.2
-# Format 2 has the same tables. The number 3 keeps out the releases that would ignore a study's schedule.
 _TABLES = """
 CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE ids (row INTEGER PRIMARY KEY, id NOT NULL, spelling TEXT NOT NULL UNIQUE);
 CREATE TABLE queries (
     number INTEGER PRIMARY KEY, batch INTEGER NOT NULL, slot INTEGER NOT NULL, weight REAL NOT NULL,
     row INTEGER NOT NULL UNIQUE, label TEXT NOT NULL, skipped INTEGER NOT NULL,
-    stratum INTEGER NOT NULL DEFAULT 0, target INTEGER NOT NULL DEFAULT 0, feature INTEGER NOT NULL DEFAULT 0
+    stratum INTEGER NOT NULL DEFAULT 0, target INTEGER NOT NULL DEFAULT 0, feature INTEGER NOT NULL DEFAULT 0,
+    reason TEXT NOT NULL DEFAULT '', spare INTEGER NOT NULL DEFAULT 0, band_size INTEGER NOT NULL DEFAULT 0
 );
 CREATE TABLE log (time TEXT NOT NULL, event TEXT NOT NULL, row INTEGER NOT NULL, old TEXT NOT NULL, new TEXT NOT NULL);
 CREATE TABLE extensions (time TEXT NOT NULL, budget INTEGER NOT NULL, verdict TEXT NOT NULL);
+CREATE TABLE estimate (time TEXT NOT NULL, scores BLOB NOT NULL);
 """
-_QUERIES = "SELECT batch, slot, weight, stratum, target, feature, row, label, skipped FROM queries ORDER BY number"
+# In the order of the fields of `Query`.
+_QUERY_COLUMNS = "batch, slot, weight, stratum, target, feature, row, label, skipped, reason, spare, band_size"
+_SCORE_TYPE = "<f8"
+# The only settings that are written after the start.
+_VERDICT_SETTINGS = ("verdict", "verdict versions")
 
 
 def now() -> str:
@@ -87,7 +92,7 @@ def _create_database(path: Path, settings: dict[str, Any], ids: Sequence[Any]) -
         connection.executescript(_TABLES)
         connection.execute("BEGIN")
         connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-        records = Records(connection)
+        records = Records(connection, FORMAT_VERSION)
         for name, value in settings.items():
             records.set(name, value)
         id_rows = ((row, name, str(name)) for row, name in enumerate(ids))
@@ -164,18 +169,25 @@ def transaction(folder: Path, *, write: bool = False) -> Iterator["Records"]:
         if version > FORMAT_VERSION:
             raise ValueError(f"{folder} has format version {version}, from a newer lets_torch; upgrade to open it.")
         if write and version == 1:
-            legacy.add_later_tables(connection)
+            legacy.to_format_2(connection)
             version = 2
-        yield Records(connection, is_format_1=version == 1)
+        yield Records(connection, version)
         _patiently(connection.commit, folder)
 
 
 class Records:
     """The tables of a study, within one transaction. Values and labels are JSON, so that 1, "1" and true stay apart."""
 
-    def __init__(self, connection: sqlite3.Connection, *, is_format_1: bool = False) -> None:
+    def __init__(self, connection: sqlite3.Connection, version: int) -> None:
+        self._connection = connection
         self._run = connection.execute
-        self._is_format_1 = is_format_1
+        self._version = version
+
+    def _upgrade(self) -> None:
+        """Bring an older study to format 4. Until it stores what only that can hold, its release can still open it."""
+        if self._version < 4:
+            legacy.to_format_4(self._connection)
+            self._version = 4
 
     def settings(self) -> dict[str, Any]:
         return {name: json.loads(value) for name, value in self._run("SELECT name, value FROM settings")}
@@ -210,11 +222,13 @@ class Records:
 
     def queries(self) -> list[Query]:
         """Return the queries in the order asked."""
-        stored = self._run(legacy.QUERIES_OF_FORMAT_1 if self._is_format_1 else _QUERIES)
-        return [
-            Query(batch, slot, weight, stratum, target, column, row, json.loads(label), bool(skipped))
-            for batch, slot, weight, stratum, target, column, row, label, skipped in stored
-        ]
+        columns = legacy.QUERY_COLUMNS.get(self._version, _QUERY_COLUMNS)
+        queries = []
+        for stored in self._run(f"SELECT {columns} FROM queries ORDER BY number"):
+            *place, label, skipped, reason, is_spare, band_size = stored
+            answer = (json.loads(label), bool(skipped), reason)
+            queries.append(Query(*place, *answer, bool(is_spare), band_size))
+        return queries
 
     def save(self, queries: list[Query]) -> None:
         """Write the queries that are new or have changed, and log each."""
@@ -223,19 +237,29 @@ class Records:
             old = before.get(number)
             if query == old:
                 continue
-            label = json.dumps(query.label)
-            self._run(
-                "REPLACE INTO queries VALUES "
-                "(:number, :batch, :slot, :weight, :row, :label, :skipped, :stratum, :target, :column)",
-                asdict(query) | {"number": number, "label": label},
-            )
+            self._write(number, query)
             old_label = json.dumps(None if old is None else old.label)
-            entry = (now(), _event(old, query), query.row, old_label, label)
+            entry = (now(), _event(old, query), query.row, old_label, json.dumps(query.label))
             self._run("INSERT INTO log VALUES (?, ?, ?, ?, ?)", entry)
+
+    def _write(self, number: int, query: Query) -> None:
+        values = asdict(query) | {"number": number, "label": json.dumps(query.label)}
+        self._run(
+            "REPLACE INTO queries (number, batch, slot, weight, row, label, skipped, stratum, target, feature) "
+            "VALUES (:number, :batch, :slot, :weight, :row, :label, :skipped, :stratum, :target, :column)",
+            values,
+        )
+        needs_format_4 = query.reason or query.is_spare or query.band_size
+        if needs_format_4:
+            self._upgrade()
+            self._run(
+                "UPDATE queries SET reason = :reason, spare = :is_spare, band_size = :band_size WHERE number = :number",
+                values,
+            )
 
     def extensions(self) -> list[dict[str, Any]]:
         """Return each rise of the budget, with the verdict that stood at the time, if one had been drawn."""
-        if self._is_format_1:
+        if self._version == 1:
             return []
         stored = self._run("SELECT time, budget, verdict FROM extensions ORDER BY rowid")
         return [{"time": time, "budget": budget, "verdict": json.loads(verdict)} for time, budget, verdict in stored]
@@ -243,7 +267,24 @@ class Records:
     def extend(self, budget: int) -> None:
         """Raise the budget, and set any verdict aside."""
         self._run("INSERT INTO extensions VALUES (?, ?, ?)", (now(), budget, json.dumps(self.get("verdict"))))
-        self._run("DELETE FROM settings WHERE name IN ('verdict', 'verdict versions')")
+        self._run("DELETE FROM settings WHERE name IN (?, ?)", _VERDICT_SETTINGS)
+
+    def freeze_scores(self, scores: np.ndarray) -> None:
+        """Store the score (rows,) by which the bands of the batch that estimates were cut."""
+        self._upgrade()
+        self._run("INSERT INTO estimate VALUES (?, ?)", (now(), scores.astype(_SCORE_TYPE).tobytes()))
+
+    def frozen_scores(self) -> np.ndarray:
+        """Return what `freeze_scores` was given."""
+        return np.frombuffer(self._run("SELECT scores FROM estimate").fetchone()[0], _SCORE_TYPE)
+
+    def protocol_checksum(self) -> str:
+        """Return the SHA-256 of all that was fixed at the start: the settings, with the arrays' checksums, and the ids.
+
+        It is taken from the text as stored, so no later label, release or format changes it.
+        """
+        fixed = self._run("SELECT name, value FROM settings WHERE name NOT IN (?, ?) ORDER BY name", _VERDICT_SETTINGS)
+        return hashlib.sha256(json.dumps([fixed.fetchall(), self.ids()]).encode()).hexdigest()
 
     def corrections(self) -> list[dict[str, Any]]:
         """Return the log of changed answers, as `Study.corrections` describes it."""

@@ -1,9 +1,9 @@
 """A study on disk, for labels that arrive over days."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,14 +16,15 @@ from ..options import check_count
 from ..preprocessing.alignment import index_of
 from ..preprocessing.labels import Label, as_list, label_array, labels_for
 from ..preprocessing.metadata import GivenMetadata
-from ..report.record import Entry, ImageSource, StudyRecord
-from ..results import NO_BOUND_YET, LabelEfficientResult
+from ..report.estimates import plain_population
+from ..report.record import Entry
+from ..results import NO_BOUND_YET, Deferred, LabelEfficientResult
 from ..seeds import resolve_seed
-from . import legacy, store
+from . import store
 from .findings import result_of, ruled_out
 from .folder import StudyFolder
-from .ledger import Ledger
-from .settings import decode_test_result, encode_test_result, software_versions
+from .ledger import Ledger, Query
+from .population import checked_estimate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,6 +86,7 @@ class Study:
         covariates: Any = None,
         earlier: Mapping[Any, Label] | None = None,
         hint: Any = None,
+        estimate: int | None = None,
         seed: int | None = 0,
         classes: Sequence[Label] | None = None,
         names: Sequence[str] | None = None,
@@ -101,7 +103,7 @@ class Study:
         ----------
         path : str or Path
             A folder that does not exist yet, or is empty.
-        features, design, subjects, pooling, strata, covariates, hint, seed, device, **reading
+        features, design, subjects, pooling, strata, covariates, hint, estimate, seed, device, **reading
             As in `label_efficient_test`.
         ids : sequence, optional
             Unique text or whole numbers. By default those of a file or folder, or else row positions.
@@ -135,7 +137,9 @@ class Study:
         given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint, pooling=pooling)
         features = features_of(features, design, given, reading, seed, device, ids=ids, model=model, size=size)
         features = annotated(features, names, thumbnails, notes)
-        create_study(path, features, design, seed=seed, classes=classes, earlier=earlier, device=device)
+        create_study(
+            path, features, design, seed=seed, classes=classes, earlier=earlier, device=device, estimate=estimate
+        )
         return cls(path, device=device)
 
     def __repr__(self) -> str:
@@ -164,42 +168,46 @@ class Study:
     def ask(self) -> np.ndarray:
         """Return the ids that await a label; none once the study is done. Asking again gives the same ids."""
         with self._folder.ledger(write=True) as (ledger, records):
-            if not records.has_verdict():
-                ledger.ask(lambda: self._folder.chooser)
-            return label_array([records.id_of(query.row) for query in ledger.pending])
+            return label_array(list(map(records.id_of, self._folder.ask(ledger, records))))
 
     def tell(self, ids: Any, labels: Any, *, correct: bool = False, skipped: Any = ()) -> None:
         """Record labels, in any order, whole or in part, and skip the ids in `skipped`: all of it, or nothing.
 
         Labels go by position, unless they are a dictionary keyed by the ids, or a Series indexed by them.
+        `skipped` may be a dictionary from ids to reasons, and "skip: " with a reason may stand in place of a label.
         With `correct`, a label may replace a different one, until the next batch is issued or the verdict is drawn.
         """
         with self._folder.ledger(write=True) as (ledger, records):
             names = as_list(ids)
             rows = records.rows_of(names)
-            skipped_rows = records.rows_of(skipped)
+            reasons = _reasons_by_id(skipped)
+            skipped_rows = dict(zip(records.rows_of(list(reasons)), reasons.values(), strict=True))
             # Ids and labels may be two columns of one table, of which one has been sorted since.
             aliases = [] if index_of(ids) is None else [ids.index]
-            was_judged = self._folder.is_judged(ledger, records)
+            was_judged = records.has_verdict() or self._folder.is_judged(ledger, records)
             ledger.tell(rows, labels_for(names, labels, aliases), skipped=skipped_rows, correct=correct)
-            if was_judged and ledger.queries != records.queries():
+            if was_judged and _answers_in_test(ledger.queries) != _answers_in_test(records.queries()):
                 raise ValueError("The verdict has been drawn, so the labels can no longer change.")
 
-    def skip(self, ids: Any) -> None:
-        """Give up on labels that cannot be had. The next `ask` replaces their rows."""
-        self.tell([], [], skipped=ids)
+    def skip(self, ids: Any, reason: str = "") -> None:
+        """Give up on labels that cannot be had. The report counts each `reason`.
+
+        A spare takes each row's place in the test, or else the next `ask` replaces it.
+        """
+        self.tell([], [], skipped=dict.fromkeys(as_list(ids), reason))
 
     @property
     def done(self) -> bool:
         """Whether the study needs no more labels."""
         with self._folder.ledger() as (ledger, records):
-            return records.has_verdict() or ledger.done
+            return (records.has_verdict() or ledger.done) and not ledger.is_estimating
 
     def result(self) -> LabelEfficientResult:
         """Return the verdict, which the first call stores for good. Before it is done, only `Sequential` has one."""
         folder = self._folder
         settings = folder.settings
         ledger, test_result, is_final = self._verdict()
+        has_estimates = ledger.estimating_batch and not ledger.pending
         return result_of(
             ledger,
             test_result,
@@ -211,6 +219,7 @@ class Study:
             names=settings.origins or settings.names,
             notes=settings.notes,
             covariates=settings.metadata_names.get("covariates"),
+            population=Deferred(lambda: folder.population(ledger)) if has_estimates else None,
         )
 
     def _verdict(self) -> tuple[Ledger, HypothesisTestResult, bool]:
@@ -225,65 +234,69 @@ class Study:
 
     def _draw_verdict(self, *, write: bool) -> tuple[Ledger, HypothesisTestResult, bool]:
         with self._folder.ledger(write=write) as (ledger, records):
-            if records.has_verdict():
-                return ledger, decode_test_result(records.get("verdict")), True
-            if not ledger.has_result:
-                raise ValueError(
-                    f"There is no result yet: {len(ledger.labelled)} of {ledger.design.budget} labels are in. "
-                    "Go on with ask and tell."
-                )
-            test_result = legacy.verdict_across_rounds(ledger, lambda: self._folder.selector)
-            if test_result is None:
-                test_result = ledger.test_result(lambda: self._folder.selector)
-            is_final = ledger.done
-            if write and is_final:
-                records.set("verdict", encode_test_result(test_result))
-                records.set("verdict versions", software_versions())
-            return ledger, test_result, is_final
+            test_result = self._folder.verdict(ledger, records, store_if_final=write)
+            return ledger, test_result, records.has_verdict() or ledger.done
 
     def status(self) -> dict[str, Any]:
         """Return plain values for a summary. `pvalue` and `reject` are None until there is a result.
 
         `upper_bound` is as in the result, but None in place of infinity. `upper_bound_note` says what it means.
+        `has_verdict` may come before `done`, if a last batch of `estimate` rows follows. Once that is in, `population`
+        holds the result's estimates, with None for NaN. `protocol` is the checksum of all that was fixed at the start.
         """
         with self._folder.ledger() as (ledger, records):
             corrections = len(records.corrections())
-            done = records.has_verdict() or ledger.done
+            has_verdict = records.has_verdict() or ledger.done
+            checksum = records.protocol_checksum()
         design = ledger.design
+        done = has_verdict and not ledger.is_estimating
 
         pvalue = None
         reject = None
-        if done or ledger.has_result:
+        if has_verdict or ledger.has_result:
             _, test_result, _ = self._verdict()
             pvalue = test_result.pvalue
             reject = bool(pvalue <= design.alpha)
         bound, bound_note = NO_BOUND_YET
-        if done:
+        if has_verdict:
             bound, bound_note = ruled_out(ledger.history(), design.label_kind, lambda: self._folder.features)
+        population = None
+        if done and ledger.estimating_batch:
+            # The verdict must stay readable without the features, and the bound's note says what became of them.
+            with suppress(ValueError):
+                population = plain_population(self._folder.population(ledger))
+        reasons = Counter(query.reason for query in ledger.queries if query.reason)
 
         return {
             "done": done,
+            "has_verdict": has_verdict,
             "design": design.name,
             "outcome": design.label_kind,
             "budget": int(design.budget),
             "confirm": design.confirming_labels,
+            "estimate": len(ledger.estimating_batch) or ledger.estimate,
             "alpha": design.alpha,
             "seed": self.seed,
             "batches": len(ledger.batch_numbers),
             "labels_used": len(ledger.labelled),
             "pending": len(ledger.pending),
             "skipped": sum(query.skipped for query in ledger.queries),
+            "skip_reasons": dict(reasons.most_common()),
             "corrections": corrections,
             "pvalue": pvalue,
             "reject": reject,
             # JSON has no infinity.
             "upper_bound": None if bound == math.inf else bound,
             "upper_bound_note": bound_note,
+            "population": population,
+            "protocol": checksum,
+            "pool_checksum": self._folder.pool_checksum,
         }
 
     def labels(self) -> "pd.DataFrame":
         """Return every row asked for, in order: id, row, batch (from 1), end (as in results), label (or None), skipped.
 
+        `reason` is that of a skip, and `purpose` is "test", "estimate", or "spare" for a spare that took no slot.
         While the latest batch can still be corrected, its ends are hidden as zeros.
         """
         import pandas as pd
@@ -301,6 +314,22 @@ class Study:
         """
         with store.transaction(self.path) as records:
             return records.corrections()
+
+    def estimate(self, labels: int) -> "Study":
+        """After the verdict, draw one last batch of this many `labels` at random, and return this study.
+
+        Go on with `ask` and `tell`. `result().population` then has estimates for the whole pool, and the verdict stays
+        as it is. A row of this batch that is skipped is not replaced.
+        """
+        with self._folder.ledger(write=True) as (ledger, records):
+            if ledger.estimating_batch:
+                raise ValueError(
+                    f"The study has drawn its last batch already, of {len(ledger.estimating_batch):,} rows."
+                )
+            if not (records.has_verdict() or ledger.done):
+                raise ValueError("Estimates for the whole pool come after the verdict. Finish the study first.")
+            self._folder.begin_estimating(ledger, records, checked_estimate(labels, ledger.rows_left))
+        return self
 
     def extend(self, budget: int, *, follow_up: str | Path | None = None) -> "Study":
         """Spend more labels than the study began with.
@@ -337,11 +366,20 @@ class Study:
         create_follow_up(path, self._folder, self.result(), budget)
         return Study(path, device=self._folder.device)
 
-    def report(self, path: str | Path) -> None:
-        """Write the report as one HTML file."""
-        from ..report.page import study_html
+    def report(self, path: str | Path, *, protocol: bool = False) -> None:
+        """Write the report as one HTML file.
 
-        page = study_html(_record_of(self._folder, self.result(), self.status()))
+        With `protocol`, write what will be done instead, to be registered before any label is bought. The report
+        carries the same checksum.
+        """
+        from ..report.page import protocol_html, study_html
+        from .records import protocol_of, record_of
+
+        if protocol:
+            answered = sum(entry.label is not None for entry in self._folder.entries())
+            page = protocol_html(protocol_of(self._folder), answered)
+        else:
+            page = study_html(record_of(self._folder, self.result(), self.status()))
         with whole_file(path) as file:
             file.write(page.encode(errors="backslashreplace"))
 
@@ -354,73 +392,18 @@ def folder_of(study: Study) -> StudyFolder:
     return study._folder  # noqa: SLF001
 
 
-def _record_of(folder: StudyFolder, result: LabelEfficientResult, status: dict[str, Any]) -> StudyRecord:
-    """Return all that the study's report shows."""
-    from ..preprocessing.pca import plane
-
-    settings = folder.settings
-    selector = folder.selector
-    rows = result.queried
-    if folder.kept is not None:
-        # The slices of a volume share one position, so only the ledger knows which of them was asked for.
-        with folder.ledger() as (ledger, _):
-            row_at = {int(folder.kept[query.row]): query.row for query in ledger.queries}
-        rows = np.array([row_at[position] for position in rows.tolist()], np.int64)
-    with store.transaction(folder.path) as records:
-        ids = [records.id_of(row) for row in rows.tolist()]
-        corrections = records.corrections()
-        extensions = records.extensions()
-        versions = records.get("verdict versions") or settings.versions
-    options = {item.name: getattr(folder.rules, item.name) for item in fields(folder.rules)}
-    background, points = plane(selector.pool, selector.units.of_row[rows])
-    return StudyRecord(
-        name=folder.path.name,
-        result=result,
-        status=status,
-        design=options | {"classifier": settings.classifier_name},
-        resists_drift=folder.rules.resists_drift(settings.layout),
-        is_matched=settings.layout.is_matched,
-        earlier_labels=len(settings.earlier),
-        checked_reserve=settings.checked_reserve,
-        follows=settings.follows,
-        rows=settings.rows,
-        units=selector.pool.size,
-        is_averaged=selector.units.is_averaged,
-        pooling=settings.pooling,
-        names=settings.names,
-        metadata_names=settings.metadata_names,
-        made_by=settings.made_by,
-        notes=settings.notes,
-        created=settings.created,
-        versions=versions,
-        entries=folder.entries(),
-        corrections=corrections,
-        extensions=extensions,
-        background=background,
-        points=points,
-        values=np.asarray(folder.features.values[rows], float).reshape(len(rows), selector.pool.own_width),
-        ids=ids,
-        image=_image_source(folder, rows, ids),
-    )
+def _reasons_by_id(skipped: Any) -> dict[Any, str]:
+    """Return the reason for each skip on one line, from a dictionary of them or from bare ids."""
+    if not isinstance(skipped, Mapping):
+        return dict.fromkeys(as_list(skipped), "")
+    reasons = {}
+    for name, reason in skipped.items():
+        if not isinstance(reason, str):
+            raise ValueError(f"The reason for skipping {name!r} must be text; got {reason!r}.")
+        reasons[name] = " ".join(reason.split())
+    return reasons
 
 
-def _image_source(folder: StudyFolder, rows: np.ndarray, ids: list[int | str]) -> ImageSource | None:
-    """Return a reader for the images of these `rows`: from their files while those last, and else the small copies."""
-    from ..io.images.display import Unreadable
-
-    thumbnails = folder.features.thumbnails
-    images = folder.images()
-    if thumbnails is None and not (images and images.files):
-        return None
-
-    def image(place: int, side: int) -> np.ndarray:
-        name = str(ids[place])
-        if images and name in images.files:
-            with suppress(Unreadable):
-                return images.pixels(name, side)
-        if thumbnails is None:
-            # With the user's own embeddings there is no copy, and a blank stands for a file that is gone.
-            return np.zeros((1, 1, 1), np.uint8)
-        return np.asarray(thumbnails[rows[place]])
-
-    return image
+def _answers_in_test(queries: Sequence[Query]) -> list[tuple[Label | None, bool]]:
+    """Return all of the `queries` that a verdict rests on."""
+    return [(query.label, query.skipped) for query in queries if not query.band_size]
