@@ -158,7 +158,7 @@ def checked_units(
 
 def planned_estimate(count: int | None, design: Design, layout: Layout) -> int:
     """Return the size of the batch that estimates, which is zero for none, or refuse one that the test leaves no room."""
-    if not count:
+    if count is None or count == 0:
         return 0
     rows = sum(layout.sizes) + sum(layout.reserve)
     return checked_estimate(count, rows - design.most_rows(layout))

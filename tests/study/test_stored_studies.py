@@ -215,4 +215,4 @@ def test_a_study_keeps_the_schedule_that_it_began_with(design, tmp_path, monkeyp
     study = lets.Study.open(tmp_path)
     while not study.done:
         study.tell(rows := study.ask(), Z[rows])
-    assert study.result() == expected and query(tmp_path, "PRAGMA user_version") == [(3,)]
+    assert study.result() == expected and query(tmp_path, "PRAGMA user_version") == [(4,)]

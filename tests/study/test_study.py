@@ -206,7 +206,20 @@ def test_a_refused_start_leaves_nothing(options, message, tmp_path):
 
 def test_a_study_shows_only_what_the_manual_promises(study):
     attributes = {"classes", "design", "done", "path", "seed"}
-    methods = {"ask", "corrections", "create", "extend", "labels", "open", "report", "result", "skip", "status", "tell"}
+    methods = {
+        "ask",
+        "corrections",
+        "create",
+        "estimate",
+        "extend",
+        "labels",
+        "open",
+        "report",
+        "result",
+        "skip",
+        "status",
+        "tell",
+    }
     assert {name for name in dir(study) if not name.startswith("_")} == attributes | methods
 
 
@@ -220,7 +233,7 @@ def test_changed_features_and_newer_formats_are_refused(study):
     with pytest.raises(ValueError, match="has changed"):
         study.ask()
     with closing(sqlite3.connect(study.path / "study.sqlite")) as connection:
-        connection.execute("PRAGMA user_version = 4")
+        connection.execute("PRAGMA user_version = 5")
     with pytest.raises(ValueError, match="upgrade"):
         lets.Study.open(study.path)
 
