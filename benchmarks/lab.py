@@ -10,10 +10,12 @@ from scipy.stats import binom, rankdata, zscore
 from simulating import arrays, header, line, main, table_paths, title
 
 from lets_torch import Adaptive
+from lets_torch.inference.intervals import has_long_tail
+from lets_torch.inference.survey import Survey, band_weights
 from lets_torch.planning.power import measure_trials
 from lets_torch.study.design_options import most_batches
 from lets_torch.study.findings import last_class
-from lets_torch.study.population import PopulationSource, draw_by_scores
+from lets_torch.study.population import draw_by_scores
 
 # The intervals are meant to hold whatever the test bought, so each of its studies is followed by many last batches.
 STUDIES = 20
@@ -69,79 +71,86 @@ class WholeTable:
 
 
 def true_values(columns, labels, is_numeric):
-    """By the textbook formulas, for the columns that vary. The AUC is Mann and Whitney's."""
+    """Each column's difference and AUC, or else Pearson's and Spearman's correlation, by the textbook formulas."""
     ranks = rankdata(columns, axis=0)
     if is_numeric:
-        pairs = {"correlation": (columns, labels), "rank_correlation": (ranks, rankdata(labels))}
-        return {name: zscore(y) @ zscore(x) / len(y) for name, (x, y) in pairs.items()}
+        return [zscore(y) @ zscore(x) / len(y) for x, y in [(columns, labels), (ranks, rankdata(labels))]]
     ones = labels == 1
     wins = ranks[ones].sum(0) - ones.sum() * (ones.sum() + 1) / 2
     gap = columns[ones].mean(0) - columns[~ones].mean(0)
-    return {"difference": gap / columns.std(0), "auc": wins / ones.sum() / (~ones).sum()}
+    return [gap / columns.std(0), wins / ones.sum() / (~ones).sum()]
 
 
-def share_covered(low, high, truth):
+def share_covered(found, truth):
     """Of the intervals that were given. NaN if all were withheld."""
-    is_given = ~np.isnan(low)
-    return float(np.mean(((low <= truth) & (truth <= high))[is_given])) if is_given.any() else np.nan
+    is_given = ~np.isnan(np.atleast_1d(found.low))
+    holds = np.atleast_1d((found.low <= truth) & (truth <= found.high))
+    return float(holds[is_given].mean()) if is_given.any() else np.nan
 
 
-def covers(estimate, truth):
-    return share_covered(*np.array(estimate.interval)[:, None], truth)
+def last_batch(sample, ledger, selector, scores, labels, rng):
+    """The survey of a finished test's pool, as `result.population` reads it, after a new last batch."""
+    of_row = selector.units.of_row
+    is_known = np.isin(np.arange(len(labels)), of_row[list(ledger.bought())])
+    longer = replace(ledger, queries=list(ledger.queries))
+    draw_by_scores(longer, selector, scores, LAST, rng)
+    batch = sorted(longer.estimating_batch, key=lambda query: query.slot)
+    rows, sizes = np.transpose([(query.row, query.band_size) for query in batch])
+    has_label = np.array([answer != SKIP for answer in sample.answer(rows, 0)])
+    sampled = of_row[rows[has_label]]
+    is_bought = is_known | np.isin(np.arange(len(labels)), sampled)
+    return Survey(np.where(is_bought, labels, np.nan), is_known, sampled, band_weights(sizes, has_label))
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """Buys the last batch of each trial, and gives which intervals hold, and the squared errors."""
+    """For each of a trial's last batches, which intervals hold, and the squared error of the prevalence or mean."""
 
     draw: WholeTable
     __name__ = "coverage"
 
     def __call__(self, trials, design):
+        studies = map(self.of_study, trials.samples, trials.ledgers(design), trials.selectors(design))
+        return list(map(list, studies))
+
+    def of_study(self, sample, ledger, selector):
         features, labels, metadata = whole_table(self.draw.path, self.draw.case)
-        units = trials.selectors(design)[0].units
-        columns = features[units.rows].astype(float)
-        labels = labels[units.rows].astype(float)
+        rows = selector.units.rows
+        columns = features[rows][:, np.ptp(features, axis=0) > 0].astype(float)
+        labels = labels[rows].astype(float)
         is_numeric = self.draw.case == "measurements"
-        varies = np.ptp(columns, axis=0) > 0
-        truths = true_values(columns[:, varies], labels, is_numeric)
+        estimators = (
+            [Survey.correlations, Survey.rank_correlations] if is_numeric else [Survey.differences, Survey.aucs]
+        )
+        truths = true_values(columns, labels, is_numeric)
+        scores = selector.final_scores(ledger.history(), last_class(ledger))
+        rng = np.random.default_rng(sample.seed)
+        for _ in range(DRAWS_A_STUDY):
+            survey = last_batch(sample, ledger, selector, scores, labels, rng)
+            overall = survey.mean() if is_numeric else survey.prevalence()
+            yield share_covered(overall, labels.mean())
+            for estimator, truth in zip(estimators, truths, strict=True):
+                yield share_covered(estimator(survey, columns), truth)
 
-        def last_batches(sample, ledger, selector):
-            is_unseen = ~np.isin(np.arange(len(labels)), units.of_row[list(ledger.bought())])
-            scores = selector.final_scores(ledger.history(), last_class(ledger))
+            unseen = ~survey.known
+            score = scores[rows][unseen, None].astype(float)
             with np.errstate(invalid="ignore"):
-                *_, of_score = true_values(scores[units.rows][is_unseen, None], labels[is_unseen], is_numeric).values()
-            rng = np.random.default_rng(sample.seed)
-            for _ in range(DRAWS_A_STUDY):
-                longer = replace(ledger, queries=list(ledger.queries))
-                draw_by_scores(longer, selector, scores, LAST, rng)
-                rows = [query.row for query in longer.pending]
-                longer.tell(rows, sample.answer(np.array(rows), 0))
-                ids = range(len(scores))
-                found = PopulationSource(longer, sample.features, scores, ids, units.of_row, units.rows).population()
+                _, truth = true_values(score, labels[unseen], is_numeric)
+            yield share_covered(estimators[1](survey.within(unseen), score), truth)
+            yield hint_or_strata_covered(survey, labels, {role: values[rows] for role, values in metadata.items()})
+            yield float(is_numeric and has_long_tail(labels[survey.sampled]))
+            yield (overall.value - labels.mean()) ** 2
 
-                main_estimate = found.mean or found.prevalence
-                yield covers(main_estimate, labels.mean())
-                for name, truth in truths.items():
-                    low, high = (found.columns[f"{name}_{side}"].to_numpy()[varies] for side in ("low", "high"))
-                    yield share_covered(low, high, truth)
-                yield covers(found.score, of_score)
-                yield self.further_coverage(found, labels, metadata, units.rows)
-                yield float(is_numeric and bool(found.cautions))
-                yield (main_estimate.estimate - labels.mean()) ** 2
 
-        return list(map(list, map(last_batches, trials.samples, trials.ledgers(design), trials.selectors(design))))
-
-    def further_coverage(self, found, labels, metadata, rows):
-        """That of the hint's AUC, or of the prevalence in each stratum."""
-        if "hint" in metadata:
-            truth = true_values(metadata["hint"][:, None], labels, False)["auc"]
-            return share_covered(*found.hints[["auc_low", "auc_high"]].to_numpy().T, truth)
-        if "strata" in metadata:
-            sites = metadata["strata"][rows]
-            by_site = [(stratum, sites[stratum.sample["id"][0] == rows]) for stratum in found.strata.values()]
-            return np.mean([covers(stratum.prevalence, labels[sites == site].mean()) for stratum, site in by_site])
-        return np.nan
+def hint_or_strata_covered(survey, labels, metadata):
+    """Whether the interval of the hint's AUC holds, or the share of strata whose prevalence is covered."""
+    if "hint" in metadata:
+        hint = metadata["hint"][:, None]
+        return share_covered(survey.aucs(hint), true_values(hint, labels, False)[1])
+    if "strata" in metadata:
+        sites = [metadata["strata"], ~metadata["strata"]]
+        return np.mean([share_covered(survey.within(site).prevalence(), labels[site].mean()) for site in sites])
+    return np.nan
 
 
 def mean_of_given(values):
@@ -217,12 +226,12 @@ def trips_and_pvalue(trials, design):
 
 def trips(run, _):
     header("Design", "Given", "Studies", "As promised", "Rows asked for", "Power")
-    plain = [Adaptive(60), Adaptive(100), Adaptive(120, rounds=2), Adaptive(264, batch=88)]
-    cases = [(None, design, spares) for design in plain for spares in (0, 0.2)]
-    cases += [("strata", plain[2], 0.2), ("covariates", plain[2], 0.2), ("covariates", plain[2], 0.4)]
-    for metadata, design, spares in cases:
-        design = Adaptive(design.budget, rounds=design.rounds, batch=design.batch, spares=spares, permutations=199)
-        (table,) = measure_trials(FailingPool(0.04, 0.4, metadata=metadata), [(design, 400)], run, trips_and_pvalue)
+    quick = partial(Adaptive, permutations=199)
+    designs = [quick(60, spares=0.2), quick(100, spares=0.2), quick(264, batch=88, spares=0.2)]
+    cases = [(None, design) for design in [*designs, quick(120, rounds=2)]]
+    cases += [(metadata, quick(120, rounds=2, spares=0.2)) for metadata in (None, "strata", "covariates")]
+    for metadata, design in cases:
+        (table,) = measure_trials(FailingPool(0.04, 0.4, metadata=metadata), [(design, 200)], run, trips_and_pvalue)
         promised, rows = table[:, :2].mean(0)
         power = (table[:, 2] <= design.alpha).mean()
         line(title(design), metadata or "", len(table), f"{promised:.3f}", f"{rows:.0f}", f"{power:.2f}")
@@ -239,7 +248,7 @@ def false_alarms(run, _):
     for metadata, options in cases:
         design = Adaptive(48, batch=12, spares=0.3, permutations=199, **options)
         draw = FailingPool(0.25, outcome=design.outcome, metadata=metadata)
-        (table,) = measure_trials(draw, [(design, 2000)], run, trips_and_pvalue)
+        (table,) = measure_trials(draw, [(design, 1000)], run, trips_and_pvalue)
         most = binom.ppf(0.99, len(table), design.alpha) / len(table)
         line(title(design), metadata or "", len(table), f"{(table[:, 2] <= design.alpha).mean():.4f}", f"{most:.4f}")
 

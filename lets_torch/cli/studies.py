@@ -35,7 +35,7 @@ def start(
     study: shared.StudyPath,
     *,
     features: Annotated[Path, Option(help="A table, a .npy or .npz file, or a folder or manifest of images.")],
-    budget: Annotated[int, Option(help="The most labels to buy, besides those of --confirm.")],
+    budget: Annotated[int, Option(help="The most labels to buy, besides --spares, --confirm and --estimate.")],
     design: Annotated[str, Option(help="adaptive, sequential or three-stage.")] = "adaptive",
     classes: Annotated[
         str | None, Option(help="The labels from low to high, such as no,yes. Any other is refused.")
@@ -227,7 +227,9 @@ def _print_status(study: "Study", state: dict[str, Any]) -> None:
     if state["confirm"]:
         budget += f" + {state['confirm']}"
     counts = f"{state['pending']} awaited, {state['skipped']} skipped"
-    print(f"{state['labels_used']} of {budget} labels used, {counts} ({state['design']}).")
+    if state["spare_labels"]:
+        counts = f"{state['spare_labels']} more from spares, {counts}"
+    print(f"{state['labels_used'] - state['spare_labels']} of {budget} labels used, {counts} ({state['design']}).")
     if state["skip_reasons"]:
         print(skips_sentence(state["skipped"], state["skip_reasons"]))
     if state["has_verdict"]:

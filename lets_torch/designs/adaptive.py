@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
-from math import comb
+from math import ceil, comb, prod
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..advice import option_name
 from ..hyperparameters import DEFAULTS, Hyperparameters
 from ..inference.contrast import Round, permuted_sums, running_scores, staged_pvalue
 from ..inference.significance import ColumnTestResult, HypothesisTestResult, too_few_permutations
@@ -17,12 +19,16 @@ from ..options import check_count
 from .confirmation import aimed_at_columns, column_pvalues, confirming_batch
 from .design import Design, LazySelector
 from .slots import NO_SLOTS, History, Layout, Request, RoundSchedule, Slots, alternating, batch_strata
+from .spares import spare_strata
 
 if TYPE_CHECKING:
     from .selection import Selector
 
+# Alpha is spent as this power of the share of labels: between Pocock's even pace, 1, and O'Brien and Fleming's, near 3.
 _SPENDING_POWER = 1.5
+# Five pairs are the fewest whose signs can reach a level of 0.05.
 _FEWEST_CONFIRMING = 10
+_DEFAULT_ROUNDS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +60,12 @@ class Adaptive(Design):
     confirm : int, default 0
         After a rejection, spend this many more labels to test up to three single columns. A quarter of the pool is
         reserved for that at the start. 60 is a good choice.
+    batch : int, optional
+        In place of `rounds`: the labels in every batch, such as a plate's; an even number. If the budget is no
+        multiple of it, the last batch is smaller.
+    spares : float, default 0
+        Ask for this share of further rows with each batch, rounded up in each stratum. They take the slots of rows
+        that are skipped, so that failures cost no trip. The others only train the model.
 
     Notes
     -----
@@ -68,11 +80,13 @@ class Adaptive(Design):
     100
     """
 
-    rounds: int = 6
+    rounds: int = _DEFAULT_ROUNDS
     permutations: int = 9999
     outcome: str = "binary"
     stop_early: bool = False
     confirm: int = 0
+    batch: int | None = None
+    spares: float = 0.0
 
     name = "adaptive"
 
@@ -86,17 +100,41 @@ class Adaptive(Design):
         shortage = too_few_permutations(self.permutations, self.alpha)
         if shortage:
             raise ValueError(shortage)
+        self._check_lab_options()
         self._warn_if_hopeless()
 
+    def _check_lab_options(self) -> None:
+        is_share = isinstance(self.spares, Real) and not isinstance(self.spares, bool) and 0 <= self.spares <= 1
+        if not is_share:
+            raise ValueError(f"spares must be a share from 0 to 1, such as 0.15; got {self.spares!r}.")
+        if self.batch is None:
+            return
+        check_count("batch", self.batch, minimum=2)
+        if self.batch % 2:
+            raise ValueError(f"batch must be even, since rows are labelled in pairs; got {self.batch}.")
+        if self.batch >= self.budget:
+            raise ValueError(
+                f"batch must be less than the budget of {self.budget}, since the first batch only trains the model; "
+                f"got {self.batch}."
+            )
+        if self.rounds != _DEFAULT_ROUNDS:
+            raise ValueError(f"Give either {option_name('batch')} or {option_name('rounds')}: each decides the other.")
+
     def _warn_if_hopeless(self) -> None:
-        sizes = np.diff(_batch_ends(min(self.budget, 200), self.rounds, 0, DEFAULTS)).tolist()
-        arrangements = np.prod([float(comb(size, size // 2)) for size in sizes])
+        sizes = np.diff(_batch_ends(self.budget, self.rounds, self.batch, 0, DEFAULTS))
+        # A round of 200 labels has more arrangements than any level needs, and larger ones are slow to count.
+        arrangements = prod(comb(size, size // 2) for size in np.minimum(sizes, 200).tolist())
         if 1 / arrangements > self.alpha:
             warn(f"A budget of {self.budget} labels cannot reach alpha={self.alpha}.")
 
     @property
     def looks(self) -> float:
-        return self.rounds if self.stop_early else 1
+        if not self.stop_early:
+            return 1
+        return self.rounds if self.batch is None else ceil(self.budget / self.batch)
+
+    def most_rows(self, layout: Layout) -> int:
+        return sum(self.batch_sizes(layout)) + self.confirm
 
     def check_layout(self, layout: Layout) -> None:
         super().check_layout(layout)
@@ -106,14 +144,20 @@ class Adaptive(Design):
             )
 
     def schedule(self, layout: Layout, hyper: Hyperparameters = DEFAULTS) -> RoundSchedule:
-        return _schedule(self.budget, self.rounds, layout.sizes, layout.earlier, hyper)
+        ends = tuple(_batch_ends(self.budget, self.rounds, self.batch, layout.earlier, hyper))
+        return _schedule(ends, self.spares, replace(layout, seed=0, schedule=None), hyper)
 
     def _schedule_of(self, layout: Layout) -> RoundSchedule:
         return layout.schedule if isinstance(layout.schedule, RoundSchedule) else self.schedule(layout)
 
     def plan(self, layout: Layout) -> list[Slots]:
-        """Every batch but the one that confirms columns. No label has a say in it."""
+        """Return the slots of every batch but the one that confirms columns, without spares. No label decides them."""
         return self._schedule_of(layout).batches
+
+    def batch_sizes(self, layout: Layout) -> list[int]:
+        """Return the rows that each batch of the plan asks for, with its spares."""
+        schedule = self._schedule_of(layout)
+        return [len(schedule.with_spares(number)) for number in range(len(schedule.batches))]
 
     def resists_drift(self, layout: Layout) -> bool:
         return self._schedule_of(layout).within_rounds
@@ -128,6 +172,7 @@ class Adaptive(Design):
         slots = next(ahead, None)
         has_stopped = slots is not None and self.stop_early and self._contrast(history, layout).stops
         if slots is not None and not has_stopped:
+            slots = self._schedule_of(layout).with_spares(int(slots.batches[0]))
             return replace(slots, targets=self._targets(history, len(slots)))
         if self.confirm and self._contrast(history, layout).test_result.pvalue <= self.alpha:
             return confirming_batch(len(plan), self.confirm, layout)
@@ -143,7 +188,8 @@ class Adaptive(Design):
         betas = []
         for selector, request in zip(selectors, requests, strict=True):
             # What is learnt late has little time left to pay.
-            share_left = max(0.0, 1 - (len(request.issued) + len(request.slots)) / self.budget)
+            asked = len(request.issued) + len(request.slots)
+            share_left = max(0.0, 1 - asked / (self.budget * (1 + self.spares)))
             betas.append(selector.prepared.hyper.beta * share_left)
         return choose_rows(selectors, requests, betas)
 
@@ -155,6 +201,7 @@ class Adaptive(Design):
         return ColumnTestResult(**vars(test_result), column_pvalues=columns)
 
     def _contrast(self, history: History, layout: Layout) -> "_Look":
+        """Return the test of the rounds that are finished, and whether the study may stop at it."""
         plan = self.plan(layout)
         history = history.where(history.columns == 0)
         finished = [batch for batch in plan[: history.batch_count] if batch.weights.any()]
@@ -183,7 +230,10 @@ class Adaptive(Design):
         return _Look(test_result, stops)
 
     def _round(self, history: History, planned: Slots, layout: Layout) -> Round:
-        """A stratum that ran out is left out, since which of its slots were filled depends on earlier labels."""
+        """Return the labels that are tested in a batch that was `planned`.
+
+        A stratum that ran out is left out, since which of its slots were filled depends on earlier labels.
+        """
         number = int(planned.batches[0])
         told = history.where(history.batches == number)
         if not len(told):
@@ -194,34 +244,45 @@ class Adaptive(Design):
         return Round(number, tested.weights, layout.blocks(tested), tested.targets, scores)
 
     def _levels(self, layout: Layout) -> np.ndarray:
-        """The share of null studies that may have stopped by the end of each round."""
+        """Return the share of null studies that may have stopped by the end of each round."""
         spending = np.array(self._schedule_of(layout).spending)
         return self.alpha * (spending if self.stop_early else spending == 1)
 
 
 @dataclass(frozen=True)
 class _Look:
+    """The test after a round, and whether the study `stops` at it."""
+
     test_result: HypothesisTestResult
     stops: bool
 
 
-def _batch_ends(budget: int, rounds: int, earlier: int, hyper: Hyperparameters) -> list[int]:
-    """The labels bought by the end of the batch that explores, and of each round.
+def _batch_ends(budget: int, rounds: int, batch: int | None, earlier: int, hyper: Hyperparameters) -> list[int]:
+    """Return the labels bought by the end of the batch that explores, which may be none, and of each round.
 
-    That batch is as large as a round would be, but at most a quarter of the budget. Earlier labels take its place.
+    That batch is as large as a round would be, but at most a quarter of the budget, unless every `batch` has one size.
+    `earlier` labels take its place. It is odd if the budget is, so that the rounds consist of pairs.
     """
-    pairs = (budget - max(0, max(2, budget // max(4, rounds + 1)) - earlier)) // 2
-    first, rounds = budget - 2 * pairs, min(rounds, pairs, max(1, pairs // hyper.fewest_pairs))
+    exploring = max(2, budget // max(4, rounds + 1))
+    pairs = (budget - max(0, exploring - earlier)) // 2
+    first = budget - 2 * pairs
+    if batch is not None:
+        if first:
+            first = batch - budget % 2
+        return [*range(first, budget, batch), budget]
+    rounds = min(rounds, pairs, max(1, pairs // hyper.fewest_pairs))
     return [first, *(first + 2 * (pairs * count // rounds) for count in range(1, rounds + 1))]
 
 
 @lru_cache(maxsize=16)
-def _schedule(budget: int, rounds: int, sizes: tuple[int, ...], earlier: int, hyper: Hyperparameters) -> RoundSchedule:
-    ends = _batch_ends(budget, rounds, earlier, hyper)
-    weights = [[0.0] * ends[0]] if ends[0] else []
+def _schedule(ends: tuple[int, ...], spares: float, layout: Layout, hyper: Hyperparameters) -> RoundSchedule:
+    """Return the schedule for batches with these `ends`. Simulated studies share it, so their seeds are left out."""
+    first = ends[0]
+    weights = [[0.0] * first] if first else []
     for start, end in pairwise(ends):
         # Later rounds know more, so they count for more.
-        weight = (earlier + start) ** hyper.weight_growth
+        weight = (layout.earlier + start) ** hyper.weight_growth
         weights.append((weight * alternating(end - start)).tolist())
-    spending = [((end - ends[0]) / (budget - ends[0])) ** _SPENDING_POWER for end in ends[1:]]
-    return RoundSchedule(weights, batch_strata(list(map(len, weights)), sizes), spending)
+    strata = batch_strata(list(map(len, weights)), layout.sizes)
+    spending = [((end - first) / (ends[-1] - first)) ** _SPENDING_POWER for end in ends[1:]]
+    return RoundSchedule(weights, strata, spending, spares=spare_strata(strata, spares, layout))

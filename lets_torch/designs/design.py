@@ -14,7 +14,7 @@ from ..inference.significance import HypothesisTestResult
 from ..models.builders import builds_layers
 from ..options import check_choice, check_count, check_fraction
 from ..preprocessing.metadata import RowMetadata
-from .slots import History, Layout, Request, Schedule, Slots, share_out
+from .slots import History, Layout, Request, Schedule, Slots
 
 if TYPE_CHECKING:
     from .selection import Selector
@@ -26,6 +26,8 @@ LazySelector = Callable[[], "Selector"]
 
 @dataclass(frozen=True)
 class Design:
+    """The base of `Adaptive`, `Sequential` and `ThreeStage`, whose docstrings explain the options."""
+
     budget: int
     _: KW_ONLY
     classifier: Any = "kernel"
@@ -44,10 +46,12 @@ class Design:
 
     @property
     def label_kind(self) -> str:
+        """What a label is: "binary", "groups" or "numeric"."""
         return getattr(self, "outcome", "binary")
 
     @property
     def confirming_labels(self) -> int:
+        """The labels beyond the budget that test single columns after a rejection."""
         return getattr(self, "confirm", 0)
 
     @property
@@ -72,12 +76,15 @@ class Design:
         """Refuse what the design's proof does not cover."""
 
     def check_pool(self, rows: int) -> None:
+        """Refuse a pool that has fewer `rows` than the budget."""
         if self.budget > rows:
             raise ValueError(f"The budget of {self.budget:,} labels is more than the pool's {rows:,} rows.")
 
     def check_layout(self, layout: Layout) -> None:
+        """Refuse a budget that the strata cannot fill with pairs, and perhaps one lone row. Name the most they can."""
         sizes = np.array(layout.sizes)
-        fillable = len(share_out(self.budget, sizes, sizes, lone=self.budget % 2 == 1))
+        has_lone_row = (sizes % 2).any()
+        fillable = int(2 * (sizes // 2).sum() + has_lone_row)
         if fillable < self.budget:
             raise ValueError(
                 f"The budget of {self.budget:,} labels is more than the {fillable:,} that the pool can give. A subject "
@@ -86,18 +93,19 @@ class Design:
             )
 
     def schedule(self, layout: Layout, hyper: Hyperparameters = DEFAULTS) -> Schedule:
-        """For a new study. That of a stored one is in its layout."""
+        """Return what a new study settles before any label. That of a stored study is in its layout."""
         return None
 
     def resists_drift(self, layout: Layout) -> bool:
+        """Return whether the p-value stays valid if labels are measured differently from batch to batch."""
         return True
 
     def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
-        """The next batch, or no slots when the design has finished. `room` counts the rows left in each stratum."""
+        """Return the next batch, or no slots once the design is done. `room` counts the rows left in each stratum."""
         raise NotImplementedError
 
     def aim(self, selector: "Selector", history: History, slots: Slots) -> Slots:
-        """A new batch's slots, with whatever else about them takes a model to settle."""
+        """Return a new batch's slots, with whatever else about them takes a model to settle."""
         return slots
 
     def choose(self, selectors: Sequence["Selector"], requests: Sequence[Request]) -> list[np.ndarray]:
@@ -105,30 +113,36 @@ class Design:
         raise NotImplementedError
 
     def verdict(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
+        """Return the test of the labels in `history`. If they cannot be tested, its p-value is 1, with a reason."""
         if history.labels_vary:
             return self._test(history, layout, selector)
         reason = f"All {len(history)} labels agree, so there is no second group to compare with."
+        if len(history) < 2:
+            reason = "Fewer than two labels could be had, so there is nothing to compare."
         return HypothesisTestResult(0.0, 1.0, "no test", reason)
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
         raise NotImplementedError
 
     def _targets(self, history: History, count: int) -> np.ndarray:
-        """Among several groups, pairs take turns at those that were seen twice; or at all, if under two were.
+        """Return the class (count,) that each slot of a new batch looks for, which is 0 unless there are several groups.
 
-        Only counts from finished batches decide, and no permutation within a batch changes those.
+        Pairs take turns at the classes that were seen twice or, if fewer than two were, at all that were seen. Only the
+        counts in the slots of finished batches decide, and no permutation within a batch changes those.
         """
-        if self.label_kind != "groups" or not len(history.training_labels):
+        labels = np.concatenate([history.earlier_labels, history.labels])
+        if self.label_kind != "groups" or not len(labels):
             return np.zeros(count, np.int64)
-        counts = np.bincount(history.training_labels)
+        counts = np.bincount(labels)
         classes = np.flatnonzero(counts >= 2)
         if len(classes) < 2:
             classes = np.flatnonzero(counts)
-        turns = (len(history) + np.arange(count)) // 2
-        return classes[turns[np.arange(count) // 2 * 2] % len(classes)]
+        turns = len(history) // 2 + np.arange(count) // 2
+        return classes[turns % len(classes)]
 
 
 def check_design(design: object) -> None:
+    """Refuse anything that is not a design."""
     if not isinstance(design, Design):
         raise ValueError(f"design must be ThreeStage(...), Adaptive(...) or Sequential(...); got {design!r}.")
 
@@ -139,8 +153,8 @@ def _check_classifier(classifier: Any) -> None:
         return
     if builds_layers(classifier):
         return
-    scores = any(hasattr(classifier, name) for name in ("decision_function", "predict_proba", "predict"))
-    if isinstance(classifier, type) or not (hasattr(classifier, "fit") and scores):
+    can_score = any(hasattr(classifier, name) for name in ("decision_function", "predict_proba", "predict"))
+    if isinstance(classifier, type) or not (hasattr(classifier, "fit") and can_score):
         names = ", ".join(map(repr, CLASSIFIERS))
         raise ValueError(
             f"classifier must be one of {names}, or a scikit-learn classifier object, or a function that builds a "
@@ -150,6 +164,9 @@ def _check_classifier(classifier: Any) -> None:
 
 
 def check_estimator_parameters(estimator: Any) -> None:
-    """scikit-learn's public check is the first fit, after labels were bought. If its private one goes, that remains."""
+    """Refuse a scikit-learn estimator with a bad parameter, by its private check, for as long as it has one.
+
+    Its public check is the first fit, by which time labels have been bought.
+    """
     if hasattr(estimator, "_parameter_constraints") and hasattr(estimator, "_validate_params"):
         estimator._validate_params()  # noqa: SLF001

@@ -4,13 +4,15 @@ All of it needs NumPy alone, so that a study's bookkeeping loads no model.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..preprocessing.ranks import midranks
+
+_WITHOUT_SLOT = {"earlier_rows", "earlier_labels", "spare_rows", "spare_labels"}
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,8 @@ class Slots:
     Each field has an entry for each slot. A weight's sign tells the end of the score that the row comes from, and zero
     means that the slot is not tested. The row comes from the slot's stratum. Among several groups, `targets` is the one
     whose score is meant. `columns` is zero, except where a slot confirms column j: then it is j + 1 for that column's
-    high end, or -(j + 1) for its low.
+    high end, or -(j + 1) for its low. A slot that `is_spare` comes after the others, and is never tested itself: its row
+    stands by for one that is skipped.
     """
 
     batches: np.ndarray
@@ -29,6 +32,7 @@ class Slots:
     strata: np.ndarray
     targets: np.ndarray
     columns: np.ndarray
+    is_spare: np.ndarray
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -39,15 +43,17 @@ class Slots:
         return np.sign(self.weights + self.columns).astype(np.int64)
 
     def where(self, chosen: np.ndarray | slice) -> Self:
-        """Return the `chosen` slots. Labels from before the study belong to no slot, and all stay."""
-        values = {name: each if name.startswith("earlier") else each[chosen] for name, each in vars(self).items()}
+        """Return the `chosen` slots. Labels that belong to no slot all stay."""
+        values = dict(vars(self))
+        for name in values.keys() - _WITHOUT_SLOT:
+            values[name] = values[name][chosen]
         return type(self)(**values)
 
 
 def new_batch(batch: int, weights: np.ndarray, strata: np.ndarray | int = 0, targets: np.ndarray | int = 0) -> Slots:
     """Return the slots of batch number `batch`, one for each of the `weights`."""
     zeros = np.zeros(len(weights), np.int64)
-    return Slots(zeros + batch, np.arange(len(weights)), weights, zeros + strata, zeros + targets, zeros)
+    return Slots(zeros + batch, np.arange(len(weights)), weights, zeros + strata, zeros + targets, zeros, zeros > 0)
 
 
 NO_SLOTS = new_batch(0, np.zeros(0))
@@ -62,13 +68,16 @@ def alternating(count: int) -> np.ndarray:
 class History(Slots):
     """The labelled slots of finished batches, in order, and the labels that were bought before the study.
 
-    Labels are numbers: a measurement as it is, or a class by its order of appearance.
+    Labels are numbers: a measurement as it is, or a class by its order of appearance. Spares that took no slot may
+    train a model and nothing else, since how many there are depends on which rows earlier labels chose.
     """
 
     rows: np.ndarray
     labels: np.ndarray
     earlier_rows: np.ndarray
     earlier_labels: np.ndarray
+    spare_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    spare_labels: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @property
     def labels_vary(self) -> bool:
@@ -76,11 +85,11 @@ class History(Slots):
 
     @property
     def training_rows(self) -> np.ndarray:
-        return np.concatenate([self.earlier_rows, self.rows])
+        return np.concatenate([self.earlier_rows, self.spare_rows, self.rows])
 
     @property
     def training_labels(self) -> np.ndarray:
-        return np.concatenate([self.earlier_labels, self.labels])
+        return np.concatenate([self.earlier_labels, self.spare_labels, self.labels])
 
     @property
     def batch_count(self) -> int:
@@ -129,13 +138,15 @@ class RoundSchedule:
     """What `Adaptive` settles before any label is seen: the `weights` and `strata` of the slots of each batch.
 
     `spending` is the share of alpha that `stop_early` may have spent by the end of each tested batch. Labels are
-    permuted `within_rounds`, or else all together, which is exact only if they do not drift.
+    permuted `within_rounds`, or else all together, which is exact only if they do not drift. `spares` holds
+    the stratum of each spare of each batch, or nothing if there are none.
     """
 
     weights: list[list[float]]
     strata: list[list[int]]
     spending: list[float]
     within_rounds: bool = True
+    spares: list[list[int]] = field(default_factory=list)
 
     @cached_property
     def batches(self) -> list[Slots]:
@@ -143,6 +154,16 @@ class RoundSchedule:
         for number, (weights, strata) in enumerate(zip(self.weights, self.strata, strict=True)):
             batches.append(new_batch(number, np.array(weights, float), np.array(strata, np.int64)))
         return batches
+
+    def with_spares(self, number: int) -> Slots:
+        """Return the slots of batch `number`, and after them its spares, which take turns at the two ends."""
+        if not self.spares:
+            return self.batches[number]
+        own = self.weights[number]
+        spare_strata = self.spares[number]
+        weights = np.concatenate([own, abs(own[-1]) * alternating(len(spare_strata))])
+        slots = new_batch(number, weights, np.array([*self.strata[number], *spare_strata], np.int64))
+        return replace(slots, is_spare=slots.slots >= len(own))
 
 
 @dataclass(frozen=True)

@@ -195,6 +195,12 @@ def _contrast(record: StudyRecord, batch_sizes: Counter[int]) -> list[str]:
         f"The p-value compared a weighted contrast of the {counted} at the two ends with its values under "
         f"{record.design['permutations']:,} permutations {permuted}."
     ]
+    if record.design["spares"]:
+        unused = sum(entry.purpose == "spare" and not entry.skipped for entry in record.entries)
+        sentences.append(
+            f"Each batch had spare rows, which took the places of those that failed; the other {unused:,} spares only "
+            "trained the model."
+        )
     if record.design["stop_early"]:
         sentences.append("The study could stop after any round, and the p-value allows for that.")
     if _has_tested_columns(record):

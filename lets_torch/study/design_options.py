@@ -31,7 +31,8 @@ class DesignOptions:
     rounds: int | None = option(None, "adaptive: batches after the first. Default: 6.")
     stop_early: bool | None = option(None, "adaptive: stop once the evidence suffices.", flag="--stop-early")
     confirm: int | None = option(None, "adaptive: after a finding, spend this many more labels to test columns.")
-    batch: int | None = option(None, "sequential: rows in a batch. Default: 2.")
+    batch: int | None = option(None, "Rows in a batch. adaptive: in place of --rounds. sequential: 2 by default.")
+    spares: float | None = option(None, "adaptive: ask for this share of further rows, in case some fail.")
     initial: int | None = option(None, "three-stage: random labels.")
     query: str | None = option(None, "three-stage: the second stage.")
     test: str | None = option(None, "three-stage: as in compare.")
@@ -91,7 +92,7 @@ def trip_sentences(design: Design, layout: Layout, estimate: int = 0) -> list[st
 
 
 def _adaptive_trips(design: Adaptive, layout: Layout) -> list[str]:
-    sizes = [len(batch) for batch in design.plan(layout)]
+    sizes = design.batch_sizes(layout)
     rows = f"{min(sizes):,}"
     if max(sizes) > min(sizes):
         rows += f" to {max(sizes):,}"
@@ -99,6 +100,9 @@ def _adaptive_trips(design: Adaptive, layout: Layout) -> list[str]:
     if design.stop_early:
         trips = f"up to {trips}"
     sentences = [f"It takes {trips} to the lab, with {rows} rows each. Each batch is chosen from earlier results."]
+    if design.spares:
+        spares = sum(sizes) - design.budget
+        sentences.append(f"Of these {sum(sizes):,} rows, {spares:,} are spares, which stand in for any that fail.")
     if design.confirm:
         sentences.append(f"If it finds a difference, one more trip with {design.confirm:,} rows tests single columns.")
     return sentences
@@ -108,7 +112,7 @@ def fewer_trips(design: Design, layout: Layout) -> list[str]:
     """Return a sentence or two on the option that would save trips, if there is one."""
     if isinstance(design, Sequential):
         return [f"A larger {setting('batch')} takes fewer."]
-    if not isinstance(design, Adaptive):
+    if not isinstance(design, Adaptive) or design.batch:
         return []
     unscheduled = Layout(layout.sizes, earlier=layout.earlier)
     fewer = len(replace(design, rounds=_FEW_ROUNDS).plan(unscheduled))

@@ -138,8 +138,7 @@ def _is_mirrored(ledger: Ledger) -> bool:
     low = _low_label(ledger)
     if low is None:
         return False
-    first_seen = next(iter(ledger.earlier.values()), ledger.labelled[0].label)
-    return low != first_seen
+    return low != classes_in_order(ledger.labelled, ledger.earlier)[0]
 
 
 def shown_ends(ledger: Ledger, queries: Sequence[Query], *, is_final: bool) -> np.ndarray:

@@ -149,10 +149,11 @@ class StudyFolder:
     def entries(self) -> list[Entry]:
         """Return every row that was asked for, in order, as the study's owner may see it."""
         with self.ledger() as (ledger, records):
-            ends = shown_ends(ledger, ledger.queries, is_final=records.has_verdict()).tolist()
+            queries = ledger.assigned
+            ends = shown_ends(ledger, queries, is_final=records.has_verdict()).tolist()
             numbers = ledger.batch_numbers
             entries = []
-            for query, end in zip(ledger.queries, ends, strict=True):
+            for query, end in zip(queries, ends, strict=True):
                 place = (records.id_of(query.row), query.row, numbers[query.batch], end)
                 entries.append(Entry(*place, query.label, query.skipped, query.reason, query.purpose))
             return entries

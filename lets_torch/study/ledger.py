@@ -13,6 +13,7 @@ import numpy as np
 from ..advice import setting
 from ..designs.design import Design, LazySelector
 from ..designs.slots import NO_SLOTS, History, Layout, Request, Slots, new_batch
+from ..designs.spares import stand_ins
 from ..inference.significance import HypothesisTestResult
 from ..options import listing
 from ..preprocessing.labels import Label, label_fault, measurement
@@ -36,6 +37,7 @@ class Query:
     """One row that was asked for, in a slot as `Slots` describes it. A skipped row's replacement takes over its slot.
 
     A label that comes after its row was replaced is kept, and the row stays skipped. A skip may have a `reason`.
+    A row that `is_spare` stays so on record; `Ledger.assigned` shows which slot it takes, if any.
     A row of the batch that estimates has a `band_size`: the units that it was drawn for. Its slot numbers that band.
     """
 
@@ -85,9 +87,22 @@ class Ledger:
     # Where the study stands
 
     @property
+    def assigned(self) -> list[Query]:
+        """The queries as the test sees them, in the order asked, where spares have taken the slots of skipped rows.
+
+        A labelled row that holds no slot shows as a spare of weight zero. Queries that differ are copies.
+        """
+        if not any(query.is_spare for query in self.queries):
+            return self.queries
+        assigned = []
+        for _, batch in groupby(self.queries, attrgetter("batch")):
+            assigned += _assigned(list(batch), self.layout.is_matched)
+        return assigned
+
+    @property
     def labelled(self) -> list[Query]:
         """The queries whose labels count in the test, or train its model."""
-        return [query for query in self.queries if query.label is not None and not (query.skipped or query.band_size)]
+        return [query for query in self.assigned if query.label is not None and not (query.skipped or query.band_size)]
 
     @property
     def estimating_batch(self) -> list[Query]:
@@ -235,12 +250,14 @@ class Ledger:
         return self.layout.room([query.stratum for query in self.queries])
 
     def _vacancies(self) -> Slots:
-        """Return the slots of the latest batch whose rows were skipped and can be replaced."""
-        holders = {query.slot: query for query in self._latest_batch()}
-        skipped = [query for query in holders.values() if query.skipped]
+        """Return the slots of the latest batch whose rows were skipped, have no spare, and can be replaced."""
+        batch = self._latest_batch()
+        holders = {query.slot: query for query in batch}
+        skipped = [query for query in holders.values() if query.skipped and not query.is_spare]
         if not skipped or self.estimating_batch:
             return NO_SLOTS
-        return _fillable(_slots_of(skipped), self._room())
+        taken = _stand_ins(batch, self.layout.is_matched)
+        return _fillable(_slots_of([query for query in skipped if query.slot not in taken]), self._room())
 
     def _next_batch(self, history: History) -> Slots:
         room = self._room()
@@ -398,7 +415,10 @@ def classes_in_order(told: Sequence[Query], earlier: Mapping[int, Label]) -> lis
     """Return the classes by first appearance, so that their names do not matter. `told` is in the order asked.
 
     The order within a tested batch must not matter either, since the test permutes it. There the commoner comes first.
+    Classes that only spares have shown come last.
     """
+    spares = [query.label for query in told if query.is_spare and query.label is not None]
+    told = [query for query in told if not query.is_spare]
     classes = list(dict.fromkeys(earlier.values()))
     class_count = len({*classes, *(query.label for query in told)})
     for _, queries in groupby(told, attrgetter("batch")):
@@ -411,13 +431,42 @@ def classes_in_order(told: Sequence[Query], earlier: Mapping[int, Label]) -> lis
         if is_tested:
             newcomers.sort(key=lambda label: (-counts[label], str(label)))
         classes += newcomers
-    return classes
+    return list(dict.fromkeys([*classes, *spares]))
+
+
+def _stand_ins(batch: Sequence[Query], is_matched: bool) -> dict[int, int]:
+    """Return `stand_ins` for the queries of one batch."""
+    holders = list({query.slot: query for query in batch}.values())
+    skipped = {query.slot for query in holders if query.skipped}
+    if not skipped or not any(query.is_spare for query in holders):
+        return {}
+    return stand_ins(_slots_of(holders), skipped, is_matched=is_matched)
+
+
+def _assigned(batch: Sequence[Query], is_matched: bool) -> list[Query]:
+    """Return the queries of one batch as `Ledger.assigned` describes them."""
+    taken = _stand_ins(batch, is_matched)
+    holders = {query.slot: query for query in batch}
+    slot_of_spare = {spare: holders[slot] for slot, spare in taken.items()}
+    assigned = []
+    for query in batch:
+        has_lost_partner = query.slot in taken and not query.skipped
+        if query.slot in slot_of_spare:
+            slot = slot_of_spare[query.slot]
+            assigned.append(replace(query, slot=slot.slot, weight=slot.weight, target=slot.target, is_spare=False))
+        elif query.is_spare or has_lost_partner:
+            assigned.append(replace(query, weight=0.0, is_spare=True))
+        else:
+            assigned.append(query)
+    return assigned
 
 
 def _history_of(told: Sequence[Query], earlier: Mapping[int, Label], kind: str) -> History:
     """Return the history of `told`, which holds the labelled queries of finished batches in the order asked."""
-    by_slot = sorted(told, key=attrgetter("batch", "slot"))
-    labels = [*earlier.values(), *(query.label for query in by_slot if query.label is not None)]
+    spares = [query for query in told if query.is_spare]
+    by_slot = sorted((query for query in told if not query.is_spare), key=attrgetter("batch", "slot"))
+    labels = [*earlier.values(), *(query.label for query in [*spares, *by_slot] if query.label is not None)]
+    first_in_slot = len(earlier) + len(spares)
     if kind == "numeric":
         values = np.array([measurement(label) for label in labels])
     else:
@@ -426,9 +475,11 @@ def _history_of(told: Sequence[Query], earlier: Mapping[int, Label], kind: str) 
     return History(
         **vars(_slots_of(by_slot)),
         rows=_rows_of(by_slot),
-        labels=values[len(earlier) :],
+        labels=values[first_in_slot:],
         earlier_rows=np.array(list(earlier), np.int64),
         earlier_labels=values[: len(earlier)],
+        spare_rows=_rows_of(spares),
+        spare_labels=values[len(earlier) : first_in_slot],
     )
 
 
@@ -444,13 +495,15 @@ def _slots_of(queries: Sequence[Query]) -> Slots:
         strata=np.array([query.stratum for query in queries], np.int64),
         targets=np.array([query.target for query in queries], np.int64),
         columns=np.array([query.column for query in queries], np.int64),
+        is_spare=np.array([query.is_spare for query in queries], bool),
     )
 
 
 def _new_queries(slots: Slots, rows: np.ndarray) -> list[Query]:
     arrays = (slots.batches, slots.slots, slots.weights, slots.strata, slots.targets, slots.columns, rows)
     lists = [array.tolist() for array in arrays]
-    return [Query(*values) for values in zip(*lists, strict=True)]
+    by_slot = zip(*lists, slots.is_spare.tolist(), strict=True)
+    return [Query(*values, is_spare=is_spare) for *values, is_spare in by_slot]
 
 
 def _fillable(slots: Slots, room: np.ndarray) -> Slots:

@@ -279,6 +279,7 @@ class Study:
             "seed": self.seed,
             "batches": len(ledger.batch_numbers),
             "labels_used": len(ledger.labelled),
+            "spare_labels": sum(query.is_spare for query in ledger.labelled),
             "pending": len(ledger.pending),
             "skipped": sum(query.skipped for query in ledger.queries),
             "skip_reasons": dict(reasons.most_common()),
