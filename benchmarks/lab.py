@@ -117,6 +117,9 @@ class Coverage:
         features, labels, metadata = whole_table(self.draw.path, self.draw.case)
         rows = selector.units.rows
         columns = features[rows][:, np.ptp(features, axis=0) > 0].astype(float)
+        if self.draw.case != "labels":
+            # Ranking the columns takes most of the time.
+            columns = columns[:, :3]
         labels = labels[rows].astype(float)
         is_numeric = self.draw.case == "measurements"
         estimators = (

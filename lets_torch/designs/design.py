@@ -125,7 +125,7 @@ class Design:
         raise NotImplementedError
 
     def _targets(self, history: History, count: int) -> np.ndarray:
-        """Return the class (count,) that each slot of a new batch looks for, which is 0 unless there are several groups.
+        """Return the class (count,) that each slot of a new batch looks for. It is 0 unless there are several groups.
 
         Pairs take turns at the classes that were seen twice or, if fewer than two were, at all that were seen. Only the
         counts in the slots of finished batches decide, and no permutation within a batch changes those.

@@ -18,6 +18,7 @@ from .slots import NO_SLOTS, BettingSchedule, History, Layout, Request, Slots, a
 if TYPE_CHECKING:
     from .selection import Selector
 
+# Two random ranks between 0 and 1 differ by a third on average, so a typical pair gains or loses the whole stake.
 _RANK_GAIN = 3
 # The labels that are bought before the first bet, so that the model has something to go by.
 _FIRST_BET = 4
@@ -84,7 +85,7 @@ class Sequential(Design):
 
     @property
     def _first_batch(self) -> int:
-        """One short if the budget is odd, so that the rest comes in pairs."""
+        """The size of the first batch. It is one short if the budget is odd, so that the rest comes in pairs."""
         return min(self.batch - self.budget % 2, self.budget)
 
     def schedule(self, layout: Layout, hyper: Hyperparameters = DEFAULTS) -> BettingSchedule:
@@ -97,12 +98,15 @@ class Sequential(Design):
         log_e_values, pvalues = self._pvalues(history, layout)
         if pvalues[-1] <= self.alpha:
             return NO_SLOTS
-        schedule, before = self._schedule_of(layout), len(history)
+        schedule = self._schedule_of(layout)
+        before = len(history)
         count = min(self.batch, self.budget - before) if history.batch_count else self._first_batch
         strata = share_out(count, np.array(layout.sizes), room, lone=count % 2 == 1)
         # A slot that is not bet on explores.
         is_bet = np.full(len(strata), before + layout.earlier >= schedule.first_bet)
-        if log_e_values[-1] < 0 and schedule.patience is not None and before >= schedule.patience:
+        is_losing = log_e_values[-1] < 0
+        is_out_of_patience = schedule.patience is not None and before >= schedule.patience
+        if is_losing and is_out_of_patience:
             # The score may be the wrong one, and its ends would never show that.
             is_bet[(before // 2 + np.arange(len(strata)) // 2) % 2 == 0] = False
         is_bet[len(strata) - count % 2 :] = False
@@ -117,7 +121,7 @@ class Sequential(Design):
         return choose_rows(selectors, requests, betas)
 
     def _pvalues(self, history: History, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """The log e-value and the p-value after 0, 1, 2, ... labels."""
+        """Return the log e-value and the p-value after 0, 1, 2, ... labels."""
         seconds = _settling_labels(history)
         e_process = log_e_process_with_restarts if self._schedule_of(layout).restarts else log_e_process
         log_e_values = e_process(self._gains(history, seconds))
@@ -125,7 +129,7 @@ class Sequential(Design):
         return log_e_values[bets_so_far], anytime_pvalues(log_e_values)[bets_so_far]
 
     def _gains(self, history: History, seconds: np.ndarray) -> np.ndarray:
-        """For each bet, a number from -1 to 1 that changes sign if the pair's two labels change places."""
+        """Return, for each bet, a number from -1 to 1 that changes sign if the pair's two labels change places."""
         values = history.sought_values(self.outcome)
         if self.outcome != "numeric":
             return values[seconds - 1] - values[seconds]
@@ -142,7 +146,7 @@ class Sequential(Design):
 
 
 def _settling_labels(history: History) -> np.ndarray:
-    """The places of the labels that settle a bet: the second of a staked pair. A bet is off if either is missing."""
+    """Return the places of the labels that settle a bet: the second of a pair. A bet is off if either is missing."""
     is_low_end = history.weights[1:] < 0
     follows_its_partner = (np.diff(history.slots) == 1) & (np.diff(history.batches) == 0)
     return np.flatnonzero(is_low_end & follows_its_partner) + 1

@@ -15,7 +15,8 @@ from .slots import Layout, Slots
 def spare_strata(strata: Sequence[Sequence[int]], share: float, layout: Layout) -> list[list[int]]:
     """Return the stratum of each spare of each batch, given those of its slots. Without a `share`, return nothing.
 
-    A stratum gets that share of its slots, rounded up, while it has rows that no slot needs. Matched rows come in pairs.
+    A stratum gets that share of its slots, rounded up, while it has rows that no slot needs.
+    Matched rows come in pairs.
     """
     if not share:
         return []

@@ -99,7 +99,7 @@ class StudyFolder:
         return [query.row for query in ledger.pending]
 
     def begin_estimating(self, ledger: Ledger, records: store.Records, count: int) -> None:
-        """Store the verdict of a test that is done, so that nothing can change it, and issue the batch that estimates."""
+        """Store the verdict of a test that is done, so that nothing can change it, and issue the last batch."""
         self.verdict(ledger, records, store_if_final=True)
         records.freeze_scores(issue_estimating_batch(ledger, self.chooser, count))
 

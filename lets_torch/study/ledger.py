@@ -109,6 +109,11 @@ class Ledger:
         """The last batch, from which the whole pool is estimated. It is empty until it has been issued."""
         return [query for query in self._latest_batch() if query.band_size]
 
+    @property
+    def estimating_size(self) -> int:
+        """The rows of that batch, as issued or else as planned. Zero if there is to be none."""
+        return len(self.estimating_batch) or self.estimate
+
     def bought(self) -> dict[int, Label]:
         """Return every label that was paid for, by row: earlier ones, and those that came after their skip, too."""
         own = {query.row: query.label for query in self.queries if query.label is not None}

@@ -46,7 +46,7 @@ def checked_estimate(count: int, rows_left: int) -> int:
 
 
 def issue_estimating_batch(ledger: Ledger, selector: "Selector", count: int) -> np.ndarray:
-    """Add a last batch of `count` rows to a ledger whose test is done, and return the score (rows,) that it rests on."""
+    """Add a last batch of `count` rows to a ledger whose test is done, and return the score (rows,) behind it."""
     scores = selector.final_scores(ledger.history(), last_class(ledger))
     draw_by_scores(ledger, selector, scores, count, stream(selector.seed, "estimate"))
     return scores

@@ -157,7 +157,7 @@ def checked_units(
 
 
 def planned_estimate(count: int | None, design: Design, layout: Layout) -> int:
-    """Return the size of the batch that estimates, which is zero for none, or refuse one that the test leaves no room."""
+    """Return the size of the batch that estimates, or zero for none. Refuse one for which the test leaves no room."""
     if count is None or count == 0:
         return 0
     rows = sum(layout.sizes) + sum(layout.reserve)

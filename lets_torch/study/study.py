@@ -274,7 +274,7 @@ class Study:
             "outcome": design.label_kind,
             "budget": int(design.budget),
             "confirm": design.confirming_labels,
-            "estimate": len(ledger.estimating_batch) or ledger.estimate,
+            "estimate": ledger.estimating_size,
             "alpha": design.alpha,
             "seed": self.seed,
             "batches": len(ledger.batch_numbers),

@@ -89,7 +89,7 @@ class Unaimed(lets.Adaptive):
 
 
 def test_the_tested_labels_are_exchangeable_whichever_rows_fail():
-    """Over all orders of a pool's labels, sequences in the slots that are permutations of another are equally common."""
+    """Over all orders of a pool's labels, every order of the labels in the slots is equally common."""
     design = Unaimed(4, batch=2, spares=0.5, alpha=0.5)
     counts = {}
     spares_left = set()

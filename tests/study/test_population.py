@@ -161,7 +161,7 @@ def test_the_weights_give_statsmodels_the_pools_odds_ratio():
 
 
 def test_rare_labels_and_failed_samples_follow_their_rules(tmp_path):
-    rare = np.where(LATENT > np.quantile(LATENT, 0.99), "yes", "no")
+    rare = np.where(np.quantile(LATENT, 0.99) < LATENT, "yes", "no")
     found = lets.label_efficient_test(TABLE, rare.take, DESIGN, estimate=100).population
     assert holds(found.prevalence, 0.01) and found.columns[["difference", "auc"]].isna().all(axis=None)
     assert np.isnan(found.score.estimate) and "withheld" in found.cautions[0]
@@ -177,6 +177,21 @@ def test_rare_labels_and_failed_samples_follow_their_rules(tmp_path):
     assert not study.result().population.cautions
     with pytest.raises(ValueError):
         study.tell([], [], skipped=study.result().queried[-1:], correct=True)
+
+
+@pytest.mark.parametrize("outcome", ["binary", "groups", "numeric"])
+@pytest.mark.parametrize("answered", [0, 1, 30])
+def test_small_strata_and_empty_batches_are_withheld_and_never_fail(outcome, answered, command):
+    labels = {"binary": LABELS, "groups": np.digitize(LATENT, [-1, 0]), "numeric": LATENT}[outcome]
+    design = lets.Adaptive(20, rounds=1, permutations=19, outcome=outcome)
+    study = lets.Study.create("s", TABLE, design, strata=np.minimum(np.arange(400), 5))
+    finish(study, labels)
+    ids = study.estimate(30).ask()
+    study.tell(ids[:answered], labels[ids[:answered]], skipped=ids[answered:])
+    found = study.result().population
+    assert np.isnan((found.mean or found.prevalence).estimate) == (answered < 2)
+    assert list(found.strata) == list("012345") and found.strata["5"].size == 395
+    assert "nan" not in command("status s").out and "NaN" not in command("status s --json").out
 
 
 def test_a_batch_that_cannot_be_had_is_refused_before_any_label():
