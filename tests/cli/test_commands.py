@@ -104,7 +104,7 @@ def test_ask_never_overwrites_labels_that_were_not_told(command, pool):
         ("start study --features none.csv --budget 40", "no file none.csv"),
         ("start study --features pool.csv --budget 400", "more than the pool"),
         ("start study --features pool.csv --budget 40 --design adaptiv", "Did you mean"),
-        ("start study --features pool.csv --budget 40 --batch 4", "no option --batch"),
+        ("start study --features pool.csv --budget 40 --initial 4", "no option --initial"),
         ("start study --features pool.csv --budget 40 --columns c,d", "no column 'd'"),
         ("embed . --backbone resnet18", "go together"),
         ("plan", "--shift"),
