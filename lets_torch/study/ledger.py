@@ -507,8 +507,10 @@ def _slots_of(queries: Sequence[Query]) -> Slots:
 def _new_queries(slots: Slots, rows: np.ndarray) -> list[Query]:
     arrays = (slots.batches, slots.slots, slots.weights, slots.strata, slots.targets, slots.columns, rows)
     lists = [array.tolist() for array in arrays]
-    by_slot = zip(*lists, slots.is_spare.tolist(), strict=True)
-    return [Query(*values, is_spare=is_spare) for *values, is_spare in by_slot]
+    queries = [Query(*values) for values in zip(*lists, strict=True)]
+    for query, is_spare in zip(queries, slots.is_spare.tolist(), strict=True):
+        query.is_spare = is_spare
+    return queries
 
 
 def _fillable(slots: Slots, room: np.ndarray) -> Slots:

@@ -158,7 +158,8 @@ class PopulationSource:
         is_known = np.zeros(len(self.unit_rows), bool)
         is_known[units[~is_new]] = True
         surveys: dict[Label | None, Survey] = {}
-        for sought in self._classes or [None]:
+        classes: Sequence[Label | None] = self._classes
+        for sought in classes or [None]:
             values = np.full(len(is_known), np.nan)
             values[units] = [measurement(label) if sought is None else label == sought for label in labels]
             surveys[sought] = Survey(values, is_known, units[is_new], weights)

@@ -225,7 +225,8 @@ class Records:
         columns = legacy.QUERY_COLUMNS.get(self._version, _QUERY_COLUMNS)
         queries = []
         for stored in self._run(f"SELECT {columns} FROM queries ORDER BY number"):
-            *place, label, skipped, reason, is_spare, band_size = stored
+            batch, slot, weight, stratum, target, column, row, label, skipped, reason, is_spare, band_size = stored
+            place = (batch, slot, weight, stratum, target, column, row)
             answer = (json.loads(label), bool(skipped), reason)
             queries.append(Query(*place, *answer, bool(is_spare), band_size))
         return queries
