@@ -58,7 +58,7 @@ def line(*cells):
 def title(design):
     """A design with the options that matter here."""
     plain = type(design)(design.budget)
-    names = ("rounds", "batch", "outcome", "stop_early", "confirm", "pvalue")
+    names = ("rounds", "batch", "spares", "outcome", "stop_early", "confirm", "pvalue")
     changed = [name for name in names if getattr(design, name, None) != getattr(plain, name, None)]
     options = [str(design.budget), *(f"{name}={getattr(design, name)!r}" for name in changed)]
     return f"{type(design).__name__}({', '.join(options)})".replace("'", '"')

@@ -23,7 +23,7 @@ import pytest
 import lets_torch as lets
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMATS = ("format-2", "format-3")
+FORMATS = ("format-2", "format-3", "format-4")
 EXPECTED = {
     f"{folder}/{name}": expected
     for folder in FORMATS
@@ -146,8 +146,9 @@ def test_a_finished_study_reports_and_keeps_its_verdict(name, tmp_path):
     assert name.endswith("answered") or contents(study.path) == contents(FIXTURES / name)
     # `ask` may write, and so migrate.
     assert not len(study.ask())
+    last_in_test = study.labels().query("purpose != 'estimate'")["id"].tolist()[-1:]
     with pytest.raises(ValueError):
-        study.tell([], [], skipped=expected["labels"]["id"][-1:], correct=True)
+        study.tell([], [], skipped=last_in_test, correct=True)
     again = lets.Study.open(study.path)
     assert_holds(again.result(), expected["result"], "result")
     for method in ("corrections", "status"):
@@ -185,7 +186,7 @@ def test_an_open_study_keeps_its_schedule_and_statistic(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*wild values")
-@pytest.mark.parametrize("folder", FORMATS)
+@pytest.mark.parametrize("folder", ["format-2", "format-3"])
 def test_a_finished_study_with_covariates_can_be_followed_up(folder, tmp_path):
     study = opened(f"{folder}/adaptive-stopped-drawn", tmp_path)
     follow_up = study.extend(24, follow_up=tmp_path / "second")

@@ -60,6 +60,14 @@ def score_rows(ids: Sequence[Any], scores: Iterable[Any], identifiers: Mapping[s
     return rows
 
 
+def weight_rows(sample: Any) -> list[list[str]]:
+    """Return the header and the rows of a sheet for survey software, from the `sample` of a result's population."""
+    rows = _escaped_rows(sample["id"].tolist(), {name: sample[name].tolist() for name in ("weight", "band")})
+    for row, label in zip(rows[1:], sample["label"].tolist(), strict=True):
+        row[_LABEL_COLUMN - 1] = str(label)
+    return rows
+
+
 def heading_of(identifier: str) -> str:
     """Return the heading for a column of the user's table, which must not pass for the sheet's own or for a formula."""
     is_misleading = name_key(identifier) in ("id", "label") or identifier.startswith(_FORMULA_STARTS)

@@ -13,6 +13,7 @@ from typing import Any
 from ..io.tables.cells import as_text, clean, name_key, read_numbers, split_bound
 from ..options import listing
 from ..preprocessing.labels import SKIP_WORDS, Label, label_from_text, measurement_from_text, names_no_class
+from ..preprocessing.skips import skip_reason
 from ..report.words import columns_sentence, effect_sentence, explanation, headline
 from ..study.ledger import Ledger, Query
 from ..study.store import Records
@@ -39,7 +40,7 @@ class LabellingSession:
         The row to label is the one at position `wanted` if that awaits a label, and else the first that does.
         """
         with self._folder.ledger() as (ledger, records):
-            is_final = records.has_verdict()
+            is_final = records.has_verdict() and not ledger.is_estimating
             waiting = [position for position, query in enumerate(ledger.queries) if query.is_pending]
             position = wanted if wanted in waiting else min(waiting, default=None)
             undoable = self._latest_undoable(ledger, records)
@@ -50,8 +51,8 @@ class LabellingSession:
                 "position": position,
                 "batch": len(ledger.batch_numbers),
                 "left": len(waiting),
-                "labelled": len(ledger.labelled),
-                "budget": int(ledger.design.budget + ledger.design.confirming_labels),
+                "labelled": sum(query.label is not None and not query.skipped for query in ledger.queries),
+                "budget": int(ledger.design.most_rows(ledger.layout) + ledger.estimating_size),
                 "last": None if undoable is None else _spoken(undoable.label),
                 **_choices(ledger, records),
             }
@@ -99,16 +100,15 @@ class LabellingSession:
                 )
             query.label = None
             query.skipped = False
+            query.reason = ""
             return ledger.queries.index(query)
 
     def confirm(self, revision: int) -> None:
         """Go on to the replacements of skipped rows, the next batch or the verdict."""
         with self._folder.ledger(write=True) as (ledger, records):
             _check_current(records, revision, "nothing was confirmed")
-            if records.has_verdict():
-                return
-            awaited = ledger.ask(lambda: self._folder.chooser)
-        if not len(awaited):
+            awaited = self._folder.ask(ledger, records)
+        if not awaited:
             # The first call draws the verdict and stores it.
             self._study.result()
 
@@ -196,6 +196,8 @@ def _typed_label(text: str, classes: Sequence[Label], kind: str) -> Label | None
         raise ValueError("Type a label first.")
     if name_key(text) in SKIP_WORDS:
         return None
+    if skip_reason(text) is not None:
+        raise ValueError("This page takes no reasons. Skip the row, or give its reason in a sheet.")
     if kind == "numeric":
         return _typed_measurement(text)
     if names_no_class(text, classes):

@@ -322,7 +322,7 @@ def _leading_design(chosen: Sequence[str | Design], options: DesignOptions) -> D
         check_design(design)
     has_names = len(designs) < len(chosen) or not chosen
     if has_names:
-        designs.append(options.design("adaptive", _MOST_LABELS, strict=False))
+        designs.append(replace(options, batch=None).design("adaptive", _MOST_LABELS, strict=False))
     elif options != DesignOptions():
         raise ValueError("Options such as rounds go with a design's name. A design object holds its own.")
     if len({design.label_kind for design in designs}) > 1:
@@ -342,7 +342,10 @@ def _designs(
         if obstacle:
             feedback.say(f"Left out: {obstacle}")
             continue
-        design = options.design(each, _MOST_LABELS, strict=False) if isinstance(each, str) else each
+        # Beside a sequential design, `batch` has always been that design's alone.
+        leaves_batch = each == "adaptive" and "sequential" in (chosen or _DESIGN_NAMES)
+        own_options = replace(options, batch=None) if leaves_batch else options
+        design = own_options.design(each, _MOST_LABELS, strict=False) if isinstance(each, str) else each
         if design in designs.values():
             continue
         namesakes = sum(other.name == design.name for other in designs.values())
@@ -415,6 +418,9 @@ def _rising_budgets(candidates: Collection[_Candidate], own: Sequence[int]) -> l
     if most < 2:
         raise ValueError("The pool has no two rows left that may be compared. Use fewer strata or earlier labels.")
     least = max(getattr(candidate.design, "initial", None) or 0 for candidate in candidates)
+    for candidate in candidates:
+        if isinstance(candidate.design, Adaptive) and candidate.design.batch:
+            least = max(least, 2 * candidate.design.batch)
     budgets = sorted({*default_budgets(most), *own})
     return [budget for budget in budgets if budget >= least] or [most]
 
@@ -454,7 +460,10 @@ def _trips(
 ) -> pd.DataFrame:
     """Return the `trips` of a `Plan`. It varies the first `Adaptive` of the `designs`, whose curve is known, if any."""
     name, first = max(designs.items(), key=lambda item: isinstance(item[1], Adaptive))
-    if isinstance(first, Adaptive):
+    if isinstance(first, Adaptive) and first.batch:
+        base = replace(first, batch=None)
+        known = curves[:0]
+    elif isinstance(first, Adaptive):
         base = first
         known = curves[curves["method"] == name].assign(method=str(base.rounds))
     else:

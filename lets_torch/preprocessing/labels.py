@@ -30,6 +30,7 @@ from ..io.worksheets import FileIds, Worksheet, heading_of, holds_several, id_sp
 from ..notes import Note
 from ..options import listing
 from .alignment import index_of, order_of_answers
+from .skips import skip_reason
 
 Label = bool | int | float | str
 SKIP_WORDS = ("skip", "skipped")
@@ -147,6 +148,11 @@ def label_from_text(text: str, classes: list[Any]) -> Any:
     return label
 
 
+def spells_skip(text: str) -> bool:
+    """Return whether `text` gives its row up, with or without a reason."""
+    return name_key(text) in SKIP_WORDS or skip_reason(text) is not None
+
+
 def names_no_class(text: str, classes: Sequence[Any]) -> bool:
     """Return whether `text` only says that there is no label, as "n/a", "pending" and "#REF!" do."""
     if label_key(text) in map(label_key, classes):
@@ -175,7 +181,7 @@ def measurement_from_text(text: str, numbers: dict[str, float | None], fault: st
 
 @dataclass
 class Answers:
-    """What a sheet holds: `ids` with their `labels`, and the ids that were `skipped`.
+    """What a sheet holds: `ids` with their `labels`, and the ids that were `skipped`, with any `reasons`.
 
     `lines` says where each id was found, and `has_more` whether the file holds anything besides ids and labels.
     Measurements that `are_percentages` were shown or written as such. `unsaved` is the message for labels that
@@ -185,6 +191,7 @@ class Answers:
     ids: list[str] = field(default_factory=list)
     labels: list[Any] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
+    reasons: dict[str, str] = field(default_factory=dict)
     lines: dict[str, str] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
     has_more: bool = False
@@ -434,8 +441,9 @@ def _read_answers(
             has_noted_paths = True
             answers.notes.append(Note(f"Paths were matched to the ids by their ends, such as {cell!r} to {name!r}."))
         answers.lines[name] = where
-        if name_key(text) in SKIP_WORDS:
+        if spells_skip(text):
             answers.skipped.append(name)
+            answers.reasons[name] = skip_reason(text) or ""
             continue
         answers.ids.append(name)
         if numeric:
@@ -469,7 +477,7 @@ def _read_class(text: str, classes: list[Any], where: str) -> Any:
 
 def _read_column_of_numbers(table: Worksheet, position: int, options: ReadOptions) -> dict[str, float | None]:
     """Return `read_numbers` of the column, whose cells together show which decimal mark it uses."""
-    cells = [text for text in table.column(position) if text and name_key(text) not in SKIP_WORDS]
+    cells = [text for text in table.column(position) if text and not spells_skip(text)]
     texts = [digits for _, digits in map(split_bound, cells)]
     usual_mark = None
     if table.delimiter == ";" and any("," in text for text in texts):

@@ -67,6 +67,7 @@ class RowMetadata:
 
     `subjects` and `strata` (n,) are codes from 0 in order of appearance, and `covariates` and `hint` are (n, c).
     `names` holds, for each of them that was given, the columns that it came from, if they have names.
+    `stratum_names` holds what the user calls each code of `strata`, and is empty if that is not known.
     """
 
     subjects: np.ndarray | None = None
@@ -75,6 +76,7 @@ class RowMetadata:
     hint: np.ndarray | None = None
     pooling: str | None = None
     names: dict[str, list[str]] = field(default_factory=dict)
+    stratum_names: Sequence[str] = ()
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -100,7 +102,10 @@ class RowMetadata:
             arrays[role] = values[rows]
             if role in CODED_ROLES:
                 arrays[role] = renumbered(arrays[role])
-        return replace(self, **arrays)
+        stratum_names = []
+        if self.strata is not None and self.stratum_names:
+            stratum_names = [self.stratum_names[code] for code in dict.fromkeys(self.strata[rows].tolist())]
+        return replace(self, **arrays, stratum_names=stratum_names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +122,8 @@ class MetadataColumn:
     is_category: bool = False
     cells: np.ndarray | None = None
     index: Any = None
+    levels: Sequence[str] = ()
+    """The text that each code stands for."""
 
     @classmethod
     def of_gaps(cls, role: str, name: str, is_blank: Sequence[bool] | np.ndarray) -> "MetadataColumn":
@@ -261,8 +268,9 @@ def read_column(column: MetadataColumn, notes: list[Note], missing_codes: Sequen
     if cells.dtype != object:
         if role not in CODED_ROLES:
             return MetadataColumn(role, name, cells.astype(np.float64))
-        _, codes = np.unique(cells, return_inverse=True)
-        return MetadataColumn(role, name, np.where(np.isnan(cells), np.nan, codes))
+        levels, codes = np.unique(cells, return_inverse=True)
+        texts = list(map(_cell_text, levels))
+        return MetadataColumn(role, name, np.where(np.isnan(cells), np.nan, codes), levels=texts)
     if role in CODED_ROLES:
         return coded(role, name, *_levels(cells), notes)
 
@@ -327,7 +335,7 @@ def coded(role: str, name: str | None, places: np.ndarray, texts: Sequence[str],
         codes[place] = code
         if texts[code] != text:
             merged.append((texts[code], text))
-    column = MetadataColumn(role, name, codes[places], is_category=True)
+    column = MetadataColumn(role, name, codes[places], is_category=True, levels=texts)
     if merged:
         notes.append(Note(f"In {column.title}, these spellings were taken as one value: {listing(merged, 4)}."))
     return column
@@ -367,7 +375,12 @@ def joined_metadata(columns: Sequence[MetadataColumn]) -> RowMetadata:
             arrays[role] = renumbered(np.column_stack([column.values for column in of_role]))
         else:
             arrays[role] = np.column_stack([_as_numbers(column) for column in of_role])
-    return RowMetadata(**arrays, names=names)
+    stratum_names = []
+    if "strata" in arrays:
+        crossed = [column for column in columns if column.role == "strata"]
+        for row in np.unique(arrays["strata"], return_index=True)[1]:
+            stratum_names.append(", ".join(column.levels[int(column.values[row])] for column in crossed))
+    return RowMetadata(**arrays, names=names, stratum_names=stratum_names)
 
 
 def _as_numbers(column: MetadataColumn) -> np.ndarray:

@@ -55,7 +55,7 @@ def tell_sheet(path: Path, study: Study, reading: ReadOptions, *, correct: bool,
         raise ValueError(answers.unsaved or f"{_nothing_filled_in(path)}{_further_columns(folder)}")
     before = folder.entries()
     try:
-        study.tell(answers.ids, answers.labels, correct=correct, skipped=answers.skipped)
+        study.tell(answers.ids, answers.labels, correct=correct, skipped=answers.reasons)
     except RowError as error:
         (name,) = (str(entry.id) for entry in before if entry.row == error.row)
         raise ValueError(f"{answers.lines[name]}: {error} Nothing was recorded.") from error
