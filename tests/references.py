@@ -28,7 +28,7 @@ def kruskal(x, k=1, metric="euclidean", seed=0):
     return [list(edge) for edge in edges], np.array([matrix[edge] for edge in edges])
 
 
-LEVEL_TRIALS = 500
+LEVEL_TRIALS = 530
 """In this many trials, a doubled rate of false alarms fails `most_rejections` nine times in ten."""
 
 

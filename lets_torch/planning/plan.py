@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binomtest
 
 from ..advice import option_name, setting
 from ..designs.adaptive import Adaptive
@@ -30,9 +31,9 @@ from ..vision.model_choice import ModelOptions
 from .curves import Method, default_budgets, forecast, labels_needed, needed_text, power_curves
 from .effect_size import EffectSize
 from .pilots import Earlier, PilotReader
-from .power import Effort, Run
+from .power import Effort, Run, measure_trials
 from .scenarios import Scenario
-from .trials import Draw, unpacked
+from .trials import Draw, Trials, unpacked
 
 if TYPE_CHECKING:
     from ..report.style import Picture
@@ -47,6 +48,8 @@ _ROUNDS = (Adaptive.rounds, 2, 1)
 _SAFE_SHARE = 0.9
 # A simulated test gets as many permutations as put this many beyond its level, which is 999 at 0.05.
 _PERMUTATIONS_IN_TAIL = 50
+# With 4% failures, this share keeps nine studies in ten to their planned trips (benchmarks/lab.py).
+_SUGGESTED_SPARES = 0.2
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -83,6 +86,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     _curves: pd.DataFrame
     _needed: pd.DataFrame
+    _delays: Sequence[str] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -97,6 +101,7 @@ class Plan:
         """The assumptions, a sentence for each design, and the trade between labels and trips."""
         lines = ["Assumed:", *(f"- {sentence}" for sentence in self.assumptions)]
         lines += [self._needed_sentence(needed) for needed in self._needed.itertuples()]
+        lines += self._delays
         lines.append("Each batch is a trip to the lab. The adaptive design trades labels for trips like this:")
         for row in self.trips.itertuples():
             trips = "1 trip" if row.batches == 1 else f"{row.batches} trips"
@@ -137,6 +142,7 @@ def plan(
     pool_size: int | None = None,
     budgets: int | Iterable[int] | None = None,
     power: float = 0.8,
+    failure_rate: float = 0,
     trials: int = TRIALS,
     seed: int | None = 0,
     n_jobs: int = 1,
@@ -172,6 +178,8 @@ def plan(
         By default they rise to the design's own budget or, for a name, until the curve has `power`.
     power : float, default 0.8
         The chance of finding the difference that you want.
+    failure_rate : float, default 0
+        The share of samples that fail at random, such as 0.04. The summary then says what that costs in trips.
     trials : int, default 200
         The simulated studies at each budget.
     seed, n_jobs, scheduler, device
@@ -230,6 +238,7 @@ def plan(
         images=images,
         budgets=budgets,
         power=power,
+        failure_rate=failure_rate,
         trials=trials,
         run=Run(resolve_seed(seed), n_jobs, scheduler, device),
         feedback=feedback,
@@ -277,6 +286,7 @@ def make_plan(
     images: ModelOptions,
     budgets: int | Iterable[int] | None,
     power: float,
+    failure_rate: float,
     trials: int,
     run: Run,
     feedback: Feedback = SILENT,
@@ -284,6 +294,8 @@ def make_plan(
     """Return the plan for `lets.plan` and for the command. `options` go with designs that are `chosen` by name."""
     check_count(option_name("trials"), trials)
     check_fraction(option_name("power"), power)
+    if failure_rate != 0:
+        check_fraction(option_name("failure_rate"), failure_rate)
     if not isinstance(chosen, list | tuple | None):
         check_design(chosen)
     chosen = chosen or []
@@ -295,6 +307,7 @@ def make_plan(
     scenario = reader.scenario(effect, pilot, features, earlier, pool_size)
     if reading.irregular == "keep":
         scenario = scenario.keeping_irregular()
+    scenario = scenario.failing(failure_rate)
     designs = _designs(chosen, options, scenario.metadata, feedback)
     candidates = _candidates(designs, scenario, run.seed)
     grid = listed_budgets or _rising_budgets(candidates.values(), own_budgets)
@@ -307,12 +320,16 @@ def make_plan(
         effort = Effort(trials, run=run, progress=show)
         curves, needed = _forecasts(candidates, grid, effort, power, whole=bool(listed_budgets or own_budgets))
         trips = _trips(scenario, designs, curves, grid, effort, power)
+        delays = _delay_sentences(candidates, needed, effort) if failure_rate else []
     curves["batches"] = [candidates[row.method].most_batches(row.budget) for row in curves.itertuples()]
     needed["batches"] = [candidates[row.method].most_batches(row.labels) for row in needed.itertuples()]
 
     levels = " or ".join(dict.fromkeys(f"{design.alpha:g}" for design in designs.values()))
-    assumptions = (*scenario.assumptions, f"The level is {levels}, and every row that is asked for gets its label.")
-    return Plan(trips=trips, power=power, assumptions=assumptions, _curves=curves, _needed=needed)
+    failures = "every row that is asked for gets its label"
+    if failure_rate:
+        failures = f"{100 * failure_rate:g}% of the samples fail at random, and are replaced"
+    assumptions = (*scenario.assumptions, f"The level is {levels}, and {failures}.")
+    return Plan(trips=trips, power=power, assumptions=assumptions, _curves=curves, _needed=needed, _delays=delays)
 
 
 def _leading_design(chosen: Sequence[str | Design], options: DesignOptions) -> Design:
@@ -448,6 +465,28 @@ def _forecasts(
         curves.append(own_curves)
         needed.append(own_needed)
     return pd.concat(curves, ignore_index=True), pd.concat(needed, ignore_index=True)
+
+
+def _delay_sentences(candidates: Mapping[str, _Candidate], needed: pd.DataFrame, effort: Effort) -> list[str]:
+    """Return a sentence for each design on the trips that it takes when samples fail, at the labels that it needs."""
+    sentences = []
+    for row in needed.itertuples():
+        candidate = candidates[row.method]
+        budget = int(row.most_tried if pd.isna(row.labels) else row.labels)
+        cell = _simulated(candidate.design, budget), effort.trials
+        (trips,) = measure_trials(candidate.scenario.draw, [cell], effort.run, Trials.trips)
+        planned = candidate.most_batches(budget)
+        on_time = binomtest(int((trips <= planned).sum()), len(trips))
+        low, high = on_time.proportion_ci(method="wilson")
+        sentence = (
+            f"{row.method}: with failures, {budget:,} labels take {trips.mean():.1f} trips on average, and "
+            f"{on_time.statistic:.0%} of studies (range {low:.0%} to {high:.0%}) take no more than {planned:,}."
+        )
+        has_no_spares = isinstance(candidate.design, Adaptive) and not candidate.design.spares
+        if has_no_spares:
+            sentence += f" To save those further trips, try {setting('spares', _SUGGESTED_SPARES)}."
+        sentences.append(sentence)
+    return sentences
 
 
 def _trips(

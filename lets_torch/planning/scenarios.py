@@ -119,6 +119,20 @@ class KeepingIrregular:
 
 
 @dataclass(frozen=True, eq=False)
+class WithFailures:
+    """The pools of `draw`, in which each row fails with the chance `rate`, and so is skipped if it is asked for."""
+
+    draw: Draw
+    rate: float
+
+    def __call__(self, rng: np.random.Generator) -> SampleWithMetadata:
+        features, labels, metadata = unpacked(self.draw(rng))
+        answers = np.array(labels, object)
+        answers[rng.random(len(answers)) < self.rate] = "skip: failed"
+        return features, answers, metadata
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """`extremes` draws pools under the weakest plausible difference and under the strongest, if it is uncertain.
 
@@ -138,6 +152,17 @@ class Scenario:
         extremes = list(map(KeepingIrregular, self.extremes))
         unaided = self.unaided and self.unaided.keeping_irregular()
         return replace(self, draw=KeepingIrregular(self.draw), extremes=extremes, unaided=unaided)
+
+    def failing(self, rate: float) -> "Scenario":
+        """Return it with this share of samples that fail at random."""
+        if not rate:
+            return self
+        return replace(
+            self,
+            draw=WithFailures(self.draw, rate),
+            extremes=[WithFailures(extreme, rate) for extreme in self.extremes],
+            unaided=self.unaided and self.unaided.failing(rate),
+        )
 
     def after(self, earlier: int | Mapping[int, float]) -> "Scenario":
         """Return it with so many random labels from before the study, or with these very ones by row."""

@@ -6,7 +6,6 @@ studies are fitted together. Designs share what they can: prepared pools, fits, 
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,6 +98,19 @@ def sample_batches(draws: Iterable[tuple[tuple[Any, ...], int]]) -> Iterator[lis
         yield batch
 
 
+@dataclass
+class _Oracle:
+    """Gives the labels of a `sample` to the study with this `ledger`, and counts its `calls`."""
+
+    sample: Sample
+    ledger: Ledger
+    calls: int = 0
+
+    def __call__(self, rows: np.ndarray) -> list[Any]:
+        self.calls += 1
+        return self.sample.answer(rows, self.ledger.batch_count - 1)
+
+
 class _Preparation(NamedTuple):
     """Designs that agree in these can share a prepared pool."""
 
@@ -142,6 +154,7 @@ class Trials:
         # Designs that label the same rows follow each other, so the latest ledgers are the ones to keep.
         self._labelling: str | None = None
         self._ledgers: list[Ledger] = []
+        self._oracles: list[_Oracle] = []
 
     def selectors(self, design: Design) -> list[Selector]:
         is_small = all(np.prod(sample.features.values.shape) <= _SMALL_POOL for sample in self.samples)
@@ -178,15 +191,15 @@ class Trials:
     def _run(self, design: Design) -> list[Ledger]:
         selectors = self.selectors(design)
         ledgers = []
-        oracles = []
+        self._oracles = []
         for sample, selector in zip(self.samples, selectors, strict=True):
             earlier = checked_earlier(sample.earlier, sample.features, design)
             layout = selector.units.layout(len(earlier), sample.seed)
             design.check_pool(len(sample.features.values))
             design.check_layout(layout)
             ledgers.append(Ledger(design, layout, earlier=earlier))
-            oracles.append(partial(_answer, sample, ledgers[-1]))
-        run_together(ledgers, selectors, oracles)
+            self._oracles.append(_Oracle(sample, ledgers[-1]))
+        run_together(ledgers, selectors, self._oracles)
         return ledgers
 
     def results(self, design: Design) -> list[LabelEfficientResult]:
@@ -201,6 +214,11 @@ class Trials:
         else:
             pvalues = list(map(_pvalue, ledgers, self.selectors(design)))
         return [(pvalue, len(ledger.labelled)) for pvalue, ledger in zip(pvalues, ledgers, strict=True)]
+
+    def trips(self, design: Design) -> list[tuple[int]]:
+        """Return how often each study sent for labels, with the trips that replaced failed samples."""
+        self.ledgers(design)
+        return [(oracle.calls,) for oracle in self._oracles]
 
     def _graph_pvalues(self, design: ThreeStage) -> list[float]:
         ledgers = self.ledgers(design)
@@ -220,10 +238,6 @@ class Trials:
         for comparison, history, ledger in zip(self._graphs[graph], histories, ledgers, strict=True):
             pvalues.append(design.graph_test(comparison, history, ledger.layout).pvalue if history.labels_vary else 1.0)
         return pvalues
-
-
-def _answer(sample: Sample, ledger: Ledger, rows: np.ndarray) -> list[Any]:
-    return sample.answer(rows, ledger.batch_count - 1)
 
 
 def _pvalue(ledger: Ledger, selector: Selector) -> float:

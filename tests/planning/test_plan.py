@@ -20,7 +20,7 @@ from lets_torch.planning.pilots import PilotReader
 from lets_torch.planning.power import Effort
 from lets_torch.planning.scenarios import WithEarlier, pilot_problem
 from lets_torch.preprocessing.metadata import GivenMetadata
-from tests.references import LEVEL_TRIALS, most_rejections
+from tests.references import LEVEL_TRIALS, fewest_rejections, most_rejections
 
 pytestmark = pytest.mark.slow
 SMALL = Gaussians(0.4, size=150)
@@ -285,6 +285,19 @@ def test_an_odds_ratio_is_that_of_a_logistic_regression_on_the_named_column(colu
     fitted = LogisticRegression(C=1e9, max_iter=500).fit(pd.concat([steps] * 10), labels)
     assert np.exp(fitted.coef_[0]) == pytest.approx(np.where(pool.columns == column, 2.5, 1), rel=0.1)
     assert labels.mean() == pytest.approx(0.2, abs=0.01)
+
+
+def test_failures_cost_the_trips_that_the_binomial_law_gives_unless_there_are_spares():
+    def on_time(design):
+        summary = lets.plan(design, effect_size=1, pool_size=200, budgets=20, trials=60, failure_rate=0.05).summary
+        assert "5% of the samples fail" in summary and ("try spares=0.2" in summary) == (not design.spares)
+        return round(0.6 * int(re.search(r"and (\d+)% of studies", summary)[1]))
+
+    none_fails = 0.95**20
+    assert fewest_rejections(60, none_fails) <= on_time(lets.Adaptive(20, rounds=1)) <= most_rejections(60, none_fails)
+    assert on_time(lets.Adaptive(20, rounds=1, spares=0.4)) >= fewest_rejections(60, 0.95)
+    with pytest.raises(ValueError, match="failure_rate must lie"):
+        lets.plan(effect_size=1, failure_rate=4)
 
 
 def test_cohens_d_can_be_planted_in_a_named_column():
