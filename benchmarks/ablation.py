@@ -1,7 +1,7 @@
 """What each of the `Hyperparameters` is worth: the change in power if it alone is changed. No held-out table is used.
 
-A problem gives each row's chance of label 1, and labels are redrawn from that. The power of `Adaptive` is computed from
-the chances of the rows that it chose, by the normal approximation, which has far less noise than counting rejections.
+A problem gives each row's chance of label 1, and labels are redrawn from that. Power is the share of studies that
+reject. A normal approximation would have less noise, but it misses what tied permutations cost.
 """
 
 from dataclasses import fields, replace
@@ -12,7 +12,7 @@ import numpy as np
 from covariates import Confounded
 from images import CAST, damaged, if_damaged, photographs, vehicles, version
 from problems import Blob
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import expit, logit
 from scipy.stats import rankdata, zscore
 from simulating import ModelledTable, arrays, header, line, main, table_paths
 
@@ -35,8 +35,7 @@ CHANGES = [
     ("eigenvectors", 2, ["digits"]),
     ("amplitude", 0.1, ["tables"]),
     ("local_amplitude", 0.3, ["Blob", "core"]),
-    ("intercept", 1.0, ["tables", "digits"]),
-    ("radius_trend_amplitude", 0.0, ["weak trend", "shift"]),
+    ("intercept", 0.25, ["weak trend", "digits", "core"]),
     ("local_widths", (0.1,), ["Blob", "core"]),
     ("column_weight", 0.0, ["tables", "shift"]),
     ("radius_weight", 0.0, ["tables", "spread", "core"]),
@@ -57,6 +56,7 @@ CHANGES = [
     ("added_column_weight", 0.0, ["covariates"]),
     ("fewest_pairs", 4, ["tables"]),
     ("weight_growth", 0.0, ["tables"]),
+    ("weight_tilt", 0.0, ["tables"]),
 ]
 assert {name for name, _, _ in CHANGES} == {item.name for item in fields(DEFAULTS)}
 
@@ -137,7 +137,7 @@ def problems(data_dir):
         "spread": ([(partial(gaussians, SCALE), lets.Adaptive(20))] * 40, 1, 5),
         "sites": ([(sites, lets.Adaptive(60))] * 40, 1, 5),
         "Blob": ([(blob, lets.Adaptive(80))] * 40, 1, 3),
-        "core": ([(core, lets.Adaptive(160))] * 40, 1, 2),
+        "core": ([(core, lets.Adaptive(60))] * 40, 1, 5),
         "colour cast": ([(cast, lets.Adaptive(100))] * 6, 1, 15),
         "vehicles": ([(partial(pictures, photographs, vehicles, data_dir), lets.Adaptive(100))] * 6, 1, 15),
         "covariates": ([(Confounded(data_dir, real=1, tuning=True).chances, lets.Adaptive(100))] * 100, 1, 2),
@@ -148,19 +148,6 @@ def problems(data_dir):
         "Sequential, digits": ([(partial(digits, data_dir), lets.Sequential(48, batch=4))] * 100, 1, 2),
         "Sequential, core": ([(core, lets.Sequential(240, batch=10))] * 50, 1, 2),
     }
-
-
-def power(ledger, chances):
-    history = ledger.history()
-    if ledger.design.is_anytime_valid:
-        return ledger.test_result(None).pvalue <= ledger.design.alpha
-    # Label 1 is coded as whichever class was seen second.
-    chosen = chances[history.rows] if ledger.labelled[0].label == 0 else 1 - chances[history.rows]
-    blocks = ledger.layout.blocks(history)
-    cells = np.unique([history.batches, blocks], axis=1, return_inverse=True)[1].ravel()
-    shares = (np.bincount(cells, chosen) / np.bincount(cells))[cells]
-    spread = np.sqrt(history.weights**2 @ (shares * (1 - shares)) + 1e-9)
-    return ndtr(history.weights @ chosen / spread - ndtri(1 - ledger.design.alpha))
 
 
 def powers(draw, design, trials, variants, seed, code=None):
@@ -178,7 +165,7 @@ def powers(draw, design, trials, variants, seed, code=None):
         layout = pool.units.layout(0, seed)
         ledgers = [Ledger(design, replace(layout, schedule=design.schedule(layout, hyper))) for _ in draws]
         run_together(ledgers, selectors, oracles)
-        found[number] = np.mean([power(ledger, chances) for ledger in ledgers])
+        found[number] = np.mean([ledger.test_result(None).pvalue <= design.alpha for ledger in ledgers])
     return found
 
 

@@ -23,10 +23,8 @@ class Hyperparameters:
     amplitude: float = 0.3
     local_amplitude: float = 0.55
     """This takes the place of `amplitude` in the narrow Gaussian kernels."""
-    intercept: float = 0.4
+    intercept: float = 0.55
     """All processes share it. One with a narrower intercept would win on that alone while few labels are in."""
-    radius_trend_amplitude: float = 0.15
-    """The radius process has a weak trend too, so that believing it does not hide a shift."""
 
     # The squared widths of narrow Gaussian kernels, as quantiles of the squared distance between rows.
     local_widths: tuple[float, ...] = (0.1, 0.02, 0.004)
@@ -35,7 +33,7 @@ class Hyperparameters:
     column_weight: float = 0.7
     radius_weight: float = 0.7
     cluster_weight: float = 0.7
-    local_weight: float = 1.0
+    local_weight: float = 0.5
     """This holds for one or two columns. With d of them, it is multiplied by (2 / d)^2."""
     view_weight: float = 4.0
     hint_weight: float = 1.0
@@ -68,6 +66,8 @@ class Hyperparameters:
     """A round has at least this many pairs. Labels are permuted within it, and one pair leaves few ways to do so."""
     weight_growth: float = 0.3
     """A round's weight in the statistic is this power of the number of labels before it."""
+    weight_tilt: float = 0.3
+    """Within a round, weights fall by this share. Equal ones would tie many permutations, which costs power."""
 
     def with_covariates(self) -> "Hyperparameters":
         """Return the values for a pool from which covariates were taken out."""

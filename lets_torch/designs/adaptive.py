@@ -280,9 +280,11 @@ def _schedule(ends: tuple[int, ...], spares: float, layout: Layout, hyper: Hyper
     first = ends[0]
     weights = [[0.0] * first] if first else []
     for start, end in pairwise(ends):
-        # Later rounds know more, so they count for more.
-        weight = (layout.earlier + start) ** hyper.weight_growth
-        weights.append((weight * alternating(end - start)).tolist())
+        # Later rounds know more, and a round's first pairs get its most extreme rows.
+        pairs = (end - start) // 2
+        round_weight = (layout.earlier + start) ** hyper.weight_growth
+        pair_weights = round_weight * (1 - hyper.weight_tilt * np.arange(pairs) / pairs)
+        weights.append((alternating(2 * pairs) * pair_weights.repeat(2)).tolist())
     strata = batch_strata(list(map(len, weights)), layout.sizes)
     spending = [((end - first) / (ends[-1] - first)) ** _SPENDING_POWER for end in ends[1:]]
     return RoundSchedule(weights, strata, spending, spares=spare_strata(strata, spares, layout))

@@ -132,10 +132,9 @@ def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -
     # Views are scaled to count alike, and favouring the leading components would undo that.
     power = 0.0 if views else hyper.eigenvalue_power
     trend = linear(columns, power=power)
-    weak_trend = linear(columns, hyper.radius_trend_amplitude, power)
     found = {
         "trend": Prior(1.0, intercept + trend, {Gaussian(0, columns.stop, _MEDIAN): hyper.amplitude}),
-        "radius": Prior(hyper.radius_weight, intercept + weak_trend + linear(blocks["radius"])),
+        "radius": Prior(hyper.radius_weight, intercept + linear(blocks["radius"])),
         "clusters": Prior(hyper.cluster_weight, intercept + trend + linear(blocks["clusters"])),
     }
     # A fine pattern takes far more labels to learn in many columns, so there it is believed less readily.
