@@ -63,6 +63,8 @@ class Features:
     image_paths: list[str] | None = None
     # The columns of text that the features are an embedding of.
     texts: dict[str, list[str]] = field(default_factory=dict)
+    # Those of the hints, by their names in `metadata`, that are a model's scores for phrases.
+    phrases: tuple[str, ...] = ()
     # What stood for a gap in the source, and so may in the rows that a result's model is given.
     missing_code: tuple[str, ...] = ()
     # The columns whose role `notes` warns of already.
