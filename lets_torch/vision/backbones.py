@@ -17,9 +17,10 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 from torchvision import models, transforms
 
+from ..hub import import_extra
 from ..options import check_choice
 from .image_model import ImageModel, KnowsItsImages, Preprocessing, first_channels
-from .weights import flat_state, import_extra, load_state, load_weights, read_weights
+from .weights import flat_state, load_state, load_weights, read_weights
 
 _OLD_DENSENET_KEY = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12]\.)")
 _HEADS = ("fc", "head", "classifier", "heads")

@@ -3,7 +3,6 @@
 torchvision takes seconds to import, so `backbones` is imported only once there is a model.
 """
 
-import json
 import pickle
 import re
 from difflib import get_close_matches
@@ -14,16 +13,12 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..hub import StoredModel, import_extra, in_folder, is_hub_name, on_hub
 from ..options import check_choice, check_count
 from .image_model import ImageModel, KnowsItsImages, Preprocessing
 from .transformers_models import from_transformers, is_transformers, load_transformers
-from .weights import import_extra
 
 Model = nn.Module | str | PathLike
-_HUB_NAME = re.compile(r"(?P<repository>\w[\w.-]*/\w[\w.-]*)(@(?P<revision>\w[\w./-]*))?")
-_SHORT_COMMIT = re.compile(r"[0-9a-f]{7,39}")
-# transformers fetches an attention kernel from the Hub if a configuration names its repository.
-_HUB_KERNEL = re.compile(r'"\w*implementation\w*": (?:\{[^}]*)?"[^"]*/')
 
 
 def image_model(
@@ -115,7 +110,7 @@ def _look_up(model: str | PathLike, size: int | None, weights: Path | None) -> I
     # A path that is no string can only be a folder.
     name = model.removeprefix("hf-hub:").removeprefix("hf_hub:") if isinstance(model, str) else ""
     if (path / "config.json").is_file():
-        return _from_repository(path.resolve() / "config.json", size, weights)
+        return _from_repository(in_folder(path), size, weights)
     if path.is_file():
         raise ValueError(
             f"{path} is a file, and a model is a name or a folder. Name the architecture and give the file as "
@@ -125,11 +120,8 @@ def _look_up(model: str | PathLike, size: int | None, weights: Path | None) -> I
         return load_torchvision(name, size, weights)
     if path.is_dir():
         raise ValueError(f"The folder {path} has no config.json. Save a model there with save_pretrained.")
-    on_hub = _HUB_NAME.fullmatch(name)
-    if on_hub:
-        repository = on_hub["repository"]
-        revision = _full_revision(repository, on_hub["revision"])
-        return _from_repository(_hub_config(repository, revision), size, weights, repository, revision)
+    if is_hub_name(name):
+        return _from_repository(on_hub(name), size, weights)
     if not name or re.search(r"[/\\]", name):
         raise FileNotFoundError(f"There is no folder {path}, and a name on the Hugging Face Hub is owner/model.")
     timm = import_extra("timm")
@@ -143,67 +135,22 @@ def _look_up(model: str | PathLike, size: int | None, weights: Path | None) -> I
     )
 
 
-def _full_revision(repository: str, revision: str | None) -> str | None:
-    """Return a short commit, as a study records it, in full if it has been downloaded. Only so is it found offline."""
-    if revision is None or not _SHORT_COMMIT.fullmatch(revision):
-        return revision
-    cache = Path(import_extra("huggingface_hub.constants").HF_HUB_CACHE)
-    snapshots = cache / f"models--{repository.replace('/', '--')}" / "snapshots"
-    return next((folder.name for folder in snapshots.glob(f"{revision}*")), revision)
-
-
-def _hub_config(repository: str, revision: str | None) -> Path:
-    """Return the path of a repository's config.json, which is downloaded unless it is in the cache."""
-    hub = import_extra("huggingface_hub")
-    name = f"{repository}@{revision}" if revision else repository
-    try:
-        return Path(hub.hf_hub_download(repository, "config.json", revision=revision))
-    except hub.errors.LocalEntryNotFoundError as error:
-        raise ConnectionError(
-            f"{name} is no folder, has not been downloaded before, and cannot be fetched from the Hugging Face Hub. "
-            "Check the name and the network, or download the model elsewhere and give its folder."
-        ) from error
-    except hub.errors.HfHubHTTPError as error:
-        raise ValueError(
-            f"{name} is no folder, and the Hugging Face Hub does not give its config.json (status "
-            f"{error.response.status_code}). Check the name. For a private or gated model, run: hf auth login"
-        ) from error
-
-
-def _from_repository(
-    config_file: Path,
-    size: int | None,
-    weights: Path | None,
-    repository: str | None = None,
-    revision: str | None = None,
-) -> ImageModel:
-    """Return the model of a `repository` on the Hub, or else of the config's folder, by the library that wrote it."""
+def _from_repository(stored: StoredModel, size: int | None, weights: Path | None) -> ImageModel:
+    """Return the model in a folder or on the Hub, by the library that wrote it."""
     from .backbones import load_timm
 
-    folder = config_file.parent
-    if repository:
-        source = repository
-        timm_source = f"hf-hub:{repository}@{revision}" if revision else f"hf-hub:{repository}"
-        # The cache keeps each commit in a folder of its name.
-        name = f"{repository} (revision {folder.name[:7]})"
-    else:
-        source = str(folder)
-        timm_source = f"local-dir:{folder}"
-        name = f"the model in {folder.name}"
-    try:
-        config = dict(json.loads(config_file.read_bytes()))
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"The config.json of {source} is damaged: {error}.") from error
-
+    config = stored.config()
     is_from_timm = "model_type" not in config and "architecture" in config
     if is_from_timm:
-        return load_timm(timm_source, name, size, weights)
-    is_known = config.get("model_type") in import_extra("transformers").CONFIG_MAPPING
-    needs_own_classes = "auto_map" in config and not is_known
-    if needs_own_classes or _HUB_KERNEL.search(json.dumps(config)):
-        raise ValueError(
-            f"{source} needs code from a repository, which is never run. If you trust it, load it yourself."
-        )
-    if not is_known:
-        raise ValueError(f"The config.json of {source} describes no model that timm or this transformers knows.")
-    return load_transformers(source, revision, config, name, size, weights)
+        return load_timm(_timm_source(stored), stored.name, size, weights)
+    if not stored.is_known_to_transformers():
+        raise ValueError(f"The config.json of {stored.source} describes no model that timm or this transformers knows.")
+    return load_transformers(stored.source, stored.revision, config, stored.name, size, weights)
+
+
+def _timm_source(stored: StoredModel) -> str:
+    if not is_hub_name(stored.source):
+        return f"local-dir:{stored.source}"
+    if stored.revision:
+        return f"hf-hub:{stored.source}@{stored.revision}"
+    return f"hf-hub:{stored.source}"

@@ -4,8 +4,8 @@ A model that is given by name is loaded and then treated as one that was given a
 """
 
 import inspect
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -15,9 +15,10 @@ import torch
 from PIL import Image
 from torch import nn
 
+from ..hub import import_extra, quiet_transformers
 from ..notes import warn
 from .image_model import ImageModel, Preprocessing
-from .weights import import_extra, load_weights
+from .weights import load_weights
 
 _IMAGENET = {"image_mean": [0.485, 0.456, 0.406], "image_std": [0.229, 0.224, 0.225]}
 _UNUSED_WEIGHTS = ("pooler.", "mask_token", "num_batches_tracked")
@@ -30,25 +31,11 @@ def is_transformers(model: nn.Module) -> bool:
     return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence transformers, which draws a bar for every model and lists the weights of each head that is left off."""
-    logging = import_extra("transformers.utils.logging")
-    verbosity = logging.get_verbosity()
-    logging.set_verbosity_error()
-    hook = logging.set_tqdm_hook(lambda bar, arguments, options: bar(*arguments, **options | {"disable": True}))
-    try:
-        yield
-    finally:
-        logging.set_verbosity(verbosity)
-        logging.set_tqdm_hook(hook)
-
-
 def load_transformers(
     source: str, revision: str | None, config: Mapping[str, Any], name: str, size: int | None, weights: Path | None
 ) -> ImageModel:
     """Return the model in a folder or on the Hub, whose config.json holds `config`."""
-    with _quiet():
+    with quiet_transformers():
         model, loading = _model_class(config).from_pretrained(
             source,
             revision=revision,
@@ -187,11 +174,11 @@ def _processor(model: Any, name: str, revision: str | None) -> Any:
     load = partial(transformers.AutoImageProcessor.from_pretrained, source, revision=revision, trust_remote_code=False)
     is_folder = bool(source) and Path(source).is_dir()
     if is_folder and any(Path(source).glob("*processor_config.json")):
-        with _quiet():
+        with quiet_transformers():
             return load()
     if source and not is_folder:
         # This is how transformers says that a repository has no such file.
-        with _quiet(), suppress(OSError):
+        with quiet_transformers(), suppress(OSError):
             return load()
     vision_config = getattr(model.config, "vision_config", model.config)
     side = getattr(vision_config, "image_size", 224)

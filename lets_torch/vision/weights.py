@@ -1,32 +1,20 @@
-"""What pretrained models are loaded from: optional libraries, and files of weights, which may come from anyone."""
+"""Files of weights, which may come from anyone."""
 
 import pickle
 from argparse import Namespace
 from collections.abc import Mapping
-from importlib import import_module
 from pathlib import Path, PosixPath, PurePosixPath
-from types import ModuleType
 from typing import Any
 
 import torch
 from torch import nn
 
+from ..hub import import_extra
 from ..notes import warn
 from ..options import listing
 
 # Training scripts save their options beside the weights, and these classes only hold data.
 _PLAIN_CLASSES: list[Any] = [Namespace, PosixPath, PurePosixPath]
-
-
-def import_extra(name: str) -> ModuleType:
-    """Return a module of the "models" extra, which is installed and imported only for those who use it."""
-    try:
-        return import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"This model needs {name.partition('.')[0]}, which cannot be imported ({error}). Install lets_torch with "
-            "its 'models' extra, or run: pip install transformers timm"
-        ) from error
 
 
 def read_weights(path: str | Path) -> dict[str, Any]:
