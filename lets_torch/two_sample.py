@@ -10,6 +10,7 @@ from .advice import option_name, setting
 from .arrays import numeric
 from .devices import Device, resolve_device
 from .diagnostics.diagnose import diagnose
+from .encoder import Encoder
 from .graphs.forests import Running
 from .graphs.space import METRICS
 from .inference.comparison import Comparison
@@ -22,12 +23,12 @@ from .notes import Note, raise_warnings, warn
 from .options import Progress, check_choice
 from .preprocessing.features import Features
 from .preprocessing.metadata import GivenMetadata
-from .preprocessing.pipeline import read_features
+from .preprocessing.outliers import outlier_warnings
 from .preprocessing.pool import Pool
 from .preprocessing.views import named_views
 from .results import TwoSampleResult, two_sample_result
 from .seeds import resolve_seed
-from .vision.model_choice import ImageEncoder, ImageOptions
+from .vision.model_choice import ImageOptions
 
 
 def two_sample_test(
@@ -53,6 +54,7 @@ def two_sample_test(
     progress: Progress | None = None,
     model: Any = None,
     size: int | None = None,
+    precision: str | None = None,
     **reading: Any,
 ) -> TwoSampleResult:
     """Test whether the rows of `x` and `y` come from one distribution.
@@ -61,7 +63,7 @@ def two_sample_test(
     ----------
     x, y : array, tensor, data frame, path, Dataset or DataLoader
         The two groups. The columns of two tables are matched by name, and those of arrays by position. Arrays of
-        images are flattened. Folders, data sets and loaders of images are turned into features.
+        images are flattened. Folders, data sets and loaders of images are turned into features, as are lists of texts.
     subjects : array-like or str, optional
         Whose each row is, for the rows of `x` and then of `y`, or the name of a column. A subject within one group
         is permuted whole, and the rows of a subject in both groups are permuted among themselves. A Series is
@@ -102,10 +104,11 @@ def two_sample_test(
         By default that of a tensor, or else CUDA if there is one.
     max_memory, backend, progress
         As in `spanning_tree`. They change at most the last digits of energy or MMD on over 2,048 rows.
-    model, size : optional
-        For a folder, manifest or data set of images: a pretrained model, as in `image_features`.
+    model, size, precision : optional
+        A pretrained model: for a folder, manifest or data set of images as in `image_features`, and for texts as in
+        `text_features`.
     **reading
-        How to read tables, as the command's flags say it: `missing`, `text`, `columns`, `exclude` and so on.
+        How to read tables, as the command's flags say it: `missing`, `text_column`, `columns`, `exclude` and so on.
 
     Returns
     -------
@@ -138,9 +141,8 @@ def two_sample_test(
         y = _without_names(y)
 
     given = GivenMetadata(subjects=subjects, strata=strata, pooling=pooling)
-    encoder = ImageEncoder(ImageOptions(model=model, size=size), seed, device)
-    features = read_features([x, y], ReadOptions(**reading), given=given, encode=encoder, is_comparison=True)
-    encoder.check_used()
+    encoder = Encoder(ImageOptions(model=model, size=size, precision=precision), seed, device)
+    features = encoder.read([x, y], ReadOptions(**reading), given, is_comparison=True)
     labels = np.asarray(features.groups)
     for label, name in enumerate(["x", "y"]):
         if label not in labels:
@@ -190,7 +192,7 @@ def checked_pool(features: Features, pool: Pool, metric: str) -> list[Note]:
     """Warn of what in the pool could mislead the verdict, and return those notes."""
     if metric == "precomputed":
         return []
-    notes = [*pool.notes(features.names, features.row_name), *diagnose(features)]
+    notes = [*outlier_warnings(pool.outliers, pool.rows, features), *diagnose(features)]
     raise_warnings(notes)
     return notes
 

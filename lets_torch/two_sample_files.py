@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from .encoder import Encoder
 from .feedback import SILENT, Feedback
 from .graphs.forests import Running
 from .io.read_options import ReadOptions
 from .preprocessing.metadata import GivenMetadata
-from .preprocessing.pipeline import read_features, two_groups
+from .preprocessing.pipeline import two_groups
 from .report.words import reading_notes
 from .results import TwoSampleResult
 from .seeds import resolve_seed
 from .two_sample import checked_pool, comparable_pool, compare_groups
-from .vision.model_choice import ImageEncoder, ImageOptions
+from .vision.model_choice import ImageOptions
 
 # Only so many columns are searched for one that rules ties out, which keeps the search cheap on a wide table.
 _COLUMNS_SEARCHED = 20
@@ -45,11 +46,8 @@ def compare_files(
     """
     _check_sources(files, group_column, groups, metric)
     reading_seed = seed or 0
-    encoder = ImageEncoder(images, reading_seed, device, feedback)
-    features = read_features(
-        files, reading, given=given, group_column=group_column, pick=groups or (), encode=encoder, is_comparison=True
-    )
-    encoder.check_used(files[0])
+    encoder = Encoder(images, reading_seed, device, feedback)
+    features = encoder.read(files, reading, given, group_column=group_column, pick=groups or (), is_comparison=True)
     feedback.say(*reading_notes(features))
 
     names: Sequence[object]

@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from ..advice import command_line, shell_path
 from ..inference.statistics import TESTS
-from ..io.read_options import ReadOptions
-from ..preprocessing.metadata import GivenMetadata
+from ..io.read_options import TEXT_COLUMN_HELP, VOLUMES_HELP, ReadOptions
+from ..preprocessing.metadata import PHRASE_HELP, GivenMetadata
 from ..vision.model_choice import ImageEncoder, ImageOptions, ModelOptions
 from . import flags as shared
 from .console import CONSOLE, check_output, say
@@ -22,6 +22,7 @@ _SINGLE_TESTS = [name for name in TESTS if name != "fused"]
 _TEST_HELP = f"{', '.join(_SINGLE_TESTS)}, or fused if in doubt."
 _Folder = Annotated[Path, Argument(help="A folder of images, or a manifest: a table that lists them.")]
 _ImageColumn = Annotated[str | None, Option(help="The manifest's column of images. Default: detected.")]
+_Volumes = Annotated[bool, Option("--volumes", help=VOLUMES_HELP)]
 _Output = Annotated[Path, Option("--output", "-o", help="The .npz file.")]
 _Backbone = Annotated[str | None, Option(help="As --model with --weights, for torchvision, but images are stretched.")]
 
@@ -97,10 +98,14 @@ def compare(
 
 
 def features(
-    images: _Folder,
+    images: Annotated[Path, Argument(help="A folder of images, a manifest that lists them, or a table of texts.")],
     *,
     output: _Output = Path("features.npz"),
     image_column: _ImageColumn = None,
+    volumes: _Volumes = False,
+    text_column: Annotated[list[str] | None, Option(help=TEXT_COLUMN_HELP)] = None,
+    id_column: Annotated[list[str] | None, Option(help="The ids of a table of texts. Default: detected.")] = None,
+    phrases: Annotated[list[str] | None, Option("--phrase", help=PHRASE_HELP)] = None,
     options: ModelOptions,
     backbone: _Backbone = None,
     batch_size: Annotated[int | None, Option(min=1, help="Images at a time. Default: what suits the device.")] = None,
@@ -109,12 +114,32 @@ def features(
     seed: shared.Seed = 0,
     device: shared.Device = None,
 ) -> None:
-    """Describe images by content, texture, colour, sharpness and noise, and perhaps a model. Run it again to resume."""
+    """Describe images by content, texture, colour, sharpness and noise, or texts by their words. Rerun to resume."""
+    from ..encoder import Encoder
+
     check_output(output, ".npz")
-    encoder = ImageEncoder(ImageOptions(**vars(options)), seed, device, CONSOLE, image_column=image_column)
-    found = encoder.write_features(
-        images, output, backbone=backbone, batch_size=batch_size, jobs=jobs, scheduler=scheduler
+    reading = ReadOptions(
+        text_column=text_column or (), id_column=id_column or (), image_column=image_column, volumes=volumes
     )
+    encoder = Encoder(
+        ImageOptions(**vars(options)),
+        seed,
+        device,
+        CONSOLE,
+        image_column=image_column,
+        volumes=volumes,
+        phrases=phrases,
+    )
+    if text_column:
+        if backbone or batch_size or jobs > 1 or scheduler:
+            raise ValueError("--backbone, --batch-size, --jobs and --scheduler are for images, and not for texts.")
+        found = encoder.write(encoder.read([images], reading, given=None), output)
+    elif id_column:
+        raise ValueError("--id-column goes with --text-column. Images go by a column called id, or by their paths.")
+    else:
+        found = encoder.write_features(
+            images, output, backbone=backbone, batch_size=batch_size, jobs=jobs, scheduler=scheduler
+        )
     _announce(found, output)
 
 
@@ -123,6 +148,7 @@ def embed(
     *,
     output: _Output = Path("features.npz"),
     image_column: _ImageColumn = None,
+    volumes: _Volumes = False,
     backbone: _Backbone = None,
     code_size: Annotated[int, Option(help="Features an image, for the autoencoder.")] = 28,
     save_checkpoint: Annotated[Path | None, Option(help="Keep the trained autoencoder in this .ckpt file.")] = None,
@@ -132,7 +158,7 @@ def embed(
 ) -> None:
     """Turn a folder of images into the codes of a pretrained model or an autoencoder (by default 10 epochs or more)."""
     check_output(output, ".npz")
-    encoder = ImageEncoder(options, seed, device, CONSOLE, image_column=image_column)
+    encoder = ImageEncoder(options, seed, device, CONSOLE, image_column=image_column, volumes=volumes)
     found = encoder.write_codes(images, output, backbone, code_size=code_size, checkpoint=save_checkpoint)
     _announce(found, output)
 

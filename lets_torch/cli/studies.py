@@ -34,7 +34,9 @@ _PRINTED_ROWS = 12
 def start(
     study: shared.StudyPath,
     *,
-    features: Annotated[Path, Option(help="A table, a .npy or .npz file, or a folder or manifest of images.")],
+    features: Annotated[
+        Path, Option(help="A table of numbers or texts, a .npy or .npz file, or a folder or manifest of images.")
+    ],
     budget: Annotated[int, Option(help="The most labels to buy, besides --spares, --confirm and --estimate.")],
     design: Annotated[str, Option(help="adaptive, sequential or three-stage.")] = "adaptive",
     classes: Annotated[
@@ -84,6 +86,8 @@ def _announce(study: "Study", path: Path) -> None:
     say(f"To register it before any label is bought: {command_line('report', path, '--protocol -o protocol.html')}")
     if settings.image_folder:
         say(f"To label the images yourself, in a browser: {command_line('label', path)}")
+    elif settings.shown:
+        say(f"To label the rows yourself, in a browser: {command_line('label', path)}")
     say_next("ask", path)
 
 
@@ -137,9 +141,9 @@ def ask(
         check_replaceable(output, opened)
     ids = opened.ask().tolist()
     if output:
-        write_worksheet(output, ids, folder.identifiers(ids))
+        write_worksheet(output, ids, folder.sheet_columns(ids))
     else:
-        sys.stdout.write(worksheet_text(ids, folder.identifiers(ids)))
+        sys.stdout.write(worksheet_text(ids, folder.sheet_columns(ids)))
     if not ids:
         say(f"The study is done. Next: {command_line('report', study)}")
         return

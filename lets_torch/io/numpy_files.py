@@ -1,13 +1,15 @@
 """NumPy's .npy and .npz files. Pickles are never loaded."""
 
+import json
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from ..options import listing
+from .output import whole_file
 from .size_limits import check_packing, check_shape
 
 ARRAY_SUFFIXES = (".npy", ".npz")
@@ -17,7 +19,8 @@ _READ_ERRORS = (ValueError, EOFError, zipfile.BadZipFile, zlib.error)
 class StoredArray(NamedTuple):
     """Features, and what `features` and `embed` store beside them.
 
-    `views` holds the number of columns in each view, and `origin` says what made the features.
+    `views` holds the number of columns in each view, and `origin` says what made the features. `bags` (n,) holds each
+    row's volume, `texts` the columns that were embedded, and `phrases` each phrase's scores (n,).
     """
 
     values: np.ndarray
@@ -25,13 +28,34 @@ class StoredArray(NamedTuple):
     thumbnails: np.ndarray | None
     views: tuple[int, ...]
     origin: str | None
+    bags: np.ndarray | None = None
+    texts: dict[str, list[str]] | None = None
+    phrases: dict[str, list[float]] | None = None
+
+
+def write_array(path: Path, stored: StoredArray) -> None:
+    """Write a .npz file that `read_array` reads."""
+    arrays: dict[str, Any] = {
+        "features": stored.values,
+        "views": np.array(stored.views, int),
+        "origin": stored.origin or "",
+    }
+    for name in ("ids", "thumbnails", "bags"):
+        if getattr(stored, name) is not None:
+            arrays[name] = np.asarray(getattr(stored, name))
+    for name in ("texts", "phrases"):
+        if getattr(stored, name):
+            # In an array of strings, each would take the room of the longest.
+            arrays[name] = np.frombuffer(json.dumps(getattr(stored, name)).encode(), np.uint8)
+    with whole_file(path) as file:
+        np.savez(file, **arrays)
 
 
 def read_array(path: Path, is_table: bool = True) -> StoredArray:
     """Return the array in a .npy file, or the one in a .npz file that is alone there or is called "features".
 
-    Beside it, a .npz file may hold "ids", "thumbnails", "views" and "origin". The limit on columns is for
-    an array that `is_table`, and not for one of volumes.
+    Beside it, a .npz file may hold the other fields of `StoredArray`. The limit on columns is for an array
+    that `is_table`, and not for one of volumes.
     """
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -48,12 +72,17 @@ def read_array(path: Path, is_table: bool = True) -> StoredArray:
     rows = len(np.atleast_1d(values))
     columns = int(np.prod(values.shape[1:]))
     check_shape(path, rows, columns if is_table else 0)
+    # A user's own file may have arrays of the same names.
+    own = arrays if "origin" in arrays and "views" in arrays else {}
     return StoredArray(
         values=values,
         ids=None if ids is None else ids.astype(str).tolist(),
         thumbnails=thumbnails,
         views=_as_views(arrays.get("views")),
         origin=_as_origin(arrays.get("origin")),
+        bags=_as_bags(own.get("bags"), rows),
+        texts=_as_columns(own.get("texts"), rows, str),
+        phrases=_as_columns(own.get("phrases"), rows, float),
     )
 
 
@@ -77,6 +106,22 @@ def _as_views(array: np.ndarray | None) -> tuple[int, ...]:
 def _as_origin(array: np.ndarray | None) -> str | None:
     is_one_text = array is not None and array.ndim == 0 and array.dtype.kind == "U"
     return str(array) if is_one_text else None
+
+
+def _as_bags(array: np.ndarray | None, rows: int) -> np.ndarray | None:
+    are_codes = array is not None and array.shape == (rows,) and array.dtype.kind in "iu"
+    return array if are_codes else None
+
+
+def _as_columns(array: np.ndarray | None, rows: int, kind: type) -> dict[str, Any] | None:
+    """Return the columns in an array of the bytes of JSON, or None unless each has `rows` cells of this `kind`."""
+    if array is None or array.dtype != np.uint8:
+        return None
+    try:
+        columns = {str(name): list(map(kind, cells)) for name, cells in dict(json.loads(array.tobytes())).items()}
+    except (ValueError, TypeError):
+        return None
+    return columns if all(len(cells) == rows for cells in columns.values()) else None
 
 
 def _load(path: Path) -> dict[str, np.ndarray]:

@@ -11,6 +11,8 @@ from ..options import check_choice, check_count, option
 MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
 TEXT_POLICIES = ("error", "drop", "one-hot")
 DELIMITER_HELP = "What separates the cells of a text file: one character, tab or space. Default: detected."
+TEXT_COLUMN_HELP = "Make the features from the texts in these columns, by --model or else by their words."
+VOLUMES_HELP = "Read all slices of each DICOM series, multi-frame file or stack."
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _MANY = list[str] | None
 
@@ -23,7 +25,9 @@ class ReadOptions:
         None, "The ids: one column, or several such as patient,visit. Default: a column named like an id.", type=_MANY
     )
     image_column: str | None = option(None, "A manifest's column of images, as paths or bytes. Default: detected.")
-    volumes: bool = option(False, "Read all slices of each DICOM series, multi-frame file or stack.", flag="--volumes")
+    text_column: Sequence[str] = option(None, TEXT_COLUMN_HELP, type=_MANY)
+    show: Sequence[str] = option(None, "Further columns for the sheet and the labelling page: a,b.", type=_MANY)
+    volumes: bool = option(False, VOLUMES_HELP, flag="--volumes")
     embeddings: Path | None = option(None, "The features of a manifest's rows, by id: a file, or a folder of slides.")
     columns: Sequence[str] = option(None, "Use only these columns: a,b,c.", type=_MANY)
     exclude: Sequence[str] = option(None, "Leave out these columns: a,b,c.", type=_MANY)
@@ -51,13 +55,14 @@ class ReadOptions:
             object.__setattr__(self, "delimiter", _one_character(self.delimiter))
         if self.header_line is not None:
             check_count(option_name("header_line"), self.header_line, minimum=0)
-        for name in ("id_column", "columns", "exclude", "missing_code"):
+        for name in ("id_column", "text_column", "show", "columns", "exclude", "missing_code"):
             object.__setattr__(self, name, _texts(getattr(self, name)))
 
     @property
     def named_columns(self) -> list[str]:
         """Return the names of columns in any of the options, as they were given."""
-        return [name for name in (*self.id_column, self.image_column, *self.columns, *self.exclude) if name]
+        names = (*self.id_column, self.image_column, *self.text_column, *self.show, *self.columns, *self.exclude)
+        return [name for name in names if name]
 
 
 def _one_character(delimiter: str) -> str:

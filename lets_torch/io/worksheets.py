@@ -29,6 +29,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'", "\t", "\r")
 _OOXML_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _LABEL_COLUMN = 2
 _NARROWEST_COLUMN = 12
+_WIDEST_COLUMN = 80
+# Excel's cells hold 32,767 units of UTF-16, and a character takes one or two.
+_LONGEST_CELL = 16_000
+_CUT_MARK = " [cut short here]"
 _FILE_SUFFIX = re.compile(r"\.[A-Za-z]\w{1,4}$")
 # Label Studio puts a UUID, or its start, before the name of an uploaded file.
 _UPLOAD = re.compile(
@@ -99,8 +103,16 @@ def _rows(ids: Sequence[Any], identifiers: Mapping[str, Any] | None) -> list[lis
     columns = identifiers or {}
     rows = [["id", "label", *map(heading_of, columns)]]
     for name, *cells in zip(ids, *columns.values(), strict=True):
-        rows.append([str(name), "", *map(str, cells)])
+        rows.append([str(name), "", *map(_fitted, cells)])
     return rows
+
+
+def _fitted(cell: Any) -> str:
+    """Return a cell that is there to be read, as text with which a spreadsheet opens and the sheet reads back."""
+    text = re.sub("[\x00\ufffe\uffff]", "\ufffd", str(cell))
+    if len(text) > _LONGEST_CELL:
+        return text[:_LONGEST_CELL] + _CUT_MARK
+    return text
 
 
 def _escaped_rows(ids: Sequence[Any], identifiers: Mapping[str, Any] | None) -> list[list[str]]:
@@ -117,6 +129,7 @@ def _escape_formula(cell: str) -> str:
 
 def _write_workbook(path: Path, rows: list[list[str]]) -> None:
     from openpyxl import Workbook
+    from openpyxl.styles import Alignment
 
     book = Workbook()
     sheet = book.active
@@ -128,8 +141,10 @@ def _write_workbook(path: Path, rows: list[list[str]]) -> None:
             cell.data_type = "s"
             cell.number_format = "@"
             cell.quotePrefix = True
+            if len(text) > _WIDEST_COLUMN or "\n" in text:
+                cell.alignment = Alignment(wrap_text=True, vertical="top")
         longest = max(map(len, texts))
-        sheet.column_dimensions[cell.column_letter].width = max(_NARROWEST_COLUMN, longest + 2)
+        sheet.column_dimensions[cell.column_letter].width = min(max(_NARROWEST_COLUMN, longest + 2), _WIDEST_COLUMN)
     # A workbook whose file fails under it complains again when it is collected.
     content = io.BytesIO()
     with whole_file(path) as file:

@@ -26,9 +26,12 @@ class Exhibits:
         self.notes: list[str] = []
         self._folder = folder
         self._settings = folder.settings
+        # With this pooling the label belongs to the row, so the subject's other images would only mislead.
+        self._is_row_alone = folder.settings.pooling == "one"
         self._subjects = folder.array("subjects")
         self._files = self._find_files(folder, images)
         self._texts = folder.texts("texts") or {}
+        self._shown = folder.shown
         self.are_images = self._files is not None or folder.has_array("thumbnails")
         if self.are_images and self._files is None:
             self._thumbnails = folder.array("thumbnails")
@@ -80,7 +83,7 @@ class Exhibits:
     def _images_of_subject(self, row: int) -> list[tuple[int, int | None]]:
         """Return the images of a row's subject, in order: the row of each, and its number if it is a file's slice."""
         rows = [row]
-        if self._subjects is not None:
+        if self._subjects is not None and not self._is_row_alone:
             rows = np.flatnonzero(self._subjects == self._subjects[row]).tolist()
         if self._files is None:
             return [(member, None) for member in rows]
@@ -105,10 +108,18 @@ class Exhibits:
         return png(pixels, None if is_whole else _FITTED_SIDE), window
 
     def fields(self, row: int) -> dict[str, list[tuple[str, str]]]:
-        """Return the texts that the features are an embedding of, if the study has them, and else the features."""
+        """Return the texts that the features are an embedding of, if the study has them, and else the features.
+
+        The `captions` come first.
+        """
         if self._texts:
-            return {"texts": [(name, cells[row]) for name, cells in self._texts.items()]}
-        return {"cells": self._cells(row)}
+            return {"texts": [(name, cells[row]) for name, cells in (self._shown | self._texts).items()]}
+        features = [(name, value) for name, value in self._cells(row) if name not in self._shown]
+        return {"cells": [*self.captions(row), *features]}
+
+    def captions(self, row: int) -> list[tuple[str, str]]:
+        """Return the name and the row's cell of each column that was named to be shown."""
+        return [(name, cells[row]) for name, cells in self._shown.items()]
 
     def _cells(self, row: int) -> list[tuple[str, str]]:
         """Return each column's name and value. The one-hot columns of a category are one cell again."""

@@ -99,7 +99,9 @@ class _Views:
         state = self._session.state(wanted)
         state |= {"images": self._exhibits.are_images, "notes": self._exhibits.notes}
         if self._exhibits.are_images and state["position"] is not None:
-            state["stack"] = self._exhibits.stack(self._session.row_at(state["position"]))
+            row = self._session.row_at(state["position"])
+            state["stack"] = self._exhibits.stack(row)
+            state["captions"] = self._exhibits.captions(row)
         return state
 
     def row(self, position: int) -> ResponseReturnValue:

@@ -54,17 +54,43 @@ def phrase_scores(
     [False, True]
     """
     sides = read_phrases(phrases)
-    rows = as_rows(embeddings, "embeddings")
-    loaded = text_model(model)
-    directions = _directions(sides, loaded, resolve_device(device, embeddings))
-    width = directions.shape[1]
-    _check_made_by(loaded, embeddings, rows.shape[1], width)
+    as_rows(embeddings, "embeddings")
+    scorer = PhraseScorer(sides, text_model(model), resolve_device(device, embeddings))
+    return pd.DataFrame(scorer.scores(embeddings), index_of(embeddings), scorer.phrases)
 
-    scores = np.empty((len(rows), len(sides)))
-    for part in chunks(*rows.shape):
-        by_column = to_tensor(rows[part], CPU).double().unflatten(1, (-1, width))
-        scores[part] = (functional.normalize(by_column, dim=2).mean(1) @ directions.T).numpy()
-    return pd.DataFrame(scores, index_of(embeddings), list(sides))
+
+class PhraseScorer:
+    """Phrases, as `read_phrases` gives their `sides`, in the space of a model. It does not keep the model."""
+
+    def __init__(self, sides: dict[str, list[str]], model: TextModel, device: torch.device) -> None:
+        self.phrases = list(sides)
+        self._directions = _directions(sides, model, device)
+        self._name = model.name
+        self._source = model.source
+
+    def scores(self, embeddings: Any) -> np.ndarray:
+        """Return the float64 scores (n, phrases) of the model's own `embeddings`."""
+        rows = as_rows(embeddings, "embeddings")
+        width = self._directions.shape[1]
+        self._check_made_by(embeddings, rows.shape[1], width)
+        scores = np.empty((len(rows), len(self.phrases)))
+        for part in chunks(*rows.shape):
+            by_column = to_tensor(rows[part], CPU).double().unflatten(1, (-1, width))
+            scores[part] = (functional.normalize(by_column, dim=2).mean(1) @ self._directions.T).numpy()
+        return scores
+
+    def _check_made_by(self, embeddings: Any, given_width: int, width: int) -> None:
+        """Refuse embeddings of another width than the model's, and warn of those that name another model."""
+        widths = set(views_of(embeddings)) or {given_width}
+        if widths != {width}:
+            raise ValueError(
+                f"The embeddings have {given_width} columns, and {self._name} gives {width}. Make them with `embed` or "
+                "`text_features` and this model. Those of `image_features` will not do."
+            )
+        origin = origin_of(embeddings)
+        if origin and PurePath(self._source).name not in origin:
+            sources = f"The embeddings came from {origin}, and the phrases from {self._name}."
+            warn(f"{sources} Only one model's are comparable.")
 
 
 def read_phrases(phrases: str | Iterable[str]) -> dict[str, list[str]]:
@@ -103,16 +129,3 @@ def _directions(sides: dict[str, list[str]], model: TextModel, device: torch.dev
             direction = direction - vectors[opposite[0]]
         directions.append(direction)
     return torch.stack(directions)
-
-
-def _check_made_by(model: TextModel, embeddings: Any, given_width: int, width: int) -> None:
-    """Refuse embeddings of another width than the model's, and warn of those that name another model."""
-    widths = set(views_of(embeddings)) or {given_width}
-    if widths != {width}:
-        raise ValueError(
-            f"The embeddings have {given_width} columns, and {model.name} gives {width}. Make them with `embed` or "
-            "`text_features` and this model. Those of `image_features` will not do."
-        )
-    origin = origin_of(embeddings)
-    if origin and PurePath(model.source).name not in origin:
-        warn(f"The embeddings came from {origin}, and the phrases from {model.name}. Only one model's are comparable.")

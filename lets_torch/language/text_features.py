@@ -1,15 +1,18 @@
 """Features for any texts, from a pretrained model or from counts of their words."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..devices import Device, resolve_device
-from ..notes import warn
+from ..notes import Note, raise_warnings
 from ..options import Progress
 from ..preprocessing.views import with_views
 from .pretrained import Model, text_model
+from .text_model import TextModel
 from .texts import distinct_texts, read_texts
 from .word_counts import latent_semantics
 
@@ -58,6 +61,15 @@ def text_features(
     columns = read_texts(texts)
     target = resolve_device(device)
     loaded = None if model is None else text_model(model)
+    features, warnings = embedded_columns(columns, loaded, target, progress)
+    raise_warnings(warnings)
+    return features
+
+
+def embedded_columns(
+    columns: Sequence[list[str]], loaded: TextModel | None, device: torch.device, progress: Progress | None
+) -> tuple[np.ndarray, list[Note]]:
+    """Return what `text_features` does for these `columns` of texts and this `loaded` model, and its warnings."""
     distinct = [distinct_texts(column) for column in columns]
     total = sum(len(different) for different, _ in distinct)
 
@@ -70,7 +82,7 @@ def text_features(
         if loaded is None:
             rows = latent_semantics(different, advance)
         else:
-            embedded = loaded.embed(different, target, advance)
+            embedded = loaded.embed(different, device, advance)
             rows = embedded.rows
             cut_short += int(embedded.is_cut_short[places].sum())
             unreadable += int(embedded.is_unreadable[places].sum())
@@ -84,15 +96,18 @@ def text_features(
         origin += f", with {cut_short:,} of {count:,} texts cut short at {loaded.limit:,} tokens"
     if empty:
         origin += f", with {empty:,} of {count:,} texts missing or empty"
+    warnings = []
     if loaded and unreadable > _MOST_UNREADABLE_SHARE * count:
-        warn(
+        problem = (
             f"Most of the characters in {unreadable:,} of {count:,} texts are unknown to {loaded.name}, so it cannot "
             "tell those texts apart. Use a multilingual model, such as "
             "'sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2', or none."
         )
+        warnings.append(Note.warning(problem))
     if len(blocks) == 1:
-        return with_views(blocks[0], (), origin)
-    return with_views(np.hstack(blocks), tuple(block.shape[1] for block in blocks), origin)
+        return with_views(blocks[0], (), origin, "a row"), warnings
+    views = tuple(block.shape[1] for block in blocks)
+    return with_views(np.hstack(blocks), views, origin, "a row"), warnings
 
 
 def _advance(progress: Progress | None, before: int, total: int, done: int, _: int) -> None:

@@ -22,8 +22,9 @@ from ..io.read_options import ReadOptions
 from ..io.tables.stack import locate
 from ..options import listing
 from .features import Features, picked
+from .metadata import MetadataColumn
 from .missing_values import Draft
-from .views import origin_notes, origin_of, views_of, with_views
+from .views import bags_in, origin_notes, origin_of, views_of, with_views
 
 # Flat rows as long as an image of 8 by 8 pixels may be images.
 _FEWEST_PIXELS = 64
@@ -51,11 +52,15 @@ def array_draft(sources: Sequence[Any], titles: Sequence[str], options: ReadOpti
     if values.ndim > 2 and options.missing_code:
         raise ValueError(f"{titles[0]} has {values.ndim} axes; a code for missing values applies to rows and columns.")
     is_complete = values.ndim > 2 or (is_finite(values) and not options.missing_code)
+    draft = Draft(features, where, is_finite=is_complete)
+    if features.phrases:
+        # Hints go through the draft, which drops them with their rows.
+        hints = zip(features.phrases, np.asarray(features.metadata.hint).T, strict=True)
+        draft.metadata = [MetadataColumn("hint", phrase, scores) for phrase, scores in hints]
     if is_complete:
-        return Draft(features, where, is_finite=True)
+        return draft
 
     features.values = with_gaps(values, options.missing_code)
-    draft = Draft(features, where)
     if isinstance(sources[0], torch.Tensor):
         device = sources[0].device
         draft.finish = lambda settled: replace(settled, values=torch.from_numpy(settled.values).to(device))
@@ -81,13 +86,18 @@ def _read_array(source: Any, title: str, options: ReadOptions) -> Features:
     elif source.suffix.lower() in ARRAY_SUFFIXES:
         stored = read_array(source)
         part = Features(stored.values, stored.ids, thumbnails=stored.thumbnails)
-        source = with_views(stored.values, stored.views, stored.origin)
+        describes = "a row" if stored.texts else "an image"
+        source = with_views(stored.values, stored.views, stored.origin, describes, stored.bags)
+        part.texts = stored.texts or {}
+        part.shown = part.texts
+        if stored.phrases:
+            part = part.with_phrases(list(stored.phrases), np.column_stack(list(stored.phrases.values())))
     else:
         raise ValueError("Give two tables or two arrays: an array has no column names to match.")
     values = numeric(part.values, title)
     if not options.transpose:
-        views = views_of(source)
-        return replace(part, values=values, views=views, made_by=origin_of(source), notes=origin_notes(source))
+        part = replace(part, views=views_of(source), made_by=origin_of(source), bags=bags_in(source))
+        return replace(part, values=values, notes=origin_notes(source))
     if values.ndim != 2 or part.ids or part.names:
         raise ValueError(f"{setting('transpose', True)} needs tables, or matrices without ids; {title} is neither.")
     return replace(part, values=values.T)
@@ -105,7 +115,20 @@ def _as_groups(parts: Sequence[Features], titles: Sequence[str]) -> Features:
     notes = []
     for part in parts:
         notes += [note for note in part.notes if note not in notes]
-    return replace(parts[0], values=values, groups=groups, notes=notes, ids=None, thumbnails=None)
+    first = parts[0]
+    joined = Features(values, names=first.names, origins=first.origins, views=first.views, made_by=first.made_by)
+    return replace(joined, groups=groups, notes=notes, bags=_joined_bags(parts))
+
+
+def _joined_bags(parts: Sequence[Features]) -> np.ndarray | None:
+    """Return a code (n,) for each row's volume that no two parts share, or None if no part has volumes."""
+    if all(part.bags is None for part in parts):
+        return None
+    codes = []
+    for number, part in enumerate(parts):
+        own = np.arange(len(part.values)) if part.bags is None else part.bags
+        codes.append(len(parts) * own + number)
+    return np.concatenate(codes)
 
 
 def _columns_by_precision(sources: Sequence[Any], parts: Sequence[Features]) -> dict[Precision, list[int]]:

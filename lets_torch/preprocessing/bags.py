@@ -21,7 +21,7 @@ def with_bags_as_subjects(features: Features, bags: np.ndarray) -> Features:
 
 
 def mind_volumes(draft: Draft) -> None:
-    """Let the draft of an array keep the slices of a NIfTI file together, and warn if it holds volumes as flat rows."""
+    """Let the draft of an array keep the slices of each volume together, and warn if it holds volumes as flat rows."""
     features = draft.features
     if features.values.ndim == 5:
         text = (
@@ -29,17 +29,21 @@ def mind_volumes(draft: Draft) -> None:
             f"images, use {setting('volumes', True)}."
         )
         features.notes.append(Note.warning(text))
-    if features.ids is None:
-        return
-    # The command `features` writes a row for each slice, and only the ids tell of the volumes.
-    parts = [split_slice_name(name) for name in features.ids]
-    if not any(number is not None and is_nifti(volume) for volume, number in parts):
-        return
-    codes = {volume: code for code, volume in enumerate(dict.fromkeys(volume for volume, _ in parts))}
-    bags = np.array([codes[volume] for volume, _ in parts])
+    if features.bags is None and features.ids is not None:
+        features.bags = _nifti_bags(features.ids)
     finish = draft.finish
 
     def with_subjects(rows: Features) -> Features:
-        return with_bags_as_subjects(finish(rows), bags if rows.kept is None else bags[rows.kept])
+        rows = finish(rows)
+        return rows if rows.bags is None else with_bags_as_subjects(rows, rows.bags)
 
     draft.finish = with_subjects
+
+
+def _nifti_bags(ids: list[str]) -> np.ndarray | None:
+    """Return a code (n,) for each row's volume, if the ids are those of the slices of NIfTI files."""
+    parts = [split_slice_name(name) for name in ids]
+    if not any(number is not None and is_nifti(volume) for volume, number in parts):
+        return None
+    codes = {volume: code for code, volume in enumerate(dict.fromkeys(volume for volume, _ in parts))}
+    return np.array([codes[volume] for volume, _ in parts])

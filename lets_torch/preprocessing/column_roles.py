@@ -252,7 +252,7 @@ def embedded_texts(stack: Stack, features: Sequence[str], hidden: Collection[str
 
     An embedding is a column of vectors, or many columns such as e0, e1, ... A person can label the text, and not these.
     """
-    prose = [name for name in stack.names if name not in hidden and _is_prose(stack, name)]
+    prose = [name for name in stack.names if name not in hidden and is_prose(stack, name)]
     if not prose:
         return []
     if numbered_columns(features) or any(holds_vectors(stack, name) for name in features):
@@ -272,13 +272,13 @@ def numbered_columns(columns: Sequence[str]) -> dict[str, list[int]]:
     return {f"{columns[places[0]]} to {columns[places[-1]]}": places for places in runs}
 
 
-def _is_prose(stack: Stack, name: str) -> bool:
+def is_prose(stack: Stack, name: str) -> bool:
     """Return whether a column holds mostly distinct phrases. Notes about a row and people's names do not count."""
     if not stack.is_shared(name) or stack.types(name)[0] != pa.string():
         return False
     sheet, own = stack.parts(name)[0]
     cells = sheet.columns[own][:_SAMPLED_TEXTS].to_pylist()
-    phrases = {cell for cell in cells if cell and _is_phrase(cell)}
+    phrases = {cell for cell in cells if cell and is_phrase(cell)}
     is_varied = len(phrases) > len(cells) / 2
     is_called_text = bool(phrases) and name.lower() == "text"
     if not (is_varied or is_called_text):
@@ -286,7 +286,8 @@ def _is_prose(stack: Stack, name: str) -> bool:
     return not (names.is_notes_name(name) or names.is_id_name(name) or holds_vectors(stack, name))
 
 
-def _is_phrase(cell: str) -> bool:
+def is_phrase(cell: str) -> bool:
+    """Return whether a cell holds several words, and is no date and no image's path."""
     return bool(_PHRASE.search(cell)) and not is_date(cell) and not has_image_suffix(cell)
 
 

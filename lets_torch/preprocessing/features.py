@@ -55,7 +55,7 @@ class Features:
     origins: list[str] | None = None
     # The number of columns in each group of them, such as the colour or the texture of images.
     views: tuple[int, ...] = ()
-    # The model that made the features from images.
+    # The model that made the features from images or texts.
     made_by: str | None = None
     is_imputed: bool = False
     # Where the images are: an absolute folder and, unless the ids lead to the files, each row's path within it.
@@ -65,6 +65,12 @@ class Features:
     texts: dict[str, list[str]] = field(default_factory=dict)
     # Those of the hints, by their names in `metadata`, that are a model's scores for phrases.
     phrases: tuple[str, ...] = ()
+    # The columns that were named for whoever labels the rows, `texts` among them. The sheet and the page show these.
+    shown: dict[str, list[str]] = field(default_factory=dict)
+    # A model's own outputs (n, d), if the values are more or other than these. They are kept until phrases are scored.
+    embeddings: np.ndarray | None = None
+    # A code for each row's volume, if the rows are slices that come without a table.
+    bags: np.ndarray | None = None
     # What stood for a gap in the source, and so may in the rows that a result's model is given.
     missing_code: tuple[str, ...] = ()
     # The columns whose role `notes` warns of already.
@@ -102,6 +108,19 @@ class Features:
         columns = self.places_by_column().items()
         return {title: places for title, places in columns if names[places[0]] == f"{title}[0]"}
 
+    def computed_columns(self) -> list[int]:
+        """Return the features that were computed from images or texts, so that none of their cells can be a slip."""
+        if not (self.made_by or self.views):
+            return []
+        if self.names is None:
+            return list(range(self.width))
+        return [place for title, places in self.vector_columns().items() if title in self.texts for place in places]
+
+    def with_phrases(self, phrases: Sequence[str], scores: np.ndarray) -> "Features":
+        """Return the features with the `scores` (n, phrases) as further hints, each named by its phrase."""
+        metadata = self.metadata.with_hints(phrases, scores)
+        return replace(self, metadata=metadata, phrases=(*self.phrases, *phrases))
+
     def with_readable_ids(self) -> "Features":
         r"""Return the features with an escape such as \xe9 for each byte of an id that is not UTF-8.
 
@@ -122,6 +141,7 @@ class Features:
             values=self.values[rows],
             identifiers={name: cells[rows] for name, cells in self.identifiers.items()},
             texts={name: picked(cells, rows) for name, cells in self.texts.items()},
+            shown={name: picked(cells, rows) for name, cells in self.shown.items()},
             metadata=self.metadata.of_rows(rows),
             kept=rows,
         )
@@ -129,10 +149,10 @@ class Features:
             subset.kept = self.kept[rows]
         if self.ids is not None:
             subset.ids = picked(self.ids, rows)
-        if self.groups is not None:
-            subset.groups = self.groups[rows]
-        if self.thumbnails is not None:
-            subset.thumbnails = self.thumbnails[rows]
+        for name in ("groups", "thumbnails", "embeddings", "bags"):
+            array = getattr(self, name)
+            if array is not None:
+                setattr(subset, name, array[rows])
         return subset
 
     def cells(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:

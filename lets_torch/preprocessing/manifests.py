@@ -216,7 +216,7 @@ def manifest_rows(
     if free:
         origin += f" Columns that are not features: {listing(free, 20)}."
     draft.features.notes.append(Note(origin))
-    _check_unused_columns(draft, stack, free, request)
+    check_unused_columns(draft, stack, free, request)
     return draft
 
 
@@ -228,13 +228,13 @@ def bare_draft(stack: Stack, request: Request) -> tuple[Draft, list[str]]:
     return draft, free
 
 
-def _check_unused_columns(draft: Draft, stack: Stack, unused: list[str], request: Request) -> None:
+def check_unused_columns(draft: Draft, stack: Stack, unused: list[str], request: Request) -> None:
     """Ask about a column of subjects, and warn of one of sites, unless the user has given these."""
     for name in unused:
         role = role_beside_images(stack, name)
         if role is Role.SUBJECT and request.could_take("subjects"):
             problem = (
-                f"Column {name!r} repeats, and images of one subject are not independent. Use "
+                f"Column {name!r} repeats, and rows of one subject are not independent. Use "
                 f"{setting('subjects', name)}, or {setting('exclude', [name])} if it is no subject."
             )
             draft.decisions.append(Decision(problem, {"subjects": name}))
@@ -296,6 +296,7 @@ def with_features_of(encoded: Features, rows: Features) -> Features:
         ids=rows.ids,
         groups=rows.groups,
         identifiers=rows.identifiers,
+        shown=rows.shown,
         source=rows.source,
         kept=rows.kept,
         metadata=rows.metadata,

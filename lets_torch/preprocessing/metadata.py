@@ -31,13 +31,19 @@ _MOST_UNKNOWN_NAMES = 4
 
 SUBJECTS_HELP = "The column that says whose row it is, if a subject has several."
 STRATA_HELP = "Compare only within these columns, such as site,sex."
+PHRASE_HELP = (
+    "Words for what you expect to differ, such as 'a dog' or 'a dog <-> a cat'. Needs --model. Repeat for more."
+)
 _COLUMN = str | None
 _COLUMNS = list[str] | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class GivenMetadata:
-    """For each role, what the user gave: a value for each row, or the names of a table's columns."""
+    """For each role, what the user gave: a value for each row, or the names of a table's columns.
+
+    `phrases` become further hints, once a model has scored them.
+    """
 
     title: ClassVar[str] = "About the rows"
 
@@ -45,6 +51,7 @@ class GivenMetadata:
     strata: Any = option(None, STRATA_HELP, type=_COLUMNS)
     covariates: Any = option(None, "Ask what the features add to these columns, such as age,sex.", type=_COLUMNS)
     hint: Any = option(None, "Columns of scores that you expect to matter.", type=_COLUMNS)
+    phrases: Any = option(None, PHRASE_HELP, type=_COLUMNS, flag="--phrase")
     pooling: str | None = option(
         None, "What stands for a subject: its mean, as by default; prototypes, to find a few odd rows; or one row."
     )
@@ -94,6 +101,19 @@ class RowMetadata:
                 f"in any way. Cut them into bands, and give those as {setting('strata')}."
             )
         return replace(self, pooling=pooling)
+
+    def with_hints(self, names: Sequence[str], scores: np.ndarray) -> "RowMetadata":
+        """Return these metadata with the named `scores` (n, h) as further hints. Nameless ones go by their number."""
+        own_names = self.names.get("hint", [])
+        if self.hint is not None:
+            count = self.hint.shape[1]
+            if len(own_names) != count:
+                own_names = [f"hint {number}" for number in range(1, count + 1)]
+            scores = np.column_stack([self.hint, scores])
+        repeated = [name for name in names if name in own_names]
+        if repeated:
+            raise ValueError(f"There is a hint called {repeated[0]!r} already. Leave that phrase out.")
+        return replace(self, hint=scores, names=self.names | {"hint": [*own_names, *names]})
 
     def of_rows(self, rows: np.ndarray) -> "RowMetadata":
         """Return the metadata of these rows, with codes that count from 0 again."""
@@ -371,6 +391,8 @@ def joined_metadata(columns: Sequence[MetadataColumn]) -> RowMetadata:
         if not of_role:
             continue
         names[role] = [column.name for column in of_role if column.name is not None]
+        if role == "hint" and names[role]:
+            names[role] = [column.name or f"hint {number}" for number, column in enumerate(of_role, 1)]
         if role in CODED_ROLES:
             arrays[role] = renumbered(np.column_stack([column.values for column in of_role]))
         else:

@@ -9,6 +9,7 @@ from ..arrays import Rows, to_tensor
 from ..devices import CPU
 from ..notes import Note
 from ..options import listing
+from .features import Features
 
 RowName = Callable[[int], str]
 
@@ -120,6 +121,13 @@ def _greatest_ordinary_distance(distances: np.ndarray) -> float:
         if is_far and (are_codes or are_few):
             return float(greatest)
     return np.inf
+
+
+def outlier_warnings(found: Sequence[ColumnOutliers], rows: Rows, features: Features) -> list[Note]:
+    """Return the `outlier_notes` of the user's own columns. A far cell in a computed one is only an unusual image."""
+    computed = set(features.computed_columns())
+    own = [outliers for outliers in found if outliers.column not in computed]
+    return outlier_notes(own, rows, features.names, features.row_name)
 
 
 def outlier_notes(

@@ -1,7 +1,7 @@
 """The one way in: paths, frames, arrays and images become `Features`.
 
-Tables go through `table_features`, those that list images through `manifests`, and arrays through `array_features`.
-Each gives a `Draft`, whose gaps and open decisions `missing_values` settles.
+Tables go through `table_features`, those that list images through `manifests`, those of texts through `text_tables`,
+and arrays through `array_features`. Each gives a `Draft`, whose gaps and open decisions `missing_values` settles.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import setting
 from ..arrays import as_frame, column_names, text_columns
 from ..io.images.manifests import as_table, image_columns, with_first_row
 from ..io.images.sources import is_image_source
@@ -38,6 +39,7 @@ from .manifests import ImageEncoder, find_image_column, manifest_draft
 from .metadata import GivenMetadata, given_columns, mentioned_names, read_column
 from .missing_values import Draft, settle_missing_values
 from .table_features import Request, table_draft
+from .text_tables import TextEncoder, as_text_tables, text_draft
 
 # These only bound the cost.
 _MOST_SPELLINGS = 50
@@ -54,6 +56,7 @@ def read_features(
     group_column: str | None = None,
     pick: Sequence[str] | None = None,
     encode: ImageEncoder | None = None,
+    encode_texts: TextEncoder | None = None,
     ids: Any = None,
     may_adjust: bool = True,
     is_comparison: bool = False,
@@ -61,20 +64,26 @@ def read_features(
     """Return the `sources`, one above the other, as features without gaps, and raise the warnings about them.
 
     Each source is a group, unless `group_column` holds the groups. With `pick`, just two of that column's groups are
-    kept: those named, or its only two if `pick` is empty. `encode` turns images into features. `ids`, one for each
-    row of the source, take the place of those that it has.
+    kept: those named, or its only two if `pick` is empty. `encode` turns images into features, and
+    `encode_texts` texts. `ids`, one for each row of the source, take the place of those that it has.
 
     Metadata are suggested only if the caller takes any, and so passes `given`; covariates only for a study that
     `may_adjust` for them. `is_comparison` says that the groups will be tested against each other, so that gaps
     which are more common in one of them matter.
     """
     options = options or ReadOptions()
-    request = Request(options, given, group_column, pick, may_adjust and not is_comparison)
     # After transposing, a frame's index names the features and not the rows.
     index = None if options.transpose else _joined_index(sources)
+    if encode_texts:
+        sources, options = as_text_tables(sources, options)
+    elif options.text_column or (given and given.phrases):
+        raise ValueError(f"{setting('text_column')} and phrases are for a pool of features, and cannot be used here.")
+    request = Request(options, given, group_column, pick, may_adjust and not is_comparison)
     sources = _normalised(sources)
 
-    if any(map(holds_embeddings, sources)):
+    if encode_texts and options.text_column:
+        draft = _read_texts(sources, request, encode_texts)
+    elif any(map(holds_embeddings, sources)):
         draft = embedding_draft(sources, request)
     elif options.embeddings:
         draft = joined_draft(sources, request, partial(_stacked, titles=_titles(sources), options=options, given=given))
@@ -234,6 +243,24 @@ def _read_tables(sources: Sequence[Any], request: Request, encode: ImageEncoder 
     else:
         draft = manifest_draft(stack, image_column, request, encode)
     draft.decisions = [*doubts, *draft.decisions]
+    return _with_notes_of(stack, draft)
+
+
+def _read_texts(sources: Sequence[Any], request: Request, encode: TextEncoder) -> Draft:
+    titles = _titles(sources)
+    for other in ("image_column", "volumes", "embeddings"):
+        if getattr(request.options, other):
+            raise ValueError(f"With {setting('text_column')} the features come from texts. Leave out {setting(other)}.")
+    for source, title in zip(sources, titles, strict=True):
+        is_folder_of_images = isinstance(source, Path) and is_image_source(source)
+        if not is_table(source) or is_folder_of_images or holds_embeddings(source):
+            raise ValueError(f"{title} is no table, and has no column {request.options.text_column[0]!r}.")
+    stack = _stacked(sources, titles, request.options, request.named_columns, request.given)
+    return _with_notes_of(stack, text_draft(stack, request, encode))
+
+
+def _with_notes_of(stack: Stack, draft: Draft) -> Draft:
+    """Return the draft with what there is to say of the files that it was read from."""
     draft.features.notes += stack.number_notes()
     for sheet in stack.sheets:
         draft.reading_warnings += [note for note in sheet.notes if note.is_warning]

@@ -29,6 +29,7 @@ from .column_roles import (
     has_repeats,
     id_candidates,
     index_columns,
+    is_prose,
     likeliest_id_column,
     visit_column,
 )
@@ -70,6 +71,13 @@ def table_draft(stack: Stack, request: Request) -> Draft:
     """Return the features of a table, with their gaps and the decisions that they need."""
     draft, free, chosen = read_row_columns(stack, request)
     free = _set_aside_embedded_texts(draft.features, stack, request.options, free, chosen)
+    hints = [
+        stack.find(column.name) for column in draft.given if column.role == "hint" and stack.has(column.name or "")
+    ]
+    if not chosen and (request.options.columns or not free):
+        # A score may be all that is known of the rows.
+        chosen = hints
+        free = hints
     columns = list(dict.fromkeys(chosen))
     if not request.options.columns:
         columns = _shared_columns(stack, free, draft.decisions)
@@ -88,6 +96,14 @@ def table_draft(stack: Stack, request: Request) -> Draft:
         causes = [note.text for note in draft.features.notes]
         raise ValueError(" ".join([f"{stack.first.path} has no column left to use as a feature.", *causes]))
     return draft
+
+
+def add_chosen_columns(draft: Draft, stack: Stack, request: Request, chosen: Sequence[str]) -> None:
+    """Make the `chosen` columns the draft's features, or add the decisions that they need."""
+    encoder = _Encoder(stack, request, chosen, draft)
+    for name in dict.fromkeys(chosen):
+        encoder.add(name)
+    encoder.finish()
 
 
 def _check_listed_files(draft: Draft, stack: Stack, request: Request) -> None:
@@ -126,6 +142,8 @@ def read_row_columns(stack: Stack, request: Request) -> tuple[Draft, list[str], 
     chosen = split_names(options.columns, stack.has)
     excluded = split_names(options.exclude, stack.has)
     reserved = [name for name in (*id_columns, request.group_column) if name]
+    embedded = split_names(options.text_column, stack.has)
+    reserved += embedded
     reserved += [str(column.name) for column in metadata if column.is_only_named]
     _check_orientation(stack, options, [*reserved, *chosen, *excluded])
 
@@ -134,9 +152,16 @@ def read_row_columns(stack: Stack, request: Request) -> tuple[Draft, list[str], 
     taken.update(stack.get(name) or stack.find(name) for name in excluded)
     chosen = [stack.find(name) for name in chosen if stack.get(name) not in taken]
     taken.update(chosen)
+    shown = [stack.find(name) for name in split_names(options.show, stack.has)]
+    _keep_texts(features, stack, [stack.find(name) for name in embedded], shown)
+    only_shown = [name for name in shown if name not in taken]
     free = [name for name in stack.names if name not in taken]
     id_columns = [stack.find(name) for name in id_columns]
     id_columns, free = _set_aside_ids(stack, options, id_columns, free, features.notes)
+    only_shown = [name for name in only_shown if name in free]
+    if only_shown:
+        features.notes.append(Note(f"Shown to whoever labels the rows, and not features: {listing(only_shown)}."))
+    free = [name for name in free if name not in only_shown]
 
     if id_columns:
         has_subjects = any(column.role == "subjects" for column in metadata)
@@ -153,6 +178,13 @@ def read_row_columns(stack: Stack, request: Request) -> tuple[Draft, list[str], 
     if may_go_to_a_lab and not id_columns:
         features.identifiers = _identifiers(stack, metadata)
     return draft, free, chosen
+
+
+def _keep_texts(features: Features, stack: Stack, embedded: Sequence[str], shown: Sequence[str]) -> None:
+    """Give the features the texts that are to be `embedded`, and with those the columns that are to be `shown`."""
+    # In the table's order, a question stands before its answer.
+    features.shown = {name: stack.texts(name) for name in stack.names if name in embedded or name in shown}
+    features.texts = {name: features.shown[name] for name in embedded}
 
 
 def likely_covariates(origins: Sequence[str], names: Sequence[str]) -> Decision | None:
@@ -557,8 +589,10 @@ class _Encoder:
         filled = int(column.is_filled.sum())
         if role is Role.FEATURE:
             self._add_categories(column, example_row)
+        elif role in (Role.ID, Role.TOO_MANY_CATEGORIES) and is_prose(self._stack, name):
+            self._ask_about_prose(name)
         elif role is Role.FREE_TEXT:
-            remedy = f"To keep it, list it with the other features in {setting('columns')}."
+            remedy = f"To test it, use {setting('text_column', name)}, or list it with others in {setting('columns')}."
             self._note(f"Column {name!r} holds free text, and was left out. {remedy}")
         elif role is Role.INCOMPLETE_IDS:
             problem = blank_ids_problem(name, self._stack.where(int(column.is_filled.argmin())))
@@ -612,6 +646,11 @@ class _Encoder:
             self._ask(f"{problem} Use {remedies}.", strata=name)
         else:
             self._ask_about_subjects(name)
+
+    def _ask_about_prose(self, name: str) -> None:
+        remedies = f"{setting('text_column', name)} to make the features from them, or {setting('exclude', [name])}"
+        problem = f"Column {name!r} holds texts, such as {self._stack.example(name, 0)}. Use {remedies}."
+        self._ask(problem, text_column=[name])
 
     def _ask_about_subjects(self, name: str) -> None:
         places, texts = self._stack.levels(name)

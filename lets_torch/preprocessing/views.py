@@ -19,15 +19,19 @@ class ViewArray(np.ndarray):
     """An ordinary array whose `views` count the columns in each group. Taking some of its rows keeps them.
 
     They only add power, so an array that loses them still gives a valid test. `origin` names the model that made the
-    features, for a study's record.
+    features, for a study's record, and `describes` says what a row stands for. If the rows are slices, `bags` (n,)
+    holds the position of each one's volume. No array that is taken from this one keeps those.
     """
 
     views: tuple[int, ...] = ()
     origin: str | None = None
+    describes: str = "an image"
+    bags: np.ndarray | None = None
 
     def __array_finalize__(self, source: Any) -> None:
         self.views = getattr(source, "views", ())
         self.origin = getattr(source, "origin", None)
+        self.describes = getattr(source, "describes", "an image")
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
         """Return what is computed from this array as a plain array or number."""
@@ -36,17 +40,25 @@ class ViewArray(np.ndarray):
         return array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return with_views, (np.asarray(self), self.views, self.origin)
+        return with_views, (np.asarray(self), self.views, self.origin, self.describes, self.bags)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return self.__reduce__()
 
 
-def with_views(values: np.ndarray, views: tuple[int, ...], origin: str | None = None) -> np.ndarray:
+def with_views(
+    values: np.ndarray,
+    views: tuple[int, ...],
+    origin: str | None = None,
+    describes: str = "an image",
+    bags: np.ndarray | None = None,
+) -> np.ndarray:
     """Return the `values` (n, d), not copied, as an array that knows its views and the model that made it."""
     array = values.view(ViewArray)
     array.views = views
     array.origin = origin
+    array.describes = describes
+    array.bags = bags
     return array
 
 
@@ -82,8 +94,15 @@ def origin_of(values: Any) -> str | None:
     return None
 
 
+def bags_in(values: Any) -> np.ndarray | None:
+    """Return the volume (n,) of each row, if the features know that they describe slices."""
+    if isinstance(values, ViewArray):
+        return values.bags
+    return None
+
+
 def origin_notes(values: Any) -> list[Note]:
     """Return a note that names the model that made the features, if they know it."""
     if not origin_of(values) or values.ndim != 2:
         return []
-    return [Note(f"The features are {values.shape[1]} numbers an image, from {values.origin}.")]
+    return [Note(f"The features are {values.shape[1]} numbers {values.describes}, from {values.origin}.")]

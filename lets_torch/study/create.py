@@ -81,6 +81,8 @@ def create_study(
         made_by=features.made_by,
         is_imputed=features.is_imputed,
         image_folder=str(features.folder) if features.folder else None,
+        phrases=list(features.phrases),
+        shown=list(features.shown),
         notes=list(map(str, notes)),
         reading_notes=list(map(str, features.notes)),
         created=store.now(),
@@ -146,6 +148,9 @@ def _arrays_of(features: Features) -> dict[str, np.ndarray]:
         arrays["image_paths"] = store.packed(features.image_paths)
     if features.texts:
         arrays["texts"] = store.packed(features.texts)
+    only_shown = {name: cells for name, cells in features.shown.items() if name not in features.texts}
+    if only_shown:
+        arrays["shown"] = store.packed(only_shown)
     return arrays | features.metadata.arrays
 
 
@@ -176,7 +181,7 @@ def create_follow_up(path: Path, first: StudyFolder, result: LabelEfficientResul
         left_out=settings.left_out,
         folder=Path(settings.image_folder) if settings.image_folder else None,
         image_paths=first.texts("image_paths"),
-        texts=first.texts("texts") or {},
+        shown=first.shown,
     )
     tests_before_first = settings.follows.tests if settings.follows else 0
     create_study(

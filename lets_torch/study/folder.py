@@ -15,7 +15,7 @@ import numpy as np
 from ..designs.design import Design
 from ..inference.significance import HypothesisTestResult
 from ..preprocessing.alignment import SourceRows
-from ..preprocessing.features import Features
+from ..preprocessing.features import Features, picked
 from ..preprocessing.labels import Label
 from ..preprocessing.metadata import RowMetadata
 from ..report.record import Entry, Population
@@ -188,6 +188,25 @@ class StudyFolder:
         cells = np.strings.decode(self.array("identifiers")[rows])
         return dict(zip(self.settings.identifiers, cells.T, strict=True))
 
+    @cached_property
+    def shown(self) -> dict[str, list[str]]:
+        """The columns that were named for whoever labels the rows, with a cell for each row."""
+        if not self.settings.shown:
+            return {}
+        columns = (self.texts("texts") or {}) | (self.texts("shown") or {})
+        return {name: columns[name] for name in self.settings.shown}
+
+    def sheet_columns(self, ids: Any) -> dict[str, Any]:
+        """Return the `identifiers` of these `ids`, and then their cells of the columns that are `shown`."""
+        with store.transaction(self.path) as records:
+            rows = records.rows_of(ids)
+        return self.identifiers(ids) | {name: picked(cells, rows) for name, cells in self.shown.items()}
+
+    @property
+    def sheet_column_names(self) -> list[str]:
+        """The names of the `sheet_columns`."""
+        return list(dict.fromkeys([*self.settings.identifiers, *self.settings.shown]))
+
     # The pool
 
     @property
@@ -230,7 +249,7 @@ class StudyFolder:
 
     @cached_property
     def features(self) -> Features:
-        """The features and the row metadata, without the ids."""
+        """The features, their texts and the row metadata, without the ids."""
         settings = self.settings
         return Features(
             self.array("features"),
@@ -239,6 +258,8 @@ class StudyFolder:
             views=tuple(settings.views),
             left_out=settings.left_out or [],
             made_by=settings.made_by,
+            texts=self.texts("texts") or {},
+            phrases=tuple(settings.phrases),
             is_imputed=settings.is_imputed,
             missing_code=tuple(settings.missing_code),
             thumbnails=self.array("thumbnails"),

@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from ..designs.reserve import unfair_reserve
+from ..encoder import Encoder
 from ..feedback import SILENT, Feedback
 from ..io.read_options import ReadOptions
 from ..notes import Note
 from ..preprocessing.features import Features
 from ..preprocessing.labels import label_from_text
 from ..preprocessing.metadata import GivenMetadata
-from ..preprocessing.pipeline import read_features
 from ..preprocessing.table_features import likely_covariates
 from ..report.words import reading_notes
-from ..vision.model_choice import ImageEncoder, ImageOptions
+from ..vision.model_choice import ImageOptions
 from .design_options import DesignOptions
 from .ids import numbering_note
 from .label_sheets import read_earlier
@@ -39,7 +39,7 @@ def start_from_files(
     device: str | None,
     feedback: Feedback = SILENT,
 ) -> Study:
-    """Return a new study in the folder `path`, on the table, array or images at `pool_path`.
+    """Return a new study in the folder `path`, on the table, array, images or texts at `pool_path`.
 
     `classes` are spelt as in a sheet. `earlier` is a sheet of labels, or another study's folder.
     """
@@ -48,9 +48,8 @@ def start_from_files(
     if design.confirming_labels and earlier is not None and earlier.is_dir():
         raise unfair_reserve(f"the study {earlier} chose its rows by their features")
 
-    encoder = ImageEncoder(images, seed, device, feedback, design.check_pool)
-    features = read_features([pool_path], reading, given=given, encode=encoder, may_adjust=design.is_stratified)
-    encoder.check_used(pool_path)
+    encoder = Encoder(images, seed, device, feedback, design.check_pool, phrases=given.phrases)
+    features = encoder.read([pool_path], reading, given, may_adjust=design.is_stratified)
     features = features.with_readable_ids()
     feedback.say(*reading_notes(features))
 

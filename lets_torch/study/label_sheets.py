@@ -158,7 +158,7 @@ def _read_answers(path: Path, study: Study, reading: ReadOptions, **columns: Any
         asked,
         study.classes,
         numeric=folder.rules.label_kind == "numeric",
-        identifiers=folder.settings.identifiers,
+        identifiers=folder.sheet_column_names,
         pool=folder.ids_as_text,
         **columns,
     )
@@ -170,7 +170,7 @@ def _nothing_filled_in(path: Path) -> str:
 
 def _further_columns(folder: StudyFolder) -> str:
     """Return a sentence for a script that appends each label to a line of the sheet, if that cannot work."""
-    names = folder.settings.identifiers
+    names = folder.sheet_column_names
     if not names:
         return ""
     return (

@@ -1,6 +1,6 @@
 """The automatic loop, for when a function can supply the labels."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 from zlib import crc32
@@ -20,6 +20,7 @@ from ..preprocessing.skips import skip_reason
 from ..report.record import Population
 from ..results import Deferred, LabelEfficientResult
 from ..seeds import resolve_seed
+from ..vision.model_choice import ImageOptions
 from .findings import result_of
 from .ids import source_positions
 from .ledger import Ledger, run_together
@@ -81,12 +82,14 @@ def label_efficient_test(
     covariates: Any = None,
     earlier: Mapping[int, Label] | None = None,
     hint: Any = None,
+    phrases: str | Sequence[str] | None = None,
     estimate: int | None = None,
     seed: int | None = 0,
     device: Device = None,
     known: Mapping[int, Label] | None = None,
     model: Any = None,
     size: int | None = None,
+    precision: str | None = None,
     **reading: Any,
 ) -> LabelEfficientResult:
     """Test whether labels are related to `features`, buying as few of them as `design` allows.
@@ -96,7 +99,7 @@ def label_efficient_test(
     Parameters
     ----------
     features : array, tensor, data frame, path, data set or loader
-        The pool: a row or an image for everything that could be labelled.
+        The pool: a row, an image or a text for everything that could be labelled.
     oracle : callable
         Gets row positions, an int64 array, and returns their labels in that order, or as a dictionary keyed by the
         positions, or as a Series indexed by the positions or by the rows' ids. For a label that cannot be had, it
@@ -118,6 +121,9 @@ def label_efficient_test(
         labels. They train the model, and are neither asked for nor tested.
     hint : array (n,) or (n, h), or column names, optional
         Scores that are expected to matter, of either sign.
+    phrases : str or list of str, optional
+        Words for what is expected to differ, such as "a dog" or "a dog <-> a cat". Each becomes a hint, as
+        `phrase_scores` gives it. The `model` must embed words.
     estimate : int, optional
         After the verdict, buy this many more labels, at random, for `result.population`. The verdict stays as it is.
     seed : int or None, default 0
@@ -126,10 +132,12 @@ def label_efficient_test(
         By default that of a tensor, or else CUDA if there is one.
     known : dict, optional
         For resuming only: the `known` of an `OracleError`. These rows are not bought again.
-    model, size : optional
-        For a folder, manifest or data set of images: a pretrained model, as in `image_features`.
+    model, size, precision : optional
+        A pretrained model: for a folder, manifest or data set of images as in `image_features`, and for texts as in
+        `text_features`.
     **reading
         How to read a table, as the command's options do: `missing="impute"`, `text="one-hot"`, `exclude=[...]`.
+        `text_column="answer"` makes the features from texts, and a plain list of texts needs no option.
 
     Returns
     -------
@@ -155,8 +163,11 @@ def label_efficient_test(
     seed = resolve_seed(seed)
     device = resolve_device(device, features)
 
-    given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint, pooling=pooling)
-    features = features_of(features, design, given, reading, seed, device, model=model, size=size)
+    given = GivenMetadata(
+        subjects=subjects, strata=strata, covariates=covariates, hint=hint, phrases=phrases, pooling=pooling
+    )
+    images = ImageOptions(model=model, size=size, precision=precision)
+    features = features_of(features, design, given, reading, seed, device, images=images)
     earlier = checked_earlier(earlier, features, design)
     pool = prepare_pool(features, design, seed, device, earlier)
     layout = pool.units.layout(len(earlier), pool.rows.seed)

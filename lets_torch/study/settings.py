@@ -65,6 +65,9 @@ class Settings:
     made_by: str | None
     is_imputed: bool
     image_folder: str | None
+    phrases: list[str] = field(default_factory=list)
+    shown: list[str] = field(default_factory=list)
+    """The names of those columns. Their cells are in the array "texts" if they were embedded, and else in "shown"."""
 
     # For the report.
     notes: list[str]

@@ -13,6 +13,7 @@ from ..designs.units import RESERVED, Units, find_units, unit_notes
 from ..devices import Device
 from ..diagnostics.covariate_checks import left_out_warnings
 from ..diagnostics.diagnose import diagnose
+from ..encoder import Encoder
 from ..io.read_options import ReadOptions
 from ..notes import Note, raise_warnings
 from ..options import listing
@@ -20,9 +21,9 @@ from ..preprocessing.alignment import index_of
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_fault
 from ..preprocessing.metadata import GivenMetadata
-from ..preprocessing.pipeline import read_features
+from ..preprocessing.outliers import outlier_warnings
 from ..preprocessing.pool import Pool
-from ..vision.model_choice import ImageEncoder, ImageOptions
+from ..vision.model_choice import ImageOptions
 from .ids import ids_as_text, numbering_note, source_ids, source_positions, spelling
 from .population import checked_estimate
 
@@ -36,17 +37,14 @@ def features_of(
     device: Device,
     *,
     ids: Any = None,
-    model: Any = None,
-    size: int | None = None,
+    images: ImageOptions,
 ) -> Features:
     """Return whatever the user gave as a pool, read and checked. `reading` holds keywords of `ReadOptions`."""
     if isinstance(source, Features):
         return source
-    encoder = ImageEncoder(ImageOptions(model=model, size=size), seed, device)
     options = ReadOptions(**reading)
-    features = read_features([source], options, given=given, encode=encoder, ids=ids, may_adjust=design.is_stratified)
-    encoder.check_used()
-    return features
+    encoder = Encoder(images, seed, device, phrases=given.phrases)
+    return encoder.read([source], options, given, ids=ids, may_adjust=design.is_stratified)
 
 
 def checked_earlier(
@@ -173,7 +171,7 @@ def checked_start(pool: PreparedPool, design: Design, earlier: Collection[int], 
     if features.ids is None and features.kept is not None:
         notes.append(Note(numbering_note(has_dropped_rows=True)))
     notes += unit_notes(pool.units, features.metadata)
-    notes += pool.rows.notes(features.names, features.row_name)
+    notes += outlier_warnings(pool.rows.outliers, pool.rows.rows, features)
     notes += diagnose(features)
     notes += left_out_warnings(features, pool.left_out)
     raise_warnings(notes)

@@ -86,6 +86,7 @@ class Study:
         covariates: Any = None,
         earlier: Mapping[Any, Label] | None = None,
         hint: Any = None,
+        phrases: str | Sequence[str] | None = None,
         estimate: int | None = None,
         seed: int | None = 0,
         classes: Sequence[Label] | None = None,
@@ -94,6 +95,7 @@ class Study:
         notes: Sequence[str] = (),
         model: Any = None,
         size: int | None = None,
+        precision: str | None = None,
         device: "Device" = None,
         **reading: Any,
     ) -> "Study":
@@ -103,8 +105,8 @@ class Study:
         ----------
         path : str or Path
             A folder that does not exist yet, or is empty.
-        features, design, subjects, pooling, strata, covariates, hint, estimate, seed, device, **reading
-            As in `label_efficient_test`.
+        features, design, subjects, pooling, strata, covariates, hint, phrases, estimate, seed, device, **reading
+            As in `label_efficient_test`. `show` names further columns for the sheet and the labelling page.
         ids : sequence, optional
             Unique text or whole numbers. By default those of a file or folder, or else row positions.
         earlier : dict, optional
@@ -118,14 +120,16 @@ class Study:
             Small images for the report, in the order of the rows.
         notes : sequence of str
             Remarks for the report.
-        model, size : optional
-            For a folder, manifest or data set of images: a pretrained model, as in `image_features`.
+        model, size, precision : optional
+            A pretrained model: for a folder, manifest or data set of images as in `image_features`, and for texts as in
+            `text_features`.
 
         Returns
         -------
         Study
         """
         from ..devices import resolve_device
+        from ..vision.model_choice import ImageOptions
         from .create import annotated, create_study
         from .start import features_of
 
@@ -134,8 +138,11 @@ class Study:
         seed = resolve_seed(seed)
         device = resolve_device(device, features)
         store.check_vacant(path)
-        given = GivenMetadata(subjects=subjects, strata=strata, covariates=covariates, hint=hint, pooling=pooling)
-        features = features_of(features, design, given, reading, seed, device, ids=ids, model=model, size=size)
+        given = GivenMetadata(
+            subjects=subjects, strata=strata, covariates=covariates, hint=hint, phrases=phrases, pooling=pooling
+        )
+        images = ImageOptions(model=model, size=size, precision=precision)
+        features = features_of(features, design, given, reading, seed, device, ids=ids, images=images)
         features = annotated(features, names, thumbnails, notes)
         create_study(
             path, features, design, seed=seed, classes=classes, earlier=earlier, device=device, estimate=estimate

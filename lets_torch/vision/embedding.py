@@ -11,6 +11,7 @@ import torch
 from pytorch_lightning import Callback, LightningDataModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, RichProgressBar
 from pytorch_lightning.plugins.io import TorchCheckpointIO
+from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
 from ..devices import CPU, Device, device_memory, resolve_device, upload
@@ -22,8 +23,9 @@ from ..options import check_count
 from ..preprocessing.views import with_views
 from ..seeds import child_seed, resolve_seed
 from .autoencoder import CHECKPOINT_FORMAT, LEARNING_RATE, Autoencoder, batch_images, warn_if_untrained
-from .execution import Execution
-from .pretrained import Model, image_model
+from .execution import Execution, encode_volumes
+from .image_model import ImageModel
+from .pretrained import Model, image_model, means_bfloat16
 from .weights import read_weights
 
 _LONGEST_SIDE = 64
@@ -300,7 +302,13 @@ def load_autoencoder(path: str | Path) -> Autoencoder:
 
 
 def embed(
-    images: Any, model: Model, *, size: int | None = None, precision: str | None = None, device: Device = None
+    images: Any,
+    model: Model,
+    *,
+    size: int | None = None,
+    precision: str | None = None,
+    volumes: bool = False,
+    device: Device = None,
 ) -> np.ndarray:
     """Run `model` over images, in batches sized for the device.
 
@@ -317,13 +325,16 @@ def embed(
         The side in pixels that the model sees. By default the one that it was trained on.
     precision : {"fp32", "bf16"}, optional
         "bf16" runs the model under autocast in bfloat16, which keeps two or three digits. Its weights are not changed.
+    volumes : bool
+        Take each file, DICOM series or item as a volume. A `torch.nn.Module` gets each whole and not resized, as
+        (1, channels, depth, height, width), and gives its row. A model that is named gives a row for each slice.
     device : str or torch.device, optional
         By default that of `images` if it is a tensor, else CUDA if there is one.
 
     Returns
     -------
     numpy.ndarray
-        A float32 row for each image.
+        A float32 row for each image or volume. If the rows are slices, its `bags` holds the position of their volumes.
 
     Examples
     --------
@@ -332,12 +343,19 @@ def embed(
     (5, 3)
     """
     target = resolve_device(device, images)
+    if volumes and isinstance(model, nn.Module):
+        if size is not None:
+            raise ValueError("Your network gets each volume as it is. Leave out size, and resize within the network.")
+        network = ImageModel(model, type(model).__name__)
+        network.uses_bfloat16 = means_bfloat16(precision)
+        return encode_volumes(open_images(images, volumes), network, target)
     loaded = image_model(model, size, precision=precision)
-    opened = open_images(images)
+    opened = open_images(images, volumes)
     source = opened.sources[0]
     if isinstance(model, Autoencoder) and isinstance(source, Stack) and list(source.shape) != model.image_shape:
         raise ValueError(f"The autoencoder takes images of shape {model.image_shape}; got {list(source.shape)}.")
     codes = Execution(opened, target).encode(loaded, [loaded.form(opened)])
-    if loaded.preprocessing:
-        return with_views(codes, (), loaded.describe(opened))
+    origin = loaded.describe(opened) if loaded.preprocessing else None
+    if origin or opened.bags() is not None:
+        return with_views(codes, (), origin, bags=opened.bags())
     return codes

@@ -193,6 +193,25 @@ class Execution:
         return chunk
 
 
+@torch.no_grad()
+def encode_volumes(images: Images, encoder: nn.Module, device: torch.device) -> np.ndarray:
+    """Return a float32 row for each volume. They pass one at a time, since their shapes may differ."""
+    # A caller who has normalised them has done so for this network.
+    levels = None if images.is_normalised else images.levels
+    rows: list[np.ndarray] = []
+    with _borrowed(encoder, device):
+        for volume in images.whole_volumes(levels):
+            batch = unit_pixels(torch.from_numpy(volume)[None].to(device))
+            (row,) = encoder(batch).cpu().numpy()
+            if rows and len(row) != len(rows[0]):
+                raise ValueError(
+                    f"The model gave {len(rows[0]):,} numbers for the first volume, and {len(row):,} for volume "
+                    f"{len(rows)}, of shape {volume.shape}. End it with a pooling such as AdaptiveAvgPool3d."
+                )
+            rows.append(row)
+    return np.stack(rows)
+
+
 def _split(rows: np.ndarray, size: int) -> list[np.ndarray]:
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 

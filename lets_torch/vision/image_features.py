@@ -33,6 +33,7 @@ def image_features(
     *,
     size: int | None = None,
     precision: str | None = None,
+    volumes: bool = False,
     progress: Progress | None = None,
 ) -> np.ndarray:
     """Describe each image by its content, layout, texture, colour, sharpness and noise.
@@ -58,6 +59,9 @@ def image_features(
         The side in pixels that the model sees. By default the one that it was trained on.
     precision : {"fp32", "bf16"}, optional
         As in `embed`. The other views are always computed in float32.
+    volumes : bool
+        Take each file, DICOM series or item as a volume, and give a row for each slice. The array's `bags` then holds
+        the position of each row's volume, and a test takes those as the subjects.
     progress : callable, optional
         Called with the number of images done so far, and the total.
 
@@ -88,12 +92,17 @@ def image_features(
         raise ValueError("size is the side that a model sees. Give a model, or leave it out.")
     elif precision is not None:
         raise ValueError("precision is that of a model. Give a model, or leave it out.")
-    return joined_views(Execution(open_images(images), target, batch_size, progress), loaded, seed)
+    features, _ = joined_views(Execution(open_images(images, volumes), target, batch_size, progress), loaded, seed)
+    return features
 
 
 @torch.no_grad()
-def joined_views(execution: Execution, model: ImageModel | None, seed: int) -> np.ndarray:
-    """Return the features (images, columns) of the execution's images, as an array that knows its views.
+def joined_views(
+    execution: Execution, model: ImageModel | None, seed: int, keeps_outputs: bool = False
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the features (images, columns), as an array that knows its views, and the model's own outputs.
+
+    Those are (images, outputs) if it `keeps_outputs`, and else None.
 
     A sample is read first, to fit the views. The other images then stream through those into the table.
     """
@@ -110,23 +119,30 @@ def joined_views(execution: Execution, model: ImageModel | None, seed: int) -> n
         measures, outputs = described.tensor_split([measure_count(images.channels)], 1)
         fit_views = partial(Views, measures, outputs if model else None, images.channels, rng)
         views = execution.saved.views(fit_views) if execution.saved else fit_views()
-        table = np.empty((len(images), sum(views.widths)), np.float32)
-        table[sample] = views.sample_features.numpy()
-        execution.encode(_Describer(model, views), forms, others, into=table)
+        fitted = views.sample_features
+        if keeps_outputs:
+            fitted = torch.cat([fitted, outputs], 1)
+        table = np.empty((len(images), fitted.shape[1]), np.float32)
+        table[sample] = fitted.numpy()
+        execution.encode(_Describer(model, views, keeps_outputs), forms, others, into=table)
 
-    if model is None:
-        return with_views(table, views.widths)
-    own_views = OWN_ORIGIN if views.has_content else OWN_ORIGIN.replace("content, ", "")
-    return with_views(table, views.widths, f"{own_views}, and from {model.describe(images)}")
+    origin = None
+    if model:
+        own_views = OWN_ORIGIN if views.has_content else OWN_ORIGIN.replace("content, ", "")
+        origin = f"{own_views}, and from {model.describe(images)}"
+    width = sum(views.widths)
+    features = with_views(np.ascontiguousarray(table[:, :width]), views.widths, origin, bags=images.bags())
+    return features, table[:, width:] if keeps_outputs else None
 
 
 class _Describer(nn.Module):
-    """From a batch to its measures and the model's outputs or, once there are `views`, to its features."""
+    """From a batch to its measures or, once there are `views`, its features. The model's outputs may follow them."""
 
-    def __init__(self, model: ImageModel | None, views: Views | None = None) -> None:
+    def __init__(self, model: ImageModel | None, views: Views | None = None, keeps_outputs: bool = True) -> None:
         super().__init__()
         self.model = model
         self.views = views
+        self.keeps_outputs = keeps_outputs
 
     def forward(self, pixels: torch.Tensor, model_input: torch.Tensor | None = None) -> torch.Tensor:
         measures = measure(pixels)
@@ -135,8 +151,7 @@ class _Describer(nn.Module):
             outputs = self.model(model_input)
             if not outputs.isfinite().all():
                 raise ValueError("The model gave NaN or an infinite value. In half precision, try bfloat16 or float32.")
-        if self.views:
-            return self.views(measures, outputs)
-        if outputs is None:
-            return measures
-        return torch.cat([measures, outputs], 1)
+        described = self.views(measures, outputs) if self.views else measures
+        if outputs is None or not self.keeps_outputs:
+            return described
+        return torch.cat([described, outputs], 1)

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..advice import option_name
+from ..advice import option_name, setting
 from ..feedback import SILENT, Feedback
-from ..io.output import whole_file
 from ..options import option
 
 if TYPE_CHECKING:
@@ -25,8 +24,8 @@ if TYPE_CHECKING:
     from .image_model import ImageModel
 
 _MODEL_HELP = (
-    "A pretrained model: a name on the Hugging Face Hub such as facebook/dinov2-small, a name in torchvision or timm, "
-    "or a folder."
+    "A pretrained model of images or texts: a name on the Hugging Face Hub such as facebook/dinov2-small, a name in "
+    "torchvision or timm, or a folder."
 )
 
 
@@ -58,6 +57,8 @@ class ImageEncoder:
     Attributes:
         check_pool: Is given the number of images before the slow work starts, and may refuse it.
         image_column: A manifest's column of images, if it is not to be detected.
+        volumes: Whether a folder or manifest that is written as features holds volumes.
+        keeps_outputs: Whether the features are to come with the model's own outputs, as their `embeddings`.
     """
 
     options: ImageOptions
@@ -66,6 +67,8 @@ class ImageEncoder:
     feedback: Feedback = SILENT
     check_pool: Callable[[int], None] | None = None
     image_column: str | None = None
+    volumes: bool = False
+    keeps_outputs: bool = False
     has_read_images: bool = field(default=False, init=False)
 
     def __call__(self, sources: Sequence[Any]) -> "Features":
@@ -96,7 +99,8 @@ class ImageEncoder:
             unused = "model" if self._has_model else self._model_settings[0]
             raise ValueError(
                 f"{option_name(unused)} is for a folder, manifest or data set of images, and {source} was read as "
-                "rows of features. An array of images must go through image_features first."
+                "rows of features. An array of images must go through image_features first. For texts, name their "
+                f"column with {setting('text_column')}."
             )
 
     def write_features(
@@ -115,21 +119,30 @@ class ImageEncoder:
 
         model = self._pretrained(backbone)
         images = self._open([folder])
-        saved = SavedWork(output.with_name(f"{output.name}.parts"), images, model, self.seed, self.device)
+        parts = output.with_name(f"{output.name}.parts")
+        saved = SavedWork(parts, images, model, self.seed, self.device, self.keeps_outputs)
         if saved.replaces_other:
             self.feedback.say(f"{saved.root} held an unfinished run with other images or options, which was removed.")
         if saved.is_resumed:
             self.feedback.say(f"Resuming from {saved.root}.")
         with open_cluster(jobs, scheduler, self.device) as cluster:
             features = self._views(images, model, batch_size=batch_size, saved=saved, cluster=cluster)
-        _save(features, output)
+        features = self.write(features, output)
         saved.remove()
         return features
 
     def write_codes(self, folder: Path, output: Path, backbone: str | None, **training: Any) -> "Features":
         """Write and return the codes of the pretrained model if there is one, and else those of an autoencoder."""
-        features = self._codes([folder], backbone, **training)
-        _save(features, output)
+        return self.write(self._codes([folder], backbone, **training), output)
+
+    def write(self, features: "Features", output: Path) -> "Features":
+        """Write the features as a .npz file that `read_features` reads, and return them."""
+        from ..io.numpy_files import StoredArray, write_array
+
+        scores = np.empty((0, 0)) if features.metadata.hint is None else features.metadata.hint
+        phrases = dict(zip(features.phrases, scores.T.tolist(), strict=True))
+        described = (features.values, features.ids, features.thumbnails, features.views, features.made_by)
+        write_array(output, StoredArray(*described, bags=features.bags, texts=features.texts, phrases=phrases))
         return features
 
     def _views(self, images: "Images", model: "ImageModel | None", **execution_options: Any) -> "Features":
@@ -138,8 +151,10 @@ class ImageEncoder:
         from .image_features import OWN_ORIGIN, joined_views
 
         with self._execution(images, "Describing images", **execution_options) as execution:
-            values = joined_views(execution, model, self.seed)
-        return _as_features(values, origin_of(values) or OWN_ORIGIN, execution)
+            values, outputs = joined_views(execution, model, self.seed, self.keeps_outputs)
+        features = _as_features(values, origin_of(values) or OWN_ORIGIN, execution)
+        features.embeddings = outputs
+        return features
 
     def _codes(self, sources: Sequence[Any], backbone: str | None = None, **training: Any) -> "Features":
         """Return a model's own outputs, as `embed` gives them."""
@@ -212,6 +227,7 @@ class ImageEncoder:
                 sources,
                 image_column=self.image_column,
                 skip_unreadable=self.options.skip_unreadable,
+                volumes=self.volumes,
                 progress=partial(show, "Checking images"),
             )
         kind = {1: "grey", 3: "colour"}.get(images.channels, f"{images.channels}-channel")
@@ -243,6 +259,7 @@ def _as_features(values: np.ndarray, origin: str, execution: "Execution") -> "Fe
     images = execution.images
     notes = [*images.notes, *origin_notes(with_views(values, (), origin))]
     features = Features(np.asarray(values), images.ids(), notes=notes, views=views_of(values), made_by=origin)
+    features.bags = images.bags()
     if execution.keeps_thumbnails:
         features.thumbnails = execution.thumbnails.pixels
     first, *others = images.sources
@@ -251,16 +268,3 @@ def _as_features(values: np.ndarray, origin: str, execution: "Execution") -> "Fe
     elif isinstance(first, Folder):
         features.folder = first.path.resolve()
     return features
-
-
-def _save(features: "Features", path: Path) -> None:
-    """Write the features as a .npz file that `read_features` reads."""
-    with whole_file(path) as file:
-        np.savez(
-            file,
-            features=features.values,
-            ids=np.array(features.ids),
-            thumbnails=np.asarray(features.thumbnails),
-            views=np.array(features.views, int),
-            origin=features.made_by or "",
-        )

@@ -6,6 +6,7 @@ import pickle
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
@@ -48,9 +49,11 @@ class SavedWork:
         replaces_other: Whether `root` held the chunks of another run, which have been removed.
     """
 
-    def __init__(self, root: Path, images: Images, model: ImageModel | None, seed: int, device: Device) -> None:
+    def __init__(
+        self, root: Path, images: Images, model: ImageModel | None, seed: int, device: Device, keeps_outputs: bool
+    ) -> None:
         self.root = root
-        self.folder = root / f"run-{_fingerprint(images, model, seed, device)}"
+        self.folder = root / f"run-{_fingerprint(images, model, seed, device, keeps_outputs)}"
         other_runs = [path for path in root.glob("run-*") if path != self.folder]
         self.is_resumed = self.folder.is_dir()
         self.replaces_other = bool(other_runs)
@@ -103,16 +106,17 @@ class SavedWork:
             self.root.rmdir()
 
 
-def _fingerprint(images: Images, model: ImageModel | None, seed: int, device: Device) -> str:
+def _fingerprint(images: Images, model: ImageModel | None, seed: int, device: Device, keeps_outputs: bool) -> str:
     """Return a hash of everything on which the features depend."""
     # The CPU and an accelerator round resized images differently. A cluster's device need not exist here.
     device_type = str(device or resolve_device(None)).partition(":")[0]
     description = model.describe(images) if model else None
-    settings = (__version__, seed, device_type, description, images.ids(), images.levels)
+    settings = (__version__, seed, device_type, description, images.ids(), images.levels, keeps_outputs)
     digest = hashlib.sha256(repr(settings).encode())
     for source in images.sources:
         assert isinstance(source, Files)
-        for file in source.files:
+        # The slices of a volume follow each other, and share their file. Their ids tell them apart.
+        for file, _ in groupby(source.files):
             digest.update(_content_hash(file))
     if model:
         for tensor in model.state_dict().values():

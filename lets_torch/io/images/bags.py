@@ -42,10 +42,11 @@ class _FaultyBag(ValueError):
     """Why some files are no volume."""
 
 
-def split_into_slices(files: Files, skip_unreadable: bool) -> None:
+def split_into_slices(files: Files, skip_unreadable: bool) -> Note | None:
     """Put the slices of each volume in place of the `files`. Unless they ask for volumes, only NIfTI is split.
 
     An empty volume, or a series of mixed sizes or planes, is refused, or left out if `skip_unreadable` is set.
+    Return the note among those of the `files` that says how many slices there are, if any volume has several.
     """
     bags = []
     with quiet_decoders():
@@ -57,8 +58,11 @@ def split_into_slices(files: Files, skip_unreadable: bool) -> None:
                     raise ValueError(f"{fault} Mend or remove it, or use --skip-unreadable.") from None
                 files.notes.append(Note(f"{fault} It was left out."))
     files.use_slices(bags)
-    if len(files) > len(bags):
-        files.notes.append(Note(f"{len(bags):,} volumes were read as {len(files):,} slices, each of which is a row."))
+    if len(files) == len(bags):
+        return None
+    note = Note(f"{len(bags):,} volumes were read as {len(files):,} slices, each of which is a row.")
+    files.notes.append(note)
+    return note
 
 
 def _volumes_among(files: Files) -> list[list[Slice] | list[_Section]]:

@@ -66,9 +66,10 @@ class Images:
         progress: Progress | None = None,
     ) -> None:
         self.sources = [open_source(source, image_column, volumes) for source in sources]
+        self.notes_on_slicing = []
         for source in self.sources:
             if isinstance(source, Files) and source.has_volumes and source.bags is None:
-                split_into_slices(source, skip_unreadable)
+                self.notes_on_slicing.append(split_into_slices(source, skip_unreadable))
         self.has_files = any(isinstance(source, Files) for source in self.sources)
         survey = self._survey(skip_unreadable, progress)
         self.channels = survey.channels()
@@ -140,6 +141,13 @@ class Images:
             return None
         return [self.name(row) for row in range(len(self))]
 
+    def bags(self) -> np.ndarray | None:
+        """Return the position (n,) of each image's volume in the only source, or None unless that has slices."""
+        first, *others = self.sources
+        if others or isinstance(first, Stack):
+            return None
+        return first.bags
+
     def make_paths_absolute(self) -> None:
         """Let the files be found from any current folder."""
         for source in self.sources:
@@ -210,7 +218,7 @@ class Images:
 
         `levels` is as in `Form`. They come in the order of their first files. An image that is no slice has depth 1.
         """
-        height, width = max(self._sizes)
+        height, width = max((height, width) for height, width in self._sizes)
         form = Form(self.channels, height, width, levels)
         every_row = np.arange(len(self))
         slices = self._each(lambda image: self._toned(image.pixels, form, image.white), None, every_row)
@@ -318,13 +326,15 @@ def _writable(pixels: np.ndarray) -> np.ndarray:
     return np.require(pixels, requirements=["C_CONTIGUOUS", "WRITEABLE"])
 
 
-def open_images(source: Any) -> Images:
+def open_images(source: Any, volumes: bool = False) -> Images:
     """Return the images of one source, and warn of what was left out or changed, for callers that return no notes."""
     if isinstance(source, Images):
         return source
-    images = Images([source])
+    images = Images([source], volumes=volumes)
     for note in images.notes:
-        warn(note.text)
+        was_asked_for = volumes and note in images.notes_on_slicing
+        if not was_asked_for:
+            warn(note.text)
     return images
 
 

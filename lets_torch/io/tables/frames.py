@@ -109,7 +109,7 @@ def _from_pandas(cells: pd.Series) -> pa.ChunkedArray:
         levels = pa.array(map(as_text, cells.cat.categories.tolist()), pa.string())
         return pa.chunked_array([pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), levels)])
     if not isinstance(cells.dtype, pd.PeriodDtype | pd.IntervalDtype):
-        with suppress(pa.ArrowException, OverflowError, TypeError):
+        with suppress(pa.ArrowException, OverflowError, TypeError, UnicodeEncodeError):
             array = pa.array(cells, from_pandas=True)
             return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
     # Cells of several types are read as a file's would be.
@@ -117,7 +117,8 @@ def _from_pandas(cells: pd.Series) -> pa.ChunkedArray:
     for cell in cells.astype(object).where(cells.notna(), None):
         if hasattr(cell, "tolist"):
             cell = cell.tolist()
-        texts.append(as_text(cell))
+        # JSON can hold half of an emoji, which is no UTF-8.
+        texts.append(as_text(cell).encode(errors="replace").decode())
     return pa.chunked_array([texts], pa.string())
 
 

@@ -102,6 +102,10 @@ class Stack:
         cell = sheet.text(spelling).iloc[position]
         return f"{excerpt(cell)} at {self.where(row)}"
 
+    def texts(self, name: str) -> list[str]:
+        """Return the column as its owner wrote it. No word counts as missing, and no text as a number."""
+        return [text for sheet, spelling in self.parts(name) for text in sheet.text(spelling).tolist()]
+
     def levels(self, name: str, missing: tuple[str, ...] = MISSING_WORDS) -> tuple[np.ndarray, list[str]]:
         """Return a code for each row, shape (rows,), and the distinct texts that the codes index.
 

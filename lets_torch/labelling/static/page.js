@@ -92,6 +92,8 @@ async function show(next) {
     viewer.scrollTo(0, 0);
     zoom = 1;
   }
+  const captions = (state.captions ?? []).map(([name, text]) => paragraph(`${name}: ${text}`));
+  byId("captions").replaceChildren(...captions);
   showHeader();
   showControls();
   if (isNewRow) resetField();
