@@ -165,6 +165,8 @@ def embed(
 
 def _announce(found: "Features", output: Path) -> None:
     say(*found.notes)
-    budget = min(_SUGGESTED_BUDGET, len(found.values))
+    # One slice of a volume is labelled at most.
+    subjects = len(found.values) if found.bags is None else len(set(found.bags.tolist()))
+    budget = min(_SUGGESTED_BUDGET, subjects)
     start = command_line("start", Path("STUDY"), f"--features {shell_path(output)} --budget {budget}")
     say(f"Wrote {output}. Next: {start}")

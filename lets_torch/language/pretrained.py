@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..advice import setting
 from ..hub import StoredModel, import_extra, in_folder, is_hub_name, on_hub, quiet_transformers
 from .text_model import SentenceModel, TextModel, TextTower
 
@@ -88,7 +89,8 @@ def _loaded(model: Any) -> TextModel:
 
 def _stored(model: object) -> StoredModel:
     if not isinstance(model, str | PathLike):
-        raise ValueError(f"Words need a model that embeds them, such as {_EXAMPLES}; got {model!r}.")
+        given = f". Name it with {setting('model')}" if model is None else f"; got {model!r}"
+        raise ValueError(f"Words need a model that embeds them, such as {_EXAMPLES}{given}.")
     # Else a missing library would be put down to the extra for images.
     import_extra("transformers", "text")
     folder = Path(model).expanduser()

@@ -391,8 +391,6 @@ def joined_metadata(columns: Sequence[MetadataColumn]) -> RowMetadata:
         if not of_role:
             continue
         names[role] = [column.name for column in of_role if column.name is not None]
-        if role == "hint" and names[role]:
-            names[role] = [column.name or f"hint {number}" for number, column in enumerate(of_role, 1)]
         if role in CODED_ROLES:
             arrays[role] = renumbered(np.column_stack([column.values for column in of_role]))
         else:

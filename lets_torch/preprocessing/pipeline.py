@@ -341,6 +341,10 @@ def _add_given_metadata(draft: Draft, rows: SourceRows, options: ReadOptions) ->
     for column in draft.given:
         if not column.is_read:
             column = read_column(column.aligned(rows, notes), notes, options.missing_code)
+        if draft.features.phrases and column.role == "hint" and column.name is None:
+            # A phrase is found by its name, so each hint beside it needs one too.
+            number = 1 + sum(other.role == "hint" for other in draft.metadata)
+            column = replace(column, name=f"hint {number}")
         draft.metadata.append(column)
 
 

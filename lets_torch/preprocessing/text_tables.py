@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from .missing_values import Draft
 from .table_features import Request, add_chosen_columns, read_row_columns
 
 TextEncoder = Callable[[Sequence[list[str]]], Features]
-"""It turns columns of texts into features, with equally many or a view for each column."""
+"""It turns columns of texts into features, side by side, with a view for each if they are several."""
 
 _DEFAULT_COLUMN = "text"
 _SAMPLED_TEXTS = 200
@@ -41,13 +42,14 @@ def as_text_tables(sources: Sequence[Any], options: ReadOptions) -> tuple[Sequen
 
 def _is_one_column(source: Any) -> bool:
     if isinstance(source, list | tuple):
-        return all(np.ndim(cell) == 0 for cell in source[:1])
-    return len(getattr(source, "shape", ())) == 1
+        return not any(isinstance(cell, list | tuple | np.ndarray) for cell in source[:1])
+    is_tensor = hasattr(source, "detach")
+    return not is_tensor and len(getattr(source, "shape", ())) == 1
 
 
 def _holds_texts(column: Any, options: ReadOptions) -> bool:
     """Return whether a column holds texts, and not numbers, categories or the paths of images."""
-    cells = [cell for cell in list(column[:_SAMPLED_TEXTS]) if isinstance(cell, str) and cell.strip()]
+    cells = [cell for cell in islice(column, _SAMPLED_TEXTS) if isinstance(cell, str) and cell.strip()]
     if not cells or options.text != "error" or options.image_column or options.volumes:
         return False
     if hasattr(column, "to_frame"):

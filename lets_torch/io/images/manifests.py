@@ -131,7 +131,7 @@ def only_column(sheet: Sheet, found: Sequence[str]) -> str:
     if not found:
         raise ValueError(
             f"{sheet.path} has no column with the paths or bytes of images; its columns are {listing(sheet.names)}. "
-            f"If one of them has, name it with {setting('image_column')}."
+            f"If one of them has, name it with {setting('image_column')}. For texts, use {setting('text_column')}."
         )
     if len(found) > 1:
         problem = f"Several columns hold images: {listing(found)}. Name one with {setting('image_column')}."

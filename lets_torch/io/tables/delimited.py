@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -138,10 +138,27 @@ def _find_delimiter(sample: list[str], expected: str | None) -> str:
         return ";"
     if expected and _is_regular(splits[expected]) and not _has_rival(sample, splits, expected):
         return expected
-    best = max(splits, key=lambda delimiter: _agreement(splits[delimiter]))
+    # To any other delimiter, each line of a long text is a row, and those would outnumber the true ones.
+    with_long_texts = [delimiter for delimiter, rows in splits.items() if _has_quoted_lines(rows)]
+    best = max(with_long_texts or splits, key=lambda delimiter: _agreement(splits[delimiter]))
     if _is_space_delimited(sample, best, splits[best]):
         return " "
+    if expected and _is_column_of_texts(splits[expected], splits[best]):
+        return expected
     return best
+
+
+def _has_quoted_lines(rows: list[list[str]]) -> bool:
+    """Return whether the rows are regular, and some whole one has a cell of several lines."""
+    return len(rows) > 2 and _is_regular(rows) and any("\n" in cell for cells in rows[:-1] for cell in cells)
+
+
+def _is_column_of_texts(rows: list[list[str]], rival_rows: list[list[str]]) -> bool:
+    """Return whether all `rows` have one cell, and another delimiter splits just a stray few of them."""
+    is_split = [len(cells) > 1 for cells in rival_rows]
+    # The lines of a table under a long preamble follow each other.
+    are_runs = any(first and second for first, second in pairwise(is_split))
+    return any(is_split) and not are_runs and all(len(cells) == 1 for cells in rows)
 
 
 def _is_regular(rows: list[list[str]]) -> bool:
