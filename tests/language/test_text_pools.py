@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,12 @@ def test_texts_give_the_test_of_their_features_and_other_columns_stay_out(pool, 
     assert "The features are 100 numbers a row, from the TF-IDF of their words and a truncated SVD." in result.notes
     assert set(expected.notes) <= set(result.notes)
     assert ("not features: 'question', 'verdict', 'length'" in " ".join(result.notes)) == (pool is TABLE)
+
+
+@pytest.mark.parametrize("first", [None, "word " * 2000, "a \x00 b", "12"], ids=["missing", "long", "nul", "number"])
+def test_any_text_may_open_a_list(first, tmp_path):
+    lets.Study.create(tmp_path / "study", [first, *TEXTS], DESIGN)
+    assert stored(tmp_path / "study").texts == {"text": [(first or "").strip(), *TEXTS]}
 
 
 def test_named_numbers_stand_beside_several_columns_of_texts(tmp_path):
@@ -120,6 +127,22 @@ def test_a_sheet_of_texts_that_no_spreadsheet_could_hold_comes_back(sheet, comma
     _, *rows = filled_in(Path(sheet))
     assert all(row[-1].endswith("[cut short here]") for row in rows)
     assert f"Recorded {len(rows)} new labels" in command(f"tell study {sheet}").err
+
+
+@pytest.mark.parametrize("delimiter", [";", "\t", ","])
+def test_texts_of_many_lines_do_not_decide_the_delimiter(delimiter, tmp_path):
+    texts = [f"{text}\nfirst, second\nthird, fourth\n| a | b |" for text in TEXTS]
+    TABLE.assign(answer=texts).to_csv(tmp_path / "chat.csv", sep=delimiter, index=False)
+    lets.Study.create(tmp_path / "study", tmp_path / "chat.csv", DESIGN, text_column="answer")
+    assert stored(tmp_path / "study").texts == {"answer": texts}
+
+
+@pytest.mark.parametrize("mark", [";", "\t", "|"])
+def test_a_stray_delimiter_does_not_split_a_lone_column_of_texts(mark, tmp_path):
+    texts = [*TEXTS[:5], f"first{mark} second", *TEXTS[5:]]
+    pd.DataFrame({"answer": texts}).to_csv(tmp_path / "chat.csv", index=False)
+    lets.Study.create(tmp_path / "study", tmp_path / "chat.csv", DESIGN, text_column="answer")
+    assert stored(tmp_path / "study").texts == {"answer": texts}
 
 
 def test_a_refused_table_of_texts_names_the_option(command):
@@ -213,11 +236,21 @@ def test_images_are_embedded_once_for_features_and_phrases(tiny_siglip, command,
     command(f"features photos {options} -o features.npz")
     command("start saved --features features.npz --budget 24")
     lets.Study.create("embedded", embeddings, DESIGN, model=tiny_siglip, phrases="a dog")
+    lets.Study.create("hinted", "features.npz", DESIGN, hint=np.arange(30))
+    assert stored("hinted").metadata.names["hint"] == ["a dog", "hint 2"]
     for name in ("direct", "saved", "embedded"):
         features = stored(name)
         assert features.phrases == ("a dog",) and features.metadata.names["hint"] == ["a dog"]
         np.testing.assert_allclose(features.metadata.hint, expected, atol=1e-5)
         np.testing.assert_array_equal(features.values, embeddings if name == "embedded" else plain)
+
+
+def test_a_stored_study_of_texts_still_shows_them(command):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-4" / "texts-pending", "study")
+    header, *rows = csv.reader(command("ask study").out.splitlines())
+    assert header == ["id", "label", "question", "answer"] and rows
+    for name, _, question, answer in rows:
+        assert question == f"Question {name}?" and answer.endswith(["right", "wrong"][int(name) % 2])
 
 
 def test_a_file_of_features_keeps_its_texts(command):
