@@ -76,7 +76,8 @@ def _parts_of_a_row(features: Features, sample: Sample, roles: dict[Title, Role]
     is_measurement = _are_measurements(features, sample, roles)
     if is_measurement.any():
         yield "", sample.with_columns(is_measurement)
-    for title, places in (features.vector_columns() | numbered_columns(features.names or [])).items():
+    embeddings = features.vector_columns() | numbered_columns(features.names or []) | features.text_places()
+    for title, places in embeddings.items():
         if len(places) < features.width:
             yield f" in {title!r}", sample.in_columns(features, places)
 

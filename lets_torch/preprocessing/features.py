@@ -108,13 +108,23 @@ class Features:
         columns = self.places_by_column().items()
         return {title: places for title, places in columns if names[places[0]] == f"{title}[0]"}
 
+    def text_places(self) -> dict[str, list[int]]:
+        """Return the features that this package made from each column of `texts`. They are the last views."""
+        if not (self.made_by and self.texts):
+            return {}
+        widths = self.views[-len(self.texts) :] or (self.width,)
+        start = self.width - sum(widths)
+        places = {}
+        for title, width in zip(self.texts, widths, strict=False):
+            places[title] = list(range(start, start + width))
+            start += width
+        return places
+
     def computed_columns(self) -> list[int]:
         """Return the features that were computed from images or texts, so that none of their cells can be a slip."""
-        if not (self.made_by or self.views):
-            return []
-        if self.names is None:
+        if self.names is None and (self.made_by or self.views):
             return list(range(self.width))
-        return [place for title, places in self.vector_columns().items() if title in self.texts for place in places]
+        return [place for places in self.text_places().values() for place in places]
 
     def with_phrases(self, phrases: Sequence[str], scores: np.ndarray) -> "Features":
         """Return the features with the `scores` (n, phrases) as further hints, each named by its phrase."""

@@ -63,6 +63,16 @@ def test_named_numbers_stand_beside_several_columns_of_texts(tmp_path):
     np.testing.assert_array_equal(features.values[:, 1:], lets.text_features(kept[["question", "answer"]]))
 
 
+def test_answers_that_share_a_question_draw_a_warning(tmp_path):
+    table = TABLE.assign(question=np.random.default_rng(1).choice(QUESTIONS[:30], 120))
+    with pytest.warns(UserWarning, match="duplicate another row in 'question'.*subjects"):
+        lets.Study.create(tmp_path / "study", table, DESIGN, text_column=["question", "answer"])
+    study = lets.Study.create(
+        tmp_path / "apart", table, DESIGN, text_column=["question", "answer"], subjects="question"
+    )
+    assert not any(note.startswith("Warning") for note in folder_of(study).settings.notes)
+
+
 def test_two_groups_of_texts_are_described_together(command):
     early, late = (TABLE[GROUPS == group] for group in (0, 1))  # noqa: SIM300
     options = {"test": "energy", "permutations": 199, "standardize": True, "seed": 0}
