@@ -5,14 +5,20 @@ from functools import lru_cache, partial, update_wrapper
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy.special import expit, ndtri, softmax
 from scipy.stats import rankdata, zscore
 from simulating import arrays, each_trial, header, line, main, title
 from sklearn.metrics import roc_auc_score
 
 from lets_torch import Adaptive, Sequential, ThreeStage
+from lets_torch.designs.selection import Selector
 from lets_torch.planning.power import measure_trials
-from lets_torch.study.ledger import classes_in_order
+from lets_torch.preprocessing.features import Features
+from lets_torch.preprocessing.metadata import RowMetadata
+from lets_torch.study.findings import result_of
+from lets_torch.study.ledger import Ledger, classes_in_order, run_together
+from lets_torch.study.start import prepare_pool
 
 TRIALS = 2000
 ADAPTIVE = Adaptive(60, permutations=199)
@@ -147,6 +153,56 @@ def columns(run, _):
     line(len(table), len(rejected), *(f"{share:.3f}" for share in rejected[:, 1:].mean(0)))
 
 
+def pool_of_views(rng):
+    """Return 600 rows with the views of images, and a signal that only their colour holds."""
+    views = (20, 10, 14, 18, 32)
+    values = rng.normal(size=(600, sum(views)))
+    return Features(values, views=views), values[:, 30:34].sum(1), "colour"
+
+
+def pool_of_words(rng):
+    """Return 600 texts of 12 independent words, and a signal that only one holds. Their embedding blurs all words."""
+    words = np.array([f"word{letter}" for letter in "abcdefghijkl"])
+    is_held = rng.random((600, 12)) < 0.3
+    values = is_held @ rng.normal(size=(12, 16)) + rng.normal(0, 0.3, (600, 16))
+    texts = {"text": [" ".join(words[row]) for row in is_held]}
+    return Features(values, texts=texts), 3 * is_held[:, 0] - 1.5, "worda"
+
+
+def pool_of_phrases(rng):
+    """Return 600 embeddings with 6 phrases. The first holds the signal; a second holds none, but resembles it."""
+    values = rng.normal(size=(600, 16))
+    names = [f"phrase {letter}" for letter in "abcdef"]
+    scores = values[:, :6].copy()
+    scores[:, 0] += values[:, 1]
+    metadata = RowMetadata(hint=scores, names={"hint": names})
+    return Features(values, made_by="a model", metadata=metadata, phrases=tuple(names)), 2 * values[:, 0], "phrase a"
+
+
+def confirmed_by_name(draw, seed):
+    """Return whether a study rejected, confirmed the real candidate, and confirmed any other."""
+    rng = np.random.default_rng(seed)
+    features, signal, real = draw(rng)
+    labels = (rng.random(len(signal)) < expit(signal)).astype(int)
+    design = Adaptive(60, rounds=2, confirm=60, permutations=199)
+    pool = prepare_pool(features, design, seed, torch.device("cpu"), {})
+    selector = Selector(pool, design.classifier, design.label_kind)
+    ledger = Ledger(design, pool.units.layout(0, pool.rows.seed))
+    run_together([ledger], [selector], [lambda rows: labels[rows].tolist()])
+    verdict = ledger.test_result(lambda: selector)
+    result = result_of(ledger, verdict, seed, features=lambda: features, selector=lambda: selector)
+    names = set(result.columns.index[result.columns["confirmed"]])
+    return result.reject, real in names, bool(names - {real})
+
+
+def candidates(run, _):
+    header("Candidates", "Studies", "Rejected", "Real one confirmed", "Any other confirmed")
+    for name, draw in {"Words": pool_of_words, "Phrases": pool_of_phrases, "Views": pool_of_views}.items():
+        table = np.array([confirmed_by_name(draw, 1000 * run.seed + trial) for trial in range(500)])
+        rejected = table[table[:, 0]]
+        line(name, len(table), len(rejected), *(f"{share:.3f}" for share in rejected[:, 1:].mean(0)))
+
+
 def standard_scores(column):
     return zscore(ndtri((rankdata(column) - 0.5) / len(column)))
 
@@ -261,5 +317,5 @@ def scores(run, data_dir):
 
 
 if __name__ == "__main__":
-    parts = (effect, assays, columns, bound, lone, scores)
+    parts = (effect, assays, columns, candidates, bound, lone, scores)
     main(__doc__, {part.__name__: part for part in parts})

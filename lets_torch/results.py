@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from .inference.description import Description
+
 Value = TypeVar("Value")
 
 
@@ -59,6 +61,14 @@ class RuledOut(NamedTuple):
 
     upper_bound: float | None
     sentence: str
+
+
+class Described(NamedTuple):
+    """A `description` of the `scores` (units,). `units` (rows,) holds the unit of each of the user's rows, or -1."""
+
+    description: "Description"
+    scores: np.ndarray
+    units: np.ndarray
 
 
 NO_BOUND_YET = RuledOut(None, "There is no upper bound until the study is done.")
@@ -149,7 +159,9 @@ class LabelEfficientResult(StudyVerdict, Result):
         `.estimate` and `.interval`: the chance that a row from the high end has the larger one. `.caution` says why
         the interval for the means cannot be trusted, or is None.
     columns : data frame or None
-        With `confirm`: the columns that were tested, with "pvalue" (after Holm's correction) and "confirmed".
+        With `confirm`: the candidates that were tested, by name, with "pvalue" (after Holm's correction), "confirmed"
+        and "kind". "direction" is 1 if high values of the "feature" were expected with the class "label", or with a
+        large measurement, -1 if low ones were, and 0 for a view. For a category, "feature" names the value.
     scores : array or None
         For each row of the input, the score of a model fitted to all labels. High means the last of `classes`, or a
         larger measurement. A row that was left out has NaN, and the rows of a subject share one score. Use scores to
@@ -203,6 +215,7 @@ class LabelEfficientResult(StudyVerdict, Result):
     _ruled_out: InitVar[Deferred[RuledOut] | None] = None
     _model: InitVar[DeferredModel | None] = None
     _population: InitVar[Deferred[Population] | None] = None
+    _described: InitVar[Deferred[Described] | None] = None
 
     def __post_init__(
         self,
@@ -210,12 +223,14 @@ class LabelEfficientResult(StudyVerdict, Result):
         _ruled_out: Deferred[RuledOut] | None,
         _model: DeferredModel | None,
         _population: Deferred[Population] | None,
+        _described: Deferred[Described] | None,
     ) -> None:
         super().__post_init__()
         object.__setattr__(self, "_scores", _scores)
         object.__setattr__(self, "_ruled_out", _ruled_out)
         object.__setattr__(self, "_model", _model)
         object.__setattr__(self, "_population", _population)
+        object.__setattr__(self, "_described", _described)
 
     def _repr_html_(self) -> str:
         from .report.page import result_html
@@ -227,6 +242,30 @@ class LabelEfficientResult(StudyVerdict, Result):
         """Return the value of the deferred attribute `name`, or `until_done` if the study still runs."""
         deferred = vars(self).get(name)
         return until_done if deferred is None else deferred.get()
+
+    def describe(self, concepts: Any = None) -> "pd.DataFrame":
+        """Rank what the `scores` follow, by correlation over the pool. This needs no further label, and is no test.
+
+        Parameters
+        ----------
+        concepts : data frame or dict, optional
+            Further candidates: named numbers for each row of the input, by position, as `phrase_scores` gives them.
+
+        Returns
+        -------
+        data frame
+            By name, strongest first: the "kind" (column, view, phrase, hint, word or concept) and the "correlation".
+            It is positive if high values go with the last of `classes`, or with a larger measurement. That of a view
+            has no sign. An embedding's coordinates are left out, and subjects count once.
+        """
+        described = self._worked_out("_described")
+        if described is None:
+            raise ValueError(
+                "There is nothing to describe until the study is done, nor in a result that an earlier release saved."
+            )
+        if concepts is None:
+            return described.description.frame()
+        return described.description.with_concepts(concepts, described.scores, described.units).frame()
 
     @property
     def scores(self) -> np.ndarray | None:

@@ -62,6 +62,19 @@ class PreparedPool:
         hints = self.features.metadata.hint
         return None if hints is None else self.units.means(hints)
 
+    @cached_property
+    def word_shares(self) -> dict[str, np.ndarray]:
+        """For each frequent word of a pool of texts, the share (units,) of each unit's rows that hold it."""
+        if not self.features.texts:
+            return {}
+        from ..language.word_counts import frequent_words
+
+        words = frequent_words(list(self.features.texts.values()))
+        shares = {}
+        for word, is_held in words.items():
+            shares[str(word)] = self.units.means(is_held.to_numpy()[:, None])[:, 0].astype(np.float32)
+        return shares
+
     def _sample(self) -> tuple[np.ndarray, np.ndarray]:
         """Return some random units (m,), and their standardised features and hints (m, width + hints)."""
         pool = self._unit_means

@@ -4,8 +4,6 @@ It describes the score and is no test, since the score was fitted to the labels 
 candidate comes with one number a row, on which fresh labels can test it.
 """
 
-import re
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,18 +22,16 @@ NO_TEST = "These correlations describe the score, and are no test. Only fresh la
 _DRIVING_CORRELATION = 0.8
 # A judgement: candidates that agree this well share their ends, so testing both would waste labels.
 _SAME_CORRELATION = 0.9
-# Programs number an embedding's coordinates from 0. People number a questionnaire's items from 1, and have fewer.
-_FEWEST_COORDINATES = {0: 8, 1: 257}
-_NUMBERED = re.compile(r"(.*?)(\d+)(\]?)")
 
 
 class Candidate(NamedTuple):
-    """`values` (n,) holds a number for each row, and `correlation` is signed."""
+    """`values` (n,) holds a number a row, and `correlation` is signed. `name` is `given_name`, made distinct."""
 
     name: str
     kind: str
     correlation: float
     values: np.ndarray
+    given_name: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +49,23 @@ class Description:
         frame.attrs["note"] = NO_TEST
         return frame
 
+    def without_values(self) -> "Description":
+        """Return the description with empty `values`, which leaves it small enough to keep."""
+        return Description(tuple(each._replace(values=np.zeros(0)) for each in self.candidates))
+
+    def with_concepts(self, concepts: Any, scores: np.ndarray, units: np.ndarray) -> "Description":
+        """Return the description with the `concepts` ranked among its candidates.
+
+        They have a number for each of n rows. `units` (n,) holds each row's place in `scores`, or -1 if it has none.
+        """
+        is_kept = units >= 0
+        counts = np.bincount(units[is_kept], minlength=len(scores))
+        means = {}
+        for name, values in _named_values(concepts, "concepts", len(units)):
+            means[name] = np.bincount(units[is_kept], values[is_kept], len(scores))[counts > 0] / counts[counts > 0]
+        further = describe_scores(scores[counts > 0], concepts=means)
+        return _ranked([*self.candidates, *further.candidates])
+
     def shortlist(self, count: int) -> list[Candidate]:
         """Return at most `count` candidates to confirm: the strongest, less any that repeats a stronger one."""
         chosen: list[Candidate] = []
@@ -66,13 +79,16 @@ class Description:
         return chosen
 
     @property
-    def acquisition(self) -> Candidate | None:
-        """Return the view of how the images were acquired that drove the ranking, if one did."""
-        for candidate in self.candidates:
-            is_acquisition = candidate.kind == "view" and candidate.name in ACQUISITION
-            if is_acquisition and candidate.correlation >= _DRIVING_CORRELATION:
-                return candidate
-        return None
+    def acquisition(self) -> str | None:
+        """The `acquisition_view` of this description."""
+        return acquisition_view(self.frame())
+
+
+def acquisition_view(description: pd.DataFrame) -> str | None:
+    """Return the view of how the images were acquired that drove the ranking, if one did, from `Description.frame`."""
+    is_acquisition = (description["kind"] == "view") & description.index.isin(ACQUISITION)
+    driving = description.index[is_acquisition & (description["correlation"] >= _DRIVING_CORRELATION)]
+    return driving[0] if len(driving) else None
 
 
 def describe_scores(
@@ -82,6 +98,7 @@ def describe_scores(
     views: Sequence[int] = (),
     columns: Any = None,
     phrases: Any = None,
+    hints: Any = None,
     concepts: Any = None,
     words: Any = None,
 ) -> Description:
@@ -91,14 +108,15 @@ def describe_scores(
     arguments are frames or dictionaries with n numbers for each name, and go by position. A gap counts as its column's
     median. A column is correlated by its normal scores, so that neither its skew nor a far value decides.
 
-    What does not vary is left out, as are those of the `columns` that are an embedding's coordinates.
+    What does not vary is left out.
     """
     scores = np.asarray(scores, float)
     is_scored = np.isfinite(scores)
     known = scores[is_scored]
     named = {
-        "column": _without_coordinates(_named_values(columns, "columns", len(scores))),
+        "column": _named_values(columns, "columns", len(scores)),
         "phrase": _named_values(phrases, "phrases", len(scores)),
+        "hint": _named_values(hints, "hints", len(scores)),
         "concept": _named_values(concepts, "concepts", len(scores)),
         "word": _named_values(words, "words", len(scores)),
     }
@@ -110,12 +128,16 @@ def describe_scores(
         for name, correlation, fitted in fitted_views(known, np.asarray(image_features)[is_scored], views):
             values = np.zeros(len(scores))
             values[is_scored] = fitted
-            candidates.append(Candidate(name, "view", correlation, values))
+            candidates.append(Candidate(name, "view", correlation, values, name))
     for kind, pairs in named.items():
         for name, values in pairs:
             if _varies(values[is_scored]):
                 correlation = float(np.corrcoef(known, _normal_scores(values[is_scored]))[0, 1])
-                candidates.append(Candidate(name, kind, correlation, values))
+                candidates.append(Candidate(name, kind, correlation, values, name))
+    return _ranked(candidates)
+
+
+def _ranked(candidates: Iterable[Candidate]) -> Description:
     ranked = sorted(_with_distinct_names(candidates), key=lambda candidate: -abs(candidate.correlation))
     return Description(tuple(ranked))
 
@@ -151,22 +173,6 @@ def _named_values(table: Any, title: str, size: int) -> list[tuple[str, np.ndarr
             values = np.where(is_gap, np.nanmedian(values), values)
         pairs.append((name, values))
     return pairs
-
-
-def _without_coordinates(pairs: list[tuple[str, np.ndarray]]) -> list[tuple[str, np.ndarray]]:
-    """Return the columns less those with no name but a number in a long run, as "embedding[0]" and "30" have."""
-    runs: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
-    for name, _ in pairs:
-        match = _NUMBERED.fullmatch(name)
-        if match:
-            stem, number, ending = match.groups()
-            runs[stem, ending][int(number)] = name
-    coordinates: set[str] = set()
-    for run in runs.values():
-        for first, fewest in _FEWEST_COORDINATES.items():
-            if all(number in run for number in range(first, first + fewest)):
-                coordinates.update(run.values())
-    return [(name, values) for name, values in pairs if name not in coordinates]
 
 
 def _with_distinct_names(candidates: Iterable[Candidate]) -> Iterator[Candidate]:

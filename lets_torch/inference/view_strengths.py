@@ -12,11 +12,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..preprocessing.views import named_views
+
 ACQUISITION = ("colour", "sharpness and noise")
 """The views that tell how an image was acquired, more than what it shows."""
 
-# A study stores only the widths of its views. These are those of the layout and the texture, which all images have.
-_LAYOUT_AND_TEXTURE = (20, 10)
 _GREY_COLOUR_COLUMNS = 7
 # A judgement: with fewer rows for each direction, the adjusted R^2 is too unsteady to rank by.
 _ROWS_A_DIRECTION = 5
@@ -31,7 +31,7 @@ def fitted_views(
 
     `features` (n, d) are those of `image_features`, in groups of the widths `views`. Any others yield nothing.
     """
-    groups = _columns_by_view(tuple(views))
+    groups = image_views(views)
     if not groups:
         return
     centred = scores - scores.mean()
@@ -55,19 +55,16 @@ def fitted_views(
         yield name, float(np.sqrt(explained / (centred @ centred))), fitted
 
 
-def _columns_by_view(views: tuple[int, ...]) -> dict[str, list[int]]:
-    """Return the columns of each view, by name. All that a model gave counts as content."""
-    # A model of many outputs takes the place of the content view, which otherwise comes first.
-    first = next((place for place in (0, 1) if views[place : place + 2] == _LAYOUT_AND_TEXTURE), None)
-    if first is None or len(views) < first + 4:
+def image_views(views: Sequence[int]) -> dict[str, list[int]]:
+    """Return the columns of each view of images by name, or nothing for other views. A model's count as content."""
+    groups = {name: list(range(part.start, part.stop)) for name, part in named_views(tuple(views)).items()}
+    if "colour" not in groups:
         return {}
-    groups = [part.tolist() for part in np.split(np.arange(sum(views)), np.cumsum(views)[:-1])]
-    layout, texture, colour, quality = groups[first : first + 4]
-    content = [column for group in groups[:first] + groups[first + 4 :] for column in group]
-    if len(colour) > _GREY_COLOUR_COLUMNS:
+    groups["content"] = groups.get("content", []) + groups.pop("model", [])
+    if len(groups["colour"]) > _GREY_COLOUR_COLUMNS:
         # The last measure of a colour image is the grain of its colour, which is noise.
-        quality.append(colour.pop())
-    return {"colour": colour, "sharpness and noise": quality, "content": content, "layout": layout, "texture": texture}
+        groups["sharpness and noise"].append(groups["colour"].pop())
+    return groups
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

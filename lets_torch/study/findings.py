@@ -1,4 +1,4 @@
-"""From a ledger and its test's result to what a user sees: the ends, the effect, the scores and the upper bound."""
+"""From a ledger and its test's result to what a user sees: the ends, effect, scores, description and upper bound."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..designs.candidates import Named, describe_pool
 from ..designs.design import LazySelector
 from ..designs.slots import History
 from ..inference.effect import Effect, effect_between, mean_caution, mirrored, rank_effect
@@ -16,11 +17,11 @@ from ..inference.upper_bound import normal_scores, upper_bound
 from ..io.tables.cells import split_bound
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, label_array, ordered_classes
+from ..preprocessing.named_columns import WIDEST_TABLE, is_embedding, named_columns, named_hints
 from ..preprocessing.ranks import midranks
 from ..report.record import Population
 from ..report.words import bound_sentence
-from ..results import Deferred, DeferredModel, LabelEfficientResult, RuledOut
-from .columns import describes_images, named_columns, named_hints
+from ..results import Deferred, DeferredModel, Described, LabelEfficientResult, RuledOut
 from .ids import source_positions
 from .ledger import Ledger, Query, classes_in_order
 
@@ -28,9 +29,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 LazyFeatures = Callable[[], Features]
-
-# A judgement: a wider pool is taken for an embedding, of whose single columns a bound would say nothing useful.
-_MOST_BOUNDED_COLUMNS = 256
 
 
 def result_of(
@@ -43,15 +41,15 @@ def result_of(
     is_final: bool = True,
     kept: np.ndarray | None = None,
     names: Sequence[str] | None = None,
+    origins: Sequence[str] | None = None,
     notes: Sequence[str] = (),
     covariates: Sequence[str] | None = None,
     population: Deferred[Population] | None = None,
 ) -> LabelEfficientResult:
     """Return the result of a study, given what its test decided.
 
-    `features` and `selector` are called only if the scores, the model or the upper bound are looked at. `kept` holds
-    each row's position in the user's table, and `names` what to call each column as a finding. `covariates` holds
-    their names: none if they have none, and None if there are no covariates.
+    `features` and `selector` are called only for the findings that are deferred. `kept`, `names` and `origins` are
+    as in `Features`. `covariates` holds their names: none if they have none, and None if there are none.
     """
     design = ledger.design
     told = ledger.labelled
@@ -59,7 +57,7 @@ def result_of(
 
     decided = dict(vars(test_result))
     column_pvalues = decided.pop("column_pvalues", {})
-    columns = _columns_frame(column_pvalues, names, design.alpha) if design.confirming_labels else None
+    columns = _columns_frame(ledger, column_pvalues, names, origins) if design.confirming_labels else None
 
     adjusted_for: tuple[str, ...] = ()
     if covariates is not None:
@@ -68,7 +66,9 @@ def result_of(
     # While a study runs, scores would tell from which end each row of a batch came.
     deferred: dict[str, Any] = {}
     if is_final:
-        deferred["_scores"] = Deferred(lambda: _final_scores(ledger, selector))
+        scores = Deferred(lambda: _final_scores(ledger, selector))
+        deferred["_scores"] = scores
+        deferred["_described"] = Deferred(lambda: _described(selector, scores.get()))
         deferred["_model"] = DeferredModel(lambda: _final_model(ledger, selector))
         deferred["_ruled_out"] = Deferred(lambda: ruled_out(ledger.history(), design.label_kind, features))
 
@@ -93,12 +93,48 @@ def result_of(
     )
 
 
-def _columns_frame(pvalues: dict[int, float], names: Sequence[str] | None, alpha: float) -> "pd.DataFrame":
+def _columns_frame(
+    ledger: Ledger, pvalues: dict[Any, float], names: Sequence[str] | None, origins: Sequence[str] | None
+) -> "pd.DataFrame":
+    """Return the result's `columns`, from the `pvalues` by a column's position or another candidate's kind and name."""
     import pandas as pd
 
-    index = pd.Index([names[column] if names else column for column in pvalues], name="column")
-    frame = pd.DataFrame({"pvalue": np.array(list(pvalues.values()), float)}, index)
-    return frame.assign(confirmed=frame["pvalue"] <= alpha)
+    # The first slot of a pair has the end that was expected to go with the target.
+    aims = {abs(query.column): query for query in ledger.queries if query.column and query.slot % 2 == 0}
+    rows: dict[Any, tuple[Any, ...]] = {}
+    for key, pvalue in pvalues.items():
+        if isinstance(key, tuple):
+            kind, feature = key
+            number = Named(*key).number
+            name = feature
+        else:
+            kind = "column"
+            number = key + 1
+            feature = names[key] if names else key
+            name = origins[key] if origins else feature
+        direction, label = _direction(ledger, aims[number])
+        if name in rows:
+            name = f"{name} ({kind})"
+        # A view's columns were combined to fit the labels, so it has no direction of its own.
+        rows[name] = (pvalue, pvalue <= ledger.design.alpha, kind, feature, 0 if kind == "view" else direction, label)
+
+    headings = ["pvalue", "confirmed", "kind", "feature", "direction", "label"]
+    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column"), headings, dtype=object)
+    return frame.astype({"pvalue": float, "confirmed": bool, "direction": int})
+
+
+def _direction(ledger: Ledger, aim: Query) -> tuple[int, Label | None]:
+    """Return 1 if high values were expected with a class, or else -1, and that class. None is a large measurement."""
+    sign = 1 if aim.column > 0 else -1
+    kind = ledger.design.label_kind
+    if kind == "numeric":
+        return sign, None
+    by_code = classes_in_order(ledger.labelled, ledger.earlier)
+    if kind == "groups":
+        return sign, by_code[aim.target]
+    # Slots count the class with the code 1, and users see the last.
+    last = last_class(ledger)
+    return (sign if last == 1 else -sign), by_code[last]
 
 
 # The two ends
@@ -130,7 +166,7 @@ def _high_label(ledger: Ledger) -> Label | None:
     return others[0] if others else None
 
 
-def _is_mirrored(ledger: Ledger) -> bool:
+def is_mirrored(ledger: Ledger) -> bool:
     """Return whether the user's low end is the design's high end.
 
     A design's low end expects the first label that was seen, so that the classes' names decide nothing.
@@ -149,7 +185,7 @@ def shown_ends(ledger: Ledger, queries: Sequence[Query], *, is_final: bool) -> n
     shown_batches = ledger.batch_count if is_final else ledger.batch_count - 1
     weights = [query.weight if query.batch < shown_batches else 0 for query in queries]
     ends = np.sign(weights).astype(np.int64)
-    return -ends if _is_mirrored(ledger) else ends
+    return -ends if is_mirrored(ledger) else ends
 
 
 def _effect(ledger: Ledger, is_final: bool) -> Effect | None:
@@ -167,7 +203,7 @@ def _effect(ledger: Ledger, is_final: bool) -> Effect | None:
         return None
     effect = effect_between(high, low, looks, are_shares=kind != "numeric")
     if kind != "numeric":
-        return mirrored(effect) if _is_mirrored(ledger) else effect
+        return mirrored(effect) if is_mirrored(ledger) else effect
 
     blocks = history.batches * (history.strata.max() + 1) + history.strata
     is_censored = any(is_beyond_a_limit(query.label) for query in ledger.labelled)
@@ -200,6 +236,16 @@ def _final_scores(ledger: Ledger, lazy_selector: LazySelector) -> np.ndarray:
     scores = np.full(table_rows, np.nan, np.float32)
     scores[positions] = selector.final_scores(ledger.history(), last_class(ledger))
     return scores
+
+
+def _described(lazy_selector: LazySelector, scores: np.ndarray) -> Described:
+    """Return what the `scores` follow. There is one for each row of the user's table."""
+    prepared = lazy_selector().prepared
+    positions = source_positions(prepared.features)
+    units = np.full(len(scores), -1)
+    units[positions] = prepared.units.of_row
+    row_scores = scores[positions]
+    return Described(describe_pool(prepared, row_scores).without_values(), row_scores[prepared.units.rows], units)
 
 
 def _final_model(ledger: Ledger, lazy_selector: LazySelector) -> Any:
@@ -261,10 +307,10 @@ def ruled_out(history: History, kind: str, load_features: LazyFeatures) -> Ruled
 
 
 def _why_no_bound(features: Features) -> str | None:
-    if describes_images(features):
-        return "the features describe images, and mean little one at a time"
-    if math.prod(features.values.shape[1:]) > _MOST_BOUNDED_COLUMNS:
-        return f"more than {_MOST_BOUNDED_COLUMNS} columns are taken for an embedding, and mean little one at a time"
+    if is_embedding(features):
+        return f"the features describe {'texts' if features.texts else 'images'}, and mean little one at a time"
+    if features.width > WIDEST_TABLE:
+        return f"more than {WIDEST_TABLE} columns are taken for an embedding, and mean little one at a time"
     return None
 
 
@@ -278,7 +324,7 @@ def _varying_columns(
     _, first_rows, stratum_of_row = np.unique(strata, return_index=True, return_inverse=True)
     names = []
     scores = []
-    for name, values in chain(named_columns(features), named_hints(features.metadata)):
+    for name, values in chain(named_columns(features, range(features.width)), named_hints(features.metadata)):
         varies_within_strata = (values != values[first_rows][stratum_of_row]).any()
         if varies_within_strata:
             names.append(name)

@@ -17,9 +17,9 @@ from ..inference.survey import FEWEST_OF_A_CLASS, Estimates, Survey, band_weight
 from ..options import check_count
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, label_array, measurement, ordered_classes
+from ..preprocessing.named_columns import NamedColumns, named_columns, named_hints, telling_columns
 from ..report.record import Estimate, Population
 from ..seeds import stream
-from .columns import NamedColumns, describes_images, named_columns, named_hints
 from .findings import is_beyond_a_limit, last_class
 from .ids import source_positions
 from .ledger import Ledger
@@ -181,7 +181,7 @@ class PopulationSource:
         sample["weight"] = np.concatenate([np.ones(len(sample) - len(survey.weights)), survey.weights])
         asked_units = self.unit_of_row[[query.row for query in self.ledger.estimating_batch]]
         failed = int(is_member[asked_units].sum()) - len(survey.sampled)
-        columns = iter(()) if describes_images(self.features) else named_columns(self.features)
+        columns = named_columns(self.features, telling_columns(self.features))
         return Population(
             size=survey.size,
             unit="row" if self.features.metadata.subjects is None else "subject",

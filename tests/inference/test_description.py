@@ -13,6 +13,8 @@ from sklearn.linear_model import LinearRegression
 
 import lets_torch as lets
 from lets_torch.inference.description import describe_scores
+from lets_torch.preprocessing.features import Features
+from lets_torch.preprocessing.named_columns import telling_columns
 
 VIEWS = (80, 20, 10, 14, 18)
 
@@ -56,16 +58,17 @@ def test_a_constant_score_has_no_candidates():
     ("names", "are_shown"),
     [
         ([f"embedding[{number}]" for number in range(16)], False),
-        (list(range(28)), False),
+        (list(map(str, range(28))), False),
+        ([f"emb_{number}" for number in range(64)], False),
+        ([f"x{number}" for number in range(20)], True),
         ([f"V{number}" for number in range(1, 385)], False),
         ([f"q{number}" for number in range(1, 41)], True),
         ([f"ENSG{number:05}" for number in range(3, 900, 3)], True),
     ],
 )
 def test_coordinates_of_an_embedding_are_never_candidates(names, are_shown):
-    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, len(names) + 1)), columns=["age", *names])
-    frame = describe_scores(table.sum(axis=1), columns=table).frame()
-    assert set(frame.index) == ({"age", *names} if are_shown else {"age"})
+    features = Features(np.zeros((20, len(names) + 1)), names=["age", *names])
+    assert telling_columns(features) == list(range(len(names) + 1 if are_shown else 1))
 
 
 @pytest.mark.parametrize(
@@ -94,9 +97,9 @@ def test_a_views_strength_is_its_adjusted_multiple_correlation():
     description = describe_scores(scores, image_features=features, views=VIEWS)
     regression = LinearRegression().fit(colour, scores)
     adjusted = 1 - (1 - regression.score(colour, scores)) * 599 / (599 - 13)
-    assert description.acquisition.name == "colour"
-    assert description.acquisition.correlation == pytest.approx(adjusted**0.5)
-    np.testing.assert_allclose(description.acquisition.values + scores.mean(), regression.predict(colour), atol=1e-9)
+    assert description.acquisition == "colour"
+    assert description.candidates[0].correlation == pytest.approx(adjusted**0.5)
+    np.testing.assert_allclose(description.candidates[0].values + scores.mean(), regression.predict(colour), atol=1e-9)
 
 
 def test_a_wide_view_gains_nothing_from_its_width():
@@ -154,4 +157,4 @@ def test_the_view_that_measures_the_damage_comes_first(kind):
     result = lets.label_efficient_test(features, lambda rows: groups[rows], lets.Adaptive(40))
     description = describe_scores(result.scores, image_features=features, views=features.views)
     assert description.candidates[0].name == view
-    assert description.acquisition.name == view
+    assert description.acquisition == view

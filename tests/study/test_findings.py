@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import lets_torch as lets
-from lets_torch.designs.confirmation import _holm
 from lets_torch.inference.effect import effect_between, rank_effect
+from lets_torch.inference.significance import holm
 from lets_torch.report.pictures import separating_columns
 from lets_torch.report.words import effect_sentence
 from tests.references import fewest_rejections, most_rejections
@@ -131,7 +131,7 @@ def test_random_rows_give_no_effect_and_say_why():
 
 
 def test_holm():
-    assert _holm({4: 0.04, 1: 0.01, 2: 0.03}) == pytest.approx({1: 0.03, 2: 0.06, 4: 0.06})
+    assert holm({4: 0.04, 1: 0.01, 2: 0.03}) == pytest.approx({1: 0.03, 2: 0.06, 4: 0.06})
 
 
 def test_the_real_column_is_confirmed_and_noise_is_not():
