@@ -20,6 +20,9 @@ _SHOWN_FEATURES = 6
 # A null distribution gets a bar for each value, unless the bars would be too many or too thin to see.
 _MOST_BARS = 150
 _THINNEST_BAR = 1 / 200
+# A judgement. The map reaches at most this far beyond the middle nine tenths of the pool, in lengths of that middle.
+# For a normal component that is 4.1 standard deviations from the mean.
+_MAP_MARGIN = 0.75
 
 
 def evidence_figure(result: Verdict) -> Picture:
@@ -70,18 +73,27 @@ def draw_map(
     points: np.ndarray,
     result: StudyVerdict,
     edges: np.ndarray | None = None,
+    unit: str = "",
 ) -> None:
-    """Draw the labelled `points` (n, 2) over the pool's `background` (m, 2). `edges` (e, 2) joins some of them."""
+    """Draw the labelled `points` (n, 2) over the pool's `background` (m, 2). `edges` (e, 2) joins some of them.
+
+    A far point is drawn at the edge, where it cannot squeeze the others together. `unit` is that of a measurement.
+    """
+    low, high = np.quantile(background, [0.05, 0.95], axis=0)
+    margin = np.where(high > low, _MAP_MARGIN * (high - low), np.inf)
+    background = background.clip(low - margin, high + margin)
+    points = points.clip(low - margin, high + margin)
     axes.scatter(background[:, 0], background[:, 1], s=5, color=FAINT, linewidths=0, label="pool", rasterized=True)
     if edges is not None:
         axes.add_collection(LineCollection(list(points[edges]), colors="#555555", linewidths=0.5, label="tree"))
-    for (title, is_member), colour, marker in zip(label_groups(result).items(), cycle(COLOURS), cycle("o^sDv")):
+    groups = label_groups(result, unit)
+    for (title, is_member), colour, marker in zip(groups.items(), cycle(COLOURS), cycle("o^sDv")):
         x, y = points[is_member].T
         axes.scatter(x, y, s=16, color=colour, marker=marker, label=literal(title), zorder=3)
     axes.set(xticks=[], yticks=[], xlabel="first principal component", ylabel="second principal component")
 
 
-def label_groups(result: StudyVerdict) -> dict[str, np.ndarray]:
+def label_groups(result: StudyVerdict, unit: str = "") -> dict[str, np.ndarray]:
     """Return, by title, a mask of the labelled rows in each class, or in each half of the measurements."""
     labels = result.labels.tolist()
     if result.outcome != "numeric":
@@ -91,13 +103,14 @@ def label_groups(result: StudyVerdict) -> dict[str, np.ndarray]:
         return groups
     values = np.array([measurement(label) for label in labels])
     median = np.median(values)
-    return {f"up to {median:.3g}": values <= median, f"above {median:.3g}": values > median}
+    cut = f"{median:.3g} {unit}".rstrip()
+    return {f"up to {cut}": values <= median, f"above {cut}": values > median}
 
 
-def map_figure(background: np.ndarray, points: np.ndarray, result: StudyVerdict) -> Picture:
+def map_figure(background: np.ndarray, points: np.ndarray, result: StudyVerdict, unit: str = "") -> Picture:
     """Return a picture of where in the pool the labels were spent."""
     figure = picture(_WIDTH, 4.2)
-    draw_map(figure.subplots(), background, points, result)
+    draw_map(figure.subplots(), background, points, result, unit=unit)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -112,14 +125,13 @@ def separating_columns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.sort(farthest_first[:_SHOWN_FEATURES])
 
 
-def features_figure(sides: dict[str, np.ndarray], names: list[str] | None) -> Picture:
+def features_figure(sides: dict[str, np.ndarray], names: list[str]) -> Picture:
     """Return a picture of two sets of rows (n, d), by title, on a few features that are each in their own units."""
     shown = separating_columns(*sides.values())
     figure = picture(_WIDTH, 0.7 + 0.72 * len(shown))
     panels = figure.subplots(len(shown), squeeze=False)[:, 0]
     for axes, column in zip(panels, shown, strict=True):
-        name = names[column] if names else f"feature {column}"
-        _draw_feature(axes, name, {title: rows[:, column] for title, rows in sides.items()})
+        _draw_feature(axes, names[column], {title: rows[:, column] for title, rows in sides.items()})
     figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 

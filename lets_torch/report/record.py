@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ImageSource = Callable[[int, int], np.ndarray]
-"""Given a labelled row's place in the order asked and the side needed, it returns uint8 (channels, height, width)."""
+"""Given a row of the pool and the side needed, it returns uint8 (channels, height, width)."""
+
+TileRanking = Callable[[list[int], int], list[list[int]]]
+"""Given rows of the pool and a count, it returns for each the rows of its subject that scored highest."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -136,6 +139,7 @@ class Entry(NamedTuple):
     """A row that was asked for, as its owner may see it.
 
     Its `purpose` is "test", "spare" for a spare that took no slot, or "estimate". `reason` is that of its skip, if any.
+    The last four are its term in the statistic, as `Study.labels` describes them.
     """
 
     id: int | str
@@ -146,6 +150,10 @@ class Entry(NamedTuple):
     skipped: bool
     reason: str
     purpose: str
+    block: int
+    weight: float
+    value: float
+    sought: Label | None
 
 
 class PreviousTest(NamedTuple):
@@ -190,9 +198,17 @@ class Protocol:
     """The subjects, or else the rows."""
     is_averaged: bool
     pooling: str
-    names: list[str] | None
+    names: list[str]
+    """The features of a table, with an embedding's coordinates as one entry."""
+    medium: str
+    """What a row is: "images", "texts", or else "features"."""
+    phrases: Sequence[str]
     metadata_names: dict[str, list[str]]
     made_by: str | None
+
+    # What the user calls the label, and its unit. Either may be blank.
+    label_name: str
+    label_unit: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,12 +222,27 @@ class StudyRecord(Protocol):
     entries: Sequence[Entry]
     corrections: list[dict[str, Any]]
     extensions: list[dict[str, Any]]
+    description: "pd.DataFrame | None"
+    """As from the result's `describe`, after a rejection."""
+    confirming_labels: int
+    dropped_rows: int
+
+    # The pool.
+    ids: Sequence[int | str]
+    unit_rows: np.ndarray
+    """The row of each subject that could be asked for, or else every row."""
+    characteristics: list[tuple[str, np.ndarray]]
+    """Strata, covariates, hints and some columns: the name of each, and its values (rows,)."""
     background: np.ndarray
     """A sample of the pool on a plane, (m, 2)."""
+    texts: dict[str, list[str]]
+    image: ImageSource | None
+    best_tiles: TileRanking | None
 
     # The labelled rows, in the order of `result.queried`.
-    ids: Sequence[int | str]
+    pool_rows: list[int]
+    column_names: list[str]
     values: np.ndarray
+    """In the columns of these `column_names`, which are no coordinates: (n, columns)."""
     points: np.ndarray
     """On the plane of the `background`, (n, 2)."""
-    image: ImageSource | None

@@ -38,7 +38,16 @@ class Picture(Figure):
     def write(self, path: Path) -> None:
         """Save the figure in the format that the suffix of `path` names."""
         with whole_file(path) as file:
-            self.savefig(file, format=path.suffix[1:].lower())
+            self.savefig(file, format=path.suffix[1:].lower(), dpi=self.dpi)
+
+    def write_vectors(self, stem: Path) -> None:
+        """Save the figure as SVG and as PDF, with text that can be edited, under `stem` and each suffix."""
+        find_fonts(self)
+        with whole_file(stem.with_suffix(".svg")) as file:
+            file.write(with_live_text(self))
+        # Many journals refuse the default, Type 3 fonts.
+        with rc_context({"pdf.fonttype": 42}):
+            self.write(stem.with_suffix(".pdf"))
 
 
 def picture(width: float, height: float) -> Picture:
@@ -105,5 +114,5 @@ def with_live_text(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "lets-torch"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
+        figure.savefig(buffer, format="svg", dpi=figure.dpi, metadata={"Date": None})
     return buffer.getvalue()

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from ..inference.effect import Effect, mirrored
 from ..notes import Note
 from ..options import listing
 from ..preprocessing.features import Features
 from ..preprocessing.metadata import RowMetadata
+from ..preprocessing.named_columns import feature_names
 from .record import StudyVerdict, Verdict
 
 _REJECTIONS = {
@@ -16,6 +18,7 @@ _REJECTIONS = {
     "groups": "The groups differ.",
     "numeric": "The measurement is related to the features.",
 }
+_COMPARATIVES = {"word": ("more common", "less common"), "phrase": ("fits better", "fits worse")}
 _EVENTS = {"binary": "either group", "groups": "any group", "numeric": "a high or a low measurement"}
 
 
@@ -34,7 +37,7 @@ def reading_notes(features: Features) -> list[Note]:
     """Return the notes from reading a pool, and for a table one more that lists its features."""
     if not features.names:
         return features.notes
-    return [*features.notes, Note(f"{len(features.values):,} rows. Features: {listing(features.names, 40)}.")]
+    return [*features.notes, Note(f"{len(features.values):,} rows. Features: {listing(feature_names(features), 40)}.")]
 
 
 def pvalue_text(result: Verdict) -> str:
@@ -119,13 +122,13 @@ def ranking_sentence(result: StudyVerdict) -> str:
     )
 
 
-def effect_sentence(result: StudyVerdict) -> str:
-    """Return how far apart the labels at the two ends were, and to which rows that applies."""
+def effect_sentence(result: StudyVerdict, unit: str = "") -> str:
+    """Return how far apart the labels at the two ends were, in this `unit`, and to which rows that applies."""
     result = upright(result)
     if result.effect is None:
         return "There is no effect size, since no rows have been compared at the two ends of a score."
     if result.outcome == "numeric":
-        found = _measurement_sentences(result.effect)
+        found = _measurement_sentences(result.effect, f" {unit}".rstrip())
     else:
         found = _share_sentence(result.effect, _sought_label(result))
     return (
@@ -142,12 +145,12 @@ def _share_sentence(effect: Effect, sought: str) -> str:
     )
 
 
-def _measurement_sentences(effect: Effect) -> str:
+def _measurement_sentences(effect: Effect, unit: str) -> str:
     least, most = effect.interval
     has_interval = math.isfinite(most - least)
     if not has_interval and effect.high == effect.low:
         return (
-            f"The mean measurement was {effect.high:.3g} at both ends. There is no interval, since the measurements "
+            f"The mean measurement was {effect.high:.3g}{unit} at both ends. There is no interval, since the measurements "
             "are too few or all agree."
         )
     margin = f" (95% interval {least:.3g} to {most:.3g})" if has_interval else ", from too few rows for an interval"
@@ -161,31 +164,59 @@ def _measurement_sentences(effect: Effect) -> str:
             "give 50%."
         )
     sentences.append(
-        f"The mean measurement was {effect.high:.3g} in the rows ranked high and {effect.low:.3g} in those ranked low, "
-        f"a difference of {effect.estimate:.3g}{margin}."
+        f"The mean measurement was {effect.high:.3g}{unit} in the rows ranked high and {effect.low:.3g}{unit} in "
+        f"those ranked low, a difference of {effect.estimate:.3g}{unit}{margin}."
     )
     if effect.caution and has_interval:
         sentences.append(effect.caution)
     return " ".join(sentences)
 
 
+def tendency(kind: str, direction: float, label: object) -> str:
+    """Return which way a candidate of this `kind` goes with the class `label`. None stands for a measurement."""
+    if kind == "view":
+        return "no one direction"
+    higher, lower = _COMPARATIVES.get(kind, ("higher", "lower"))
+    where = "with a larger measurement" if label is None else f"in {quoted(label)}"
+    return f"{higher if direction > 0 else lower} {where}"
+
+
+def confirmed_tendency(row: Any) -> str:
+    """Return the `tendency` of a row of a result's `columns`. That of a category names its value."""
+    if row.kind == "column" and row.feature != row.Index and "=" in str(row.feature):
+        return f"{row.feature} is {tendency('word', row.direction, row.label)}"
+    return tendency(row.kind, row.direction, row.label)
+
+
+def _tested_noun(result: StudyVerdict) -> str:
+    # A result that an earlier release saved has no kinds.
+    is_table = result.columns is None or set(result.columns.get("kind", ())) <= {"column"}
+    return "column" if is_table else "candidate"
+
+
 def confirmed_sentence(result: StudyVerdict) -> str:
-    """Return which of the tested columns were confirmed, or nothing if none was tested."""
+    """Return which of the tested candidates were confirmed, and their directions, or nothing if none was tested."""
     if result.columns is None or result.columns.empty:
         return ""
-    confirmed = [quoted(name) for name in result.columns.index[result.columns["confirmed"]]]
+    confirmed = []
+    for row in result.columns[result.columns["confirmed"]].itertuples():
+        has_direction = getattr(row, "direction", 0) != 0
+        confirmed.append(quoted(row.Index) + (f" ({confirmed_tendency(row)})" if has_direction else ""))
+    if len(result.columns) == 1:
+        outcome = f"{confirmed[0]}, was" if confirmed else f"{quoted(result.columns.index[0])}, was not"
+        return f"The one {_tested_noun(result)} that was tested on reserved rows, {outcome} confirmed."
     verb = "were" if len(confirmed) > 1 else "was"
-    tested = f"Of the {len(result.columns)} columns that were tested on reserved rows"
+    tested = f"Of the {len(result.columns)} {_tested_noun(result)}s that were tested on reserved rows"
     return f"{tested}, {joined(confirmed) or 'none'} {verb} confirmed."
 
 
 def columns_sentence(result: StudyVerdict) -> str:
-    """Return `confirmed_sentence`, with what it means for a column to be confirmed."""
+    """Return `confirmed_sentence`, with what it means for a candidate to be confirmed."""
     sentence = confirmed_sentence(result)
     if result.columns is not None and result.columns["confirmed"].any():
         sentence += (
-            " A confirmed column is associated with the label; it may stand in for a correlated one, and need not be "
-            "a cause."
+            f" A confirmed {_tested_noun(result)} is associated with the label; it may stand in for a correlated one, "
+            "and need not be a cause."
         )
     return sentence
 

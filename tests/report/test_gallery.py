@@ -55,3 +55,25 @@ def test_a_pool_that_is_used_up_still_shows_its_ends(tmp_path):
         study.tell(ids, shades[ids] >= 60)
     high, low = ([shades[int(name)] for *_, name in tiles] for tiles in sides_of(study, tmp_path / "a.html").values())
     assert np.median(high) > 90 and np.median(low) < 30
+
+
+def test_a_subject_is_shown_by_the_tiles_that_scored_highest(tmp_path):
+    rng = np.random.default_rng(0)
+    subjects = np.arange(80).repeat(8)
+    is_ill = np.arange(80) % 2 == 1
+    is_odd = is_ill[subjects] & (np.arange(640) % 8 == subjects % 7)
+    values = rng.normal(size=(640, 4)) + 12 * is_odd[:, None]
+    thumbnails = np.broadcast_to((255 * is_odd).astype(np.uint8)[:, None, None, None], (640, 1, 4, 4))
+    design = lets.Adaptive(24, rounds=1)
+    study = lets.Study.create(tmp_path / "study", values, design, subjects=subjects, thumbnails=thumbnails)
+    while len(ids := study.ask()):
+        study.tell(ids, is_ill[subjects[ids]])
+    study.report(tmp_path / "report.html")
+    high, low = re.findall(r'<section class="gallery">(.*?)</section>', (tmp_path / "report.html").read_text(), re.S)
+    for side, has_odd_tile in [(high, True), (low, False)]:
+        codes, rows = zip(*re.findall(r'base64,([^"]+)" alt="The image (\d+)"', side), strict=True)
+        rows = np.array(rows, int).reshape(3, 4)
+        assert (subjects[rows] == subjects[rows[:, :1]]).all()
+        assert (is_odd[rows[:, 0]] == has_odd_tile).all()
+        shades = [Image.open(io.BytesIO(base64.b64decode(code))).getpixel((0, 0)) for code in codes]
+        assert shades == (255 * is_odd[rows.ravel()]).tolist()
