@@ -111,8 +111,8 @@ def cautions(record: StudyRecord) -> list[str]:
     view = None if record.description is None else acquisition_view(record.description)
     if view:
         found.append(
-            f"The ranking largely follows the images' {view}. That may be what differs, or only go with it. "
-            "But it can also come from a stain, scanner or camera, so check whether all images were acquired alike."
+            f"The ranking largely follows the images' {view}, as it often does when they show different things. But "
+            "a stain, scanner or camera can cause that too, so check whether all images were acquired alike."
         )
     notes = map(Note.parse, record.notes)
     return found + [note.text for note in notes if note.is_warning]
@@ -130,12 +130,14 @@ def _has_tested_columns(record: StudyRecord) -> bool:
 def hypothesis(protocol: Protocol, classes: Sequence[Label]) -> str:
     """Return what the test looks for, as a clause such as "the groups differ in 3 features"."""
     features = f"{protocol.width:,} features" if protocol.width > 1 else "one feature"
+    # "site=north" came from the column "site".
+    columns = list(dict.fromkeys(name.partition("=")[0] for name in protocol.names))
     if protocol.medium == "images":
         features = "how the images look"
     elif protocol.medium == "texts":
-        features = "what the texts say"
-    elif 0 < len(protocol.names) <= _MOST_NAMED_FEATURES:
-        features = joined(protocol.names)
+        features = "what the texts say" + (" or in the columns beside them" if columns else "")
+    elif 0 < len(columns) <= _MOST_NAMED_FEATURES:
+        features = joined(columns)
     if _known_scores(protocol) is not None:
         features += " or a score known beforehand"
     if protocol.outcome == "numeric":

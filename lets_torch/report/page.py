@@ -18,6 +18,8 @@ _FIGURE_DPI = 170
 # Journals ask for this of what is no vector, as the pool's points on the map are not.
 _PRINT_DPI = 600
 _CANDIDATES_SHOWN = 8
+# A weaker candidate explains under a hundredth of the score's variance.
+_WEAKEST_CORRELATION = 0.1
 
 
 def result_html(result: Verdict, bound_note: str = "", population: Population | None = None) -> str:
@@ -45,7 +47,8 @@ def study_html(record: StudyRecord) -> str:
     methods = methods_paragraph(record)
     candidates = []
     if record.description is not None:
-        candidates = list(record.description.head(_CANDIDATES_SHOWN).itertuples())
+        is_notable = record.description["correlation"].abs() >= _WEAKEST_CORRELATION
+        candidates = list(record.description[is_notable].head(_CANDIDATES_SHOWN).itertuples())
     return _render(
         "study.html",
         result,

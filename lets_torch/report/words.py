@@ -150,8 +150,8 @@ def _measurement_sentences(effect: Effect, unit: str) -> str:
     has_interval = math.isfinite(most - least)
     if not has_interval and effect.high == effect.low:
         return (
-            f"The mean measurement was {effect.high:.3g}{unit} at both ends. There is no interval, since the measurements "
-            "are too few or all agree."
+            f"The mean measurement was {effect.high:.3g}{unit} at both ends. There is no interval, since the "
+            "measurements are too few or all agree."
         )
     margin = f" (95% interval {least:.3g} to {most:.3g})" if has_interval else ", from too few rows for an interval"
 
@@ -172,20 +172,20 @@ def _measurement_sentences(effect: Effect, unit: str) -> str:
     return " ".join(sentences)
 
 
-def tendency(kind: str, direction: float, label: object) -> str:
-    """Return which way a candidate of this `kind` goes with the class `label`. None stands for a measurement."""
+def tendency(name: object, kind: str, direction: float, label: object) -> str:
+    """Return which way a candidate goes with the class `label`. None stands for a measurement."""
     if kind == "view":
         return "no one direction"
-    higher, lower = _COMPARATIVES.get(kind, ("higher", "lower"))
+    is_category = kind == "column" and "=" in str(name)
+    higher, lower = _COMPARATIVES.get("word" if is_category else kind, ("higher", "lower"))
     where = "with a larger measurement" if label is None else f"in {quoted(label)}"
     return f"{higher if direction > 0 else lower} {where}"
 
 
 def confirmed_tendency(row: Any) -> str:
     """Return the `tendency` of a row of a result's `columns`. That of a category names its value."""
-    if row.kind == "column" and row.feature != row.Index and "=" in str(row.feature):
-        return f"{row.feature} is {tendency('word', row.direction, row.label)}"
-    return tendency(row.kind, row.direction, row.label)
+    words = tendency(row.feature, row.kind, row.direction, row.label)
+    return words if row.feature == row.Index else f"{row.feature} is {words}"
 
 
 def _tested_noun(result: StudyVerdict) -> str:

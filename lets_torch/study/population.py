@@ -17,7 +17,7 @@ from ..inference.survey import FEWEST_OF_A_CLASS, Estimates, Survey, band_weight
 from ..options import check_count
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, label_array, measurement, ordered_classes
-from ..preprocessing.named_columns import NamedColumns, named_columns, named_hints, telling_columns
+from ..preprocessing.named_columns import NamedColumns, embedding_columns, named_columns, named_hints
 from ..report.record import Estimate, Population
 from ..seeds import stream
 from .findings import is_beyond_a_limit, last_class
@@ -181,7 +181,8 @@ class PopulationSource:
         sample["weight"] = np.concatenate([np.ones(len(sample) - len(survey.weights)), survey.weights])
         asked_units = self.unit_of_row[[query.row for query in self.ledger.estimating_batch]]
         failed = int(is_member[asked_units].sum()) - len(survey.sampled)
-        columns = named_columns(self.features, telling_columns(self.features))
+        positions = sorted(set(range(self.features.width)) - set(embedding_columns(self.features)))
+        columns = named_columns(self.features, positions)
         return Population(
             size=survey.size,
             unit="row" if self.features.metadata.subjects is None else "subject",

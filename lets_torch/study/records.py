@@ -16,7 +16,7 @@ from ..preprocessing.named_columns import (
     named_hints,
     telling_columns,
 )
-from ..report.record import ImageSource, Protocol, StudyRecord, TileRanking
+from ..report.record import ImageSource, Population, Protocol, StudyRecord, TileRanking
 from ..results import LabelEfficientResult
 from . import store
 from .design_options import trip_sentences
@@ -103,7 +103,7 @@ def record_of(
     return StudyRecord(
         **vars(protocol),
         result=result,
-        population=result.population,
+        population=_without_coordinates(result.population, features),
         status=status,
         verdict_versions=versions,
         entries=folder.entries(),
@@ -133,6 +133,14 @@ def _scores(folder: StudyFolder, result: LabelEfficientResult) -> np.ndarray | N
         if result.scores is not None:
             return folder.of_kept_rows(result.scores)
     return None
+
+
+def _without_coordinates(population: Population | None, features: Features) -> Population | None:
+    """Return the estimates without the columns that only look like an embedding's coordinates."""
+    if population is None:
+        return None
+    names = [features.names[column] if features.names else column for column in telling_columns(features)]
+    return replace(population, columns=population.columns[population.columns.index.isin(names)])
 
 
 def _dropped_rows(features: Features) -> int:

@@ -9,6 +9,7 @@ import pandas as pd
 from PIL import Image
 
 import lets_torch as lets
+from tests.io.test_volumes import write_series
 
 TILE = r'<img src="data:image/\w+;base64,([^"]+)"[^>]*>\s*<figcaption><strong>(.*?)</strong><br><span[^>]*>(.*?)</span>'
 
@@ -77,3 +78,20 @@ def test_a_subject_is_shown_by_the_tiles_that_scored_highest(tmp_path):
         assert (is_odd[rows[:, 0]] == has_odd_tile).all()
         shades = [Image.open(io.BytesIO(base64.b64decode(code))).getpixel((0, 0)) for code in codes]
         assert shades == (255 * is_odd[rows.ravel()]).tolist()
+
+
+def test_a_dicom_header_is_in_the_report_only_if_it_was_named(tmp_path):
+    rng = np.random.default_rng(0)
+    for number in range(24):
+        tags = {"PatientName": f"Doe^{number}", "PatientID": f"MRN{number}", "InstitutionName": f"Ward{number % 2}"}
+        body = rng.integers(4000, size=(3, 8, 8), dtype=np.uint16)
+        write_series(tmp_path / "scans" / str(number), body, uid=f"1.2.840.77.{number}", **tags)
+    design = lets.Adaptive(16, rounds=1)
+    study = lets.Study.create(tmp_path / "study", tmp_path / "scans", design, volumes=True, strata="InstitutionName")
+    while len(ids := study.ask()):
+        study.tell(ids, np.arange(len(ids)) % 2)
+    study.report(tmp_path / "report.html")
+    page = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text())
+    assert "InstitutionName=Ward1" in page
+    assert page.count("the subject of") == 6
+    assert not re.search(r"Doe|MRN|1\.2\.840", page)

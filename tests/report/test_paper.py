@@ -70,7 +70,11 @@ def statistic_of(terms):
 
 @pytest.mark.parametrize(
     ("outcome", "options"),
-    [("binary", {"strata": "site"}), ("binary", {"strata": "site", "covariates": "dose"}), ("numeric", {"strata": "site"})],
+    [
+        ("binary", {"strata": "site"}),
+        ("binary", {"strata": "site", "covariates": "dose"}),
+        ("numeric", {"strata": "site"}),
+    ],
 )
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_table_of_labels_gives_the_statistic_again(tmp_path, outcome, options, sign):
