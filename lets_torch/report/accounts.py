@@ -12,11 +12,11 @@ from .words import quoted, skips_sentence
 
 
 class Step(NamedTuple):
-    """A `count` in the flow. It is part of the nearest step before it that has a smaller `depth`."""
+    """A number of rows in the flow. It is part of the nearest step before it that has a smaller `depth`."""
 
     depth: int
     title: str
-    count: int
+    size: int
 
 
 def flow(record: StudyRecord) -> list[Step]:
@@ -46,7 +46,7 @@ def flow(record: StudyRecord) -> list[Step]:
         Step(3, "Tested to confirm candidates", record.confirming_labels),
         Step(3, "Drawn at random, for the estimates", purposes["estimate"]),
     ]
-    return [step for step in steps if step.count]
+    return [step for step in steps if step.size]
 
 
 def beside_the_pool(record: StudyRecord) -> Table | None:

@@ -142,7 +142,7 @@ def test_a_phrase_is_confirmed_and_another_hint_is_not_tested():
     names = ["a photo of a cat", "a clinician's guess"]
     metadata = RowMetadata(hint=values[:, :2], names={"hint": names})
     features = Features(values, made_by="a model", metadata=metadata, phrases=(names[0],))
-    labels = np.where(values[:, :2].sum(1) > 0, "cat", "dog")
+    labels = np.where(values[:, 0] > 0, "cat", "dog")
     result = lets.label_efficient_test(features, labels.take, CONFIRMING)
     assert result.describe()["kind"].to_dict() == {names[0]: "phrase", names[1]: "hint"}
     assert result.columns[["confirmed", "direction", "label"]].T.to_dict("list") == {names[0]: [True, -1, "dog"]}
