@@ -27,12 +27,14 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def summary(population: Population, *, with_cautions: bool = True) -> list[str]:
-    """Return the main estimates in sentences."""
+def summary(population: Population, *, with_cautions: bool = True, unit: str = "") -> list[str]:
+    """Return the main estimates in sentences. `unit` is that of a measurement."""
     pool = f"the pool's {population.size:,} {population.unit}s"
     sentences = []
     if population.mean and not math.isnan(population.mean.estimate):
-        sentences.append(f"The mean measurement of {pool} is estimated at {_text(population.mean, '.3g', named=True)}.")
+        mean = _text(population.mean, ".3g", named=True)
+        in_unit = f", in {unit}," if unit else ""
+        sentences.append(f"The mean measurement of {pool}{in_unit} is estimated at {mean}.")
     if population.prevalence and not math.isnan(population.prevalence.estimate):
         share = _text(population.prevalence, ".1%", named=True)
         sentences.append(f"The share of {quoted(population.label)} among {pool} is estimated at {share}.")

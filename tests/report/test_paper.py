@@ -53,6 +53,7 @@ def test_the_flow_accounts_for_every_row_and_the_label_has_its_name(command):
     assert medians == pytest.approx([table["dose"].median(), table["dose"][result.queried].median()], abs=0.05)
     page = Path("report.html").read_text()
     assert "whether tau (pg/mL) is related to memory and dose" in page
+    assert "rows, in pg/mL, is estimated" in page
     assert "pg/mL in the rows ranked high" in page
     assert SOURCES["Phipson and Smyth, 2010"] in page
     assert SOURCES["Ramdas et al., 2023"] not in page
@@ -93,6 +94,22 @@ def test_the_table_of_labels_gives_the_statistic_again(tmp_path, outcome, option
         terms = pd.read_csv(io.StringIO(printed.to_csv(header=["label", "block", "weight", "value"])))
         assert statistic_of(terms) == pytest.approx(result.statistic, rel=1e-5)
         assert (terms["value"] == (terms["label"] == "yes")).all()
+
+
+def test_the_table_of_labels_gives_the_pvalue_of_several_groups_again(tmp_path):
+    table, measurements = clinic()
+    labels = np.digitize(measurements + np.random.default_rng(1).normal(0, 4, 400), [-2, 2])
+    study = lets.Study.create(tmp_path / "study", table, lets.Adaptive(40, rounds=2, outcome="groups"), strata="site")
+    result = finish(study, labels)
+    terms = study.labels().query("block > 0")
+    shuffled = np.tile(terms["label"].to_numpy(int), (9999, 1))
+    rng = np.random.default_rng(0)
+    for places in terms.groupby("block").indices.values():
+        shuffled[:, places] = rng.permuted(shuffled[:, places], axis=1)
+    sums = (shuffled == terms["sought"].to_numpy(int)) @ terms["weight"].to_numpy()
+    observed = terms["value"] @ terms["weight"]
+    assert observed / sums.std() == pytest.approx(result.statistic, rel=0.03)
+    assert np.mean(sums >= observed - 1e-9) == pytest.approx(result.pvalue, abs=0.03)
 
 
 def test_the_table_of_labels_gives_the_bets_again(tmp_path):
