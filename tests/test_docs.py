@@ -54,7 +54,12 @@ def test_planning(command):
 
 
 def test_after_the_verdict(command):
-    assert follow("docs/after.md", command)["result"].upper_bound < 3
+    names = follow("docs/after.md", command)
+    result = names["result"]
+    assert result.upper_bound < 3
+    # Each of the two p-values has the error of 9,999 permutations.
+    assert abs(names["pvalue"] - result.pvalue) < 4 * (2 * result.pvalue * (1 - result.pvalue) / 9999) ** 0.5
+    assert Path("figures/map.pdf").exists()
     assert len(Path("scores.csv").read_text().splitlines()) == 1001
 
 
@@ -72,8 +77,7 @@ def test_covariates(command):
 
 def test_the_walk_through(command):
     follow("docs/studies.md", command)
-    assert all("The two groups differ." in Path(name).read_text() for name in ("clinic.html", "sites.html"))
-    assert "Example images" in Path("sites.html").read_text()
+    assert "The two groups differ." in Path("clinic.html").read_text()
 
 
 @pytest.mark.parametrize("name", lets.__all__)

@@ -269,6 +269,9 @@ def report(
     weights: Annotated[
         Path | None, Option(help="Also write the labels and weights behind the estimates, as a .csv or .tsv file.")
     ] = None,
+    label_name: Annotated[str, Option(help="What to call the label, such as 'amyloid PET'.")] = "",
+    label_unit: Annotated[str, Option(help="The unit of a measurement, such as pg/mL.")] = "",
+    figures: Annotated[Path | None, Option(help="Also save the figures in this folder, as SVG and as PDF.")] = None,
     device: shared.Device = None,
 ) -> None:
     """Write the report: one HTML file that needs nothing else."""
@@ -279,7 +282,7 @@ def report(
     opened = Study(study, device=device)
     if weights:
         _write_weights(opened, weights, study)
-    opened.report(output, protocol=protocol)
+    opened.report(output, protocol=protocol, label_name=label_name, label_unit=label_unit, figures=figures)
     if protocol:
         say(f"Wrote the protocol to {output}. The report will carry its checksum.")
         say_next("ask", study)

@@ -58,8 +58,8 @@ class Adaptive(Design):
     stop_early : bool, default False
         Test after every round, and stop once the evidence suffices. The p-value allows for that.
     confirm : int, default 0
-        After a rejection, spend this many more labels to test up to three single columns. A quarter of the pool is
-        reserved for that at the start. 60 is a good choice.
+        After a rejection, spend this many more labels to test up to three columns, views, phrases or words. A quarter
+        of the pool is reserved for that at the start. 60 is a good choice.
     batch : int, optional
         In place of `rounds`: the labels in every batch, such as a plate's; an even number. If the budget is no
         multiple of it, the last batch is smaller.

@@ -21,6 +21,7 @@ from ..models.gaussian_process import MOST_FITTED, Fit, GaussianProcesses
 from ..models.kernels import PoolKernels
 from ..preprocessing.ranks import midranks
 from ..seeds import stream
+from .candidates import candidate_values
 from .matched_selection import CovariateMatching
 from .prepared_pool import PreparedPool
 from .slots import History, Request, Slots
@@ -204,7 +205,7 @@ class Selector:
             is_paired = self._matching.paired_slots(request)
             positions[is_paired] = self._matched_positions(self._matching, request, is_paired, is_free)
         elif slots.columns.any():
-            return self._column_ends(slots, is_free)
+            return self._column_ends(slots, is_free, request.history)
 
         open_places = np.flatnonzero(positions < 0)
         if not len(open_places):
@@ -266,7 +267,7 @@ class Selector:
         aims = list(zip(slots.targets.tolist(), abs(slots.columns).tolist(), strict=True))
         for target, column in dict.fromkeys(aims):
             risks = matching.risks(labelled, self.responses(history.training_labels, target))
-            fit = Fit(self.pool.column(column - 1)) if column else self.fit(history, target)
+            fit = Fit(self._candidate(column, target, history)) if column else self.fit(history, target)
             # A batch that confirms a column is tested by itself, so earlier rounds need no balancing.
             past = history.where((history.weights != 0) & (history.targets == target) & (column == 0))
             matcher = matching.matcher(risks, fit, is_free, slots, past, self.positions(past.rows))
@@ -278,17 +279,24 @@ class Selector:
                 positions[is_own] = matcher.replacements(slots.where(is_own), skipped)
         return positions
 
-    def _column_ends(self, slots: Slots, is_free: np.ndarray) -> np.ndarray:
+    def _candidate(self, number: int, target: int, history: History) -> np.ndarray:
+        """Return the values of a candidate to confirm, by position. No label of the reserve has a say in them."""
+        before = history.where(history.columns == 0)
+        responses = self.responses(before.training_labels, target)
+        return candidate_values(self.prepared, number, before.training_rows, responses)
+
+    def _column_ends(self, slots: Slots, is_free: np.ndarray, history: History) -> np.ndarray:
         numbers = abs(slots.columns).tolist()
-        values = {number: self.pool.column(number - 1) for number in set(numbers)}
+        targets = dict(zip(numbers, slots.targets.tolist(), strict=True))
+        values = {number: self._candidate(number, target, history) for number, target in targets.items()}
         ends = np.sign(slots.columns).tolist()
         bounds = list(map(UpperConfidenceBound, ends, [0.0] * len(slots), slots.strata.tolist(), numbers))
         return top_rows(bounds, partial(self._offers, values, is_free), is_free)
 
-    def ends_among(self, rows: np.ndarray, slots: Slots) -> np.ndarray:
+    def ends_among(self, rows: np.ndarray, slots: Slots, history: History) -> np.ndarray:
         """Return the places in `rows` of those that one column's slots would get, if no other column had taken any."""
         is_free = ~self._free(rows)
-        chosen = self.rows(self._column_ends(slots, is_free))
+        chosen = self.rows(self._column_ends(slots, is_free, history))
         order = rows.argsort()
         return order[np.searchsorted(rows[order], chosen)]
 

@@ -22,8 +22,8 @@ class Slots:
     Each field has an entry for each slot. A weight's sign tells the end of the score that the row comes from, and zero
     means that the slot is not tested. The row comes from the slot's stratum. Among several groups, `targets` is the one
     whose score is meant. `columns` is zero, except where a slot confirms column j: then it is j + 1 for that column's
-    high end, or -(j + 1) for its low. A slot that `is_spare` comes after the others, and is never tested itself: its
-    row stands by for one that is skipped.
+    high end, or -(j + 1) for its low; `candidates.py` numbers what is no column. A slot that `is_spare` comes after
+    the others, and is never tested itself: its row stands by for one that is skipped.
     """
 
     batches: np.ndarray

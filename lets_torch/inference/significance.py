@@ -38,9 +38,12 @@ class HypothesisTestResult:
 
 @dataclass(frozen=True)
 class ColumnTestResult(HypothesisTestResult):
-    """A result that also has a p-value for each column, by position, that was put to a test of its own."""
+    """A result that also has a p-value for each candidate that was put to a test of its own.
 
-    column_pvalues: dict[int, float] = field(default_factory=dict)
+    A column goes by its position, and any other by its kind and name.
+    """
+
+    column_pvalues: dict[int | tuple[str, str], float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from .findings import shown_ends
 from .ledger import Ledger
 from .population import PopulationSource, issue_estimating_batch
 from .settings import Settings, decode_design, decode_test_result, encode_test_result, software_versions
+from .terms import Term, terms_of
 
 if TYPE_CHECKING:
     from ..designs.prepared_pool import PreparedPool
@@ -151,11 +152,13 @@ class StudyFolder:
         with self.ledger() as (ledger, records):
             queries = ledger.assigned
             ends = shown_ends(ledger, queries, is_final=records.has_verdict()).tolist()
+            terms = terms_of(ledger, is_final=records.has_verdict())
             numbers = ledger.batch_numbers
             entries = []
             for query, end in zip(queries, ends, strict=True):
                 place = (records.id_of(query.row), query.row, numbers[query.batch], end)
-                entries.append(Entry(*place, query.label, query.skipped, query.reason, query.purpose))
+                answer = (query.label, query.skipped, query.reason, query.purpose)
+                entries.append(Entry(*place, *answer, *terms.get(query.row, Term())))
             return entries
 
     def bought(self) -> dict[int | str, Label]:
@@ -264,6 +267,7 @@ class StudyFolder:
             missing_code=tuple(settings.missing_code),
             thumbnails=self.array("thumbnails"),
             kept=self.kept,
+            folder=Path(settings.image_folder) if settings.image_folder else None,
             source=SourceRows(settings.source_rows) if settings.source_rows else None,
             metadata=self._metadata(),
         )

@@ -223,7 +223,8 @@ class Study:
             selector=lambda: folder.chooser,
             is_final=is_final,
             kept=folder.kept,
-            names=settings.origins or settings.names,
+            names=settings.names,
+            origins=settings.origins,
             notes=settings.notes,
             covariates=settings.metadata_names.get("covariates"),
             population=Deferred(lambda: folder.population(ledger)) if has_estimates else None,
@@ -305,12 +306,16 @@ class Study:
         """Return every row asked for, in order: id, row, batch (from 1), end (as in results), label (or None), skipped.
 
         `reason` is that of a skip, and `purpose` is "test", "estimate", or "spare" for a spare that took no slot.
-        While the latest batch can still be corrected, its ends are hidden as zeros.
+        A label adds `weight` times `value` to the statistic, and is permuted within its `block`, or has 0 in all three.
+        Its value is 1 for the result's `high_label` or, among several groups, for the class that was `sought`. That of
+        a measurement is its rank so far, or for `Sequential` the measurement itself.
+        While the latest batch can still be corrected, its ends and terms are hidden as zeros.
         """
         import pandas as pd
 
         frame = pd.DataFrame(self._folder.entries(), columns=Entry._fields, dtype=object)
         frame = frame.astype({"row": int, "batch": int, "end": int, "skipped": bool})
+        frame = frame.astype({"block": int, "weight": float, "value": float})
         if self._folder.kept is not None:
             frame["row"] = self._folder.kept[frame["row"].to_numpy()]
         return frame
@@ -374,20 +379,35 @@ class Study:
         create_follow_up(path, self._folder, self.result(), budget)
         return Study(path, device=self._folder.device)
 
-    def report(self, path: str | Path, *, protocol: bool = False) -> None:
-        """Write the report as one HTML file.
+    def report(
+        self,
+        path: str | Path,
+        *,
+        protocol: bool = False,
+        label_name: str = "",
+        label_unit: str = "",
+        figures: str | Path | None = None,
+    ) -> None:
+        """Write the report as one HTML file. It calls the label by its `label_name`, and gives its `label_unit`.
 
+        Its figures are also saved in the folder `figures`, if one is named, each as SVG and as PDF.
         With `protocol`, write what will be done instead, to be registered before any label is bought. The report
         carries the same checksum.
         """
-        from ..report.page import protocol_html, study_html
+        from ..report.page import protocol_html, save_figures, study_html
         from .records import protocol_of, record_of
 
+        fixed = protocol_of(self._folder, label_name, label_unit)
         if protocol:
+            if figures is not None:
+                raise ValueError("A protocol has no figures to save.")
             answered = sum(entry.label is not None for entry in self._folder.entries())
-            page = protocol_html(protocol_of(self._folder), answered)
+            page = protocol_html(fixed, answered)
         else:
-            page = study_html(record_of(self._folder, self.result(), self.status()))
+            record = record_of(self._folder, fixed, self.result(), self.status())
+            page = study_html(record)
+            if figures is not None:
+                save_figures(record, Path(figures))
         with whole_file(path) as file:
             file.write(page.encode(errors="backslashreplace"))
 

@@ -215,7 +215,9 @@ def test_a_study_keeps_earlier_labels_of_volumes_and_reports_the_slices_that_it_
     assert not {name.partition("#")[0] for name in labelled} & set(earlier)
     study.report(tmp_path / "report.html")
     report = (tmp_path / "report.html").read_text()
-    assert set(re.findall(r"\d+\.nii#\d", report)) == set(labelled) and "are not used" not in report
+    assert set(re.findall(r"<td>(\d+\.nii#\d)", report)) == set(labelled) and "are not used" not in report
+    assert set(re.findall(r"the subject of (\d+\.nii#\d)", report)) <= set(labelled)
+    assert set(re.findall(r"(\d+\.nii)#\d", report)) == {name.partition("#")[0] for name in labelled}
 
 
 def test_slices_that_the_features_command_wrote_keep_their_volume(tmp_path):
