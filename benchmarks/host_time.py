@@ -23,7 +23,7 @@ from PIL import Image
 from sklearn.datasets import load_sample_image
 
 import lets_torch as lets
-from lets_torch.io.images import files
+from lets_torch.io.images import files, volumes
 from lets_torch.vision.execution import Execution
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -88,7 +88,7 @@ def costs(folder, model):
 
     with (
         patch("lets_torch.vision.image_features._SAMPLE_IMAGES", SAMPLE_IMAGES),
-        patch.object(files, "decode", clock.timed("decoding", files.decode)),
+        patch.object(volumes, "decode", clock.timed("decoding", volumes.decode)),
         patch.object(files.Files, "read", timed_read),
         patch.object(Execution, "_encode_piece", clock.timed("issuing", vars(Execution)["_encode_piece"])),
         clock,

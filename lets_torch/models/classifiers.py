@@ -1,6 +1,5 @@
 """Fit a classifier to the labelled rows and score the whole pool, a chunk at a time."""
 
-import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +20,8 @@ from .gaussian_process import Fit
 if TYPE_CHECKING:
     from .network import PosteriorNetwork
 
-_DEVICE_WORDS = re.compile(r"memory|alloc|\b(cuda|cublas|cudnn|cusolver|hip|mps|xpu|nccl|device)", re.IGNORECASE)
+# After these, no random batch should be stored for good.
+_FAULTS_OF_THE_MACHINE = (MemoryError, OSError, ImportError, torch.OutOfMemoryError, torch.AcceleratorError)
 
 Preprocessing = Callable[[Any], torch.Tensor]
 """From rows as a user gives them to the standardised rows (n, d) that classifiers are fitted to."""
@@ -98,10 +98,13 @@ class FittedEstimator:
 Fitted = FittedNetwork | FittedEstimator
 
 
+def _is_network(classifier: Any) -> bool:
+    return builds_layers(classifier) or (isinstance(classifier, str) and classifier == "network")
+
+
 def fit_classifier(classifier: Any, rows: torch.Tensor, labels: np.ndarray, seed: int) -> Fitted:
     """Fit any `classifier` but "kernel" to standardised rows (n, d) and 0/1 labels of both classes."""
-    is_network = builds_layers(classifier) or (isinstance(classifier, str) and classifier == "network")
-    kind = FittedNetwork if is_network else FittedEstimator
+    kind = FittedNetwork if _is_network(classifier) else FittedEstimator
     return kind(classifier, rows, labels, child_seed(seed, "classifier", len(labels)))
 
 
@@ -144,11 +147,19 @@ class Classifier:
                 scores = np.concatenate([fitted.scores(self._rows(part)) for part in parts])
             return ClassifierFit(np.nan_to_num(scores), fitted=fitted)
         except Exception as error:
-            if _is_the_machines_fault(error):
+            if self._is_the_machines_fault(error):
                 raise
             # Cross-validation, say, fails on a single minority label. Any choice of rows keeps the test valid.
             warn(f"The classifier failed, so this batch was picked at random: {error}")
             return None
+
+    def _is_the_machines_fault(self, error: Exception) -> bool:
+        """Return whether the `error` says nothing about the labels, so that another try may succeed."""
+        # torch reports most faults of a device or its allocator as plain RuntimeErrors. A classifier that cannot fit
+        # the labels raises a ValueError, but the caller's own estimator may raise anything.
+        is_own_estimator = not isinstance(self.classifier, str) and not _is_network(self.classifier)
+        is_from_torch = isinstance(error, RuntimeError) and not (is_own_estimator and self.pool.device.type == "cpu")
+        return is_from_torch or isinstance(error, _FAULTS_OF_THE_MACHINE)
 
     @cached_property
     def _hint(self) -> torch.Tensor:
@@ -161,13 +172,6 @@ class Classifier:
 
 def _as_array(rows: torch.Tensor) -> np.ndarray:
     return rows.cpu().double().numpy()
-
-
-def _is_the_machines_fault(error: Exception) -> bool:
-    """Another try may succeed, so no random batch should be stored for good. Devices raise plain RuntimeErrors."""
-    if isinstance(error, MemoryError | OSError | ImportError | torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and bool(_DEVICE_WORDS.search(str(error)))
 
 
 def _named(name: str) -> Any:
@@ -191,6 +195,6 @@ def _seeded_copy(classifier: Any, seed: int) -> Any:
 def _raw_scores(estimator: Any, rows: np.ndarray) -> np.ndarray:
     if hasattr(estimator, "decision_function"):
         return np.ravel(estimator.decision_function(rows))
-    return (
-        estimator.predict_proba(rows)[:, 1] if hasattr(estimator, "predict_proba") else estimator.predict(rows)
-    ) - 0.5
+    if hasattr(estimator, "predict_proba"):
+        return estimator.predict_proba(rows)[:, 1] - 0.5
+    return estimator.predict(rows) - 0.5

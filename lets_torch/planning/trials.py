@@ -169,15 +169,17 @@ class Trials:
 
     def _selector(self, sample: Sample, design: Design, preparation: _Preparation) -> Selector:
         key = preparation, id(sample.features)
+        # A study with a pool of its own is just what `label_efficient_test` runs with its seed.
+        is_shared = sum(other.features is sample.features for other in self.samples) > 1
         if key not in self._pools:
             device = CPU if preparation.is_on_host else self._device
-            is_shared = sum(other.features is sample.features for other in self.samples) > 1
-            seed = self._seed if is_shared else sample.seed
-            self._pools[key] = prepare_pool(sample.features, design, seed, device)
+            pool_seed = self._seed if is_shared else sample.seed
+            self._pools[key] = prepare_pool(sample.features, design, pool_seed, device)
         pool = self._pools[key]
         earlier = checked_earlier(sample.earlier, sample.features, design)
         units = checked_units(sample.features, design, pool.rows.seed, earlier)
-        return Selector(pool, design.classifier, design.label_kind, seed=sample.seed, units=units, device=self._device)
+        seed = sample.seed if is_shared else None
+        return Selector(pool, design.classifier, design.label_kind, seed=seed, units=units, device=self._device)
 
     def ledgers(self, design: Design) -> list[Ledger]:
         """Return each study's ledger, once all its labels are in."""
@@ -194,7 +196,7 @@ class Trials:
         self._oracles = []
         for sample, selector in zip(self.samples, selectors, strict=True):
             earlier = checked_earlier(sample.earlier, sample.features, design)
-            layout = selector.units.layout(len(earlier), sample.seed)
+            layout = selector.units.layout(len(earlier), selector.seed)
             design.check_pool(len(sample.features.values))
             design.check_layout(layout)
             ledgers.append(Ledger(design, layout, earlier=earlier))

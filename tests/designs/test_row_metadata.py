@@ -136,7 +136,7 @@ def test_a_subject_seen_at_two_sites_counts_where_most_of_its_rows_are():
         (lets.ThreeStage(40), {"strata": SITES}, "Use Adaptive"),
         (lets.ThreeStage(40), {"covariates": X[:, 0]}, "Use Adaptive"),
         (ADAPTIVE, {"subjects": np.arange(200) % 30}, "more than the 30 that the pool can give"),
-        (SEQUENTIAL, {"strata": np.arange(200)}, "more than the 0 that the pool can give"),
+        (SEQUENTIAL, {"strata": np.arange(200)}, "more than the 1 that the pool can give"),
         (ADAPTIVE, {"strata": [None, *SITES[1:]]}, "row 0"),
         (ADAPTIVE, {"covariates": [*X[1:, 0], np.nan]}, "row 199"),
         (ADAPTIVE, {"subjects": SITES[1:]}, "199"),

@@ -212,7 +212,7 @@ def test_pilot_and_pool_are_matched_by_name_whatever_rows_are_dropped(tmp_path):
     pilot, pool = tmp_path / "pilot.csv", tmp_path / "pool.csv"
     table[:120].query("kind != 'u'").to_csv(pilot, index=False)
     table[120:][["kind", "b", "a"]].to_csv(pool, index=False)
-    draw = reader.pilot_and_pool(pilot, pool, 0, None).draw
+    draw = reader.scenario(EffectSize(), pilot, pool, 0, None).draw
     pools = list(map(draw, rng.spawn(30)))
     agreements = [labels == (features[:, 0] < 0) for features, labels, _ in pools]
     # The pilot lacks one kind, and says little about it. With columns or rows out of order, half would agree.

@@ -12,7 +12,6 @@ from lets_torch.datasets.synthetic import Gaussians
 from lets_torch.planning import power
 from lets_torch.planning.trials import Sample, Trials, sample_batches
 from lets_torch.preprocessing.features import Features
-from lets_torch.preprocessing.pool import Pool
 
 pytestmark = pytest.mark.slow
 SMALL = Gaussians(0.4, size=150)
@@ -78,7 +77,7 @@ def test_sharing_fits_and_graphs_changes_no_pvalue():
         for test, pvalue in [("cross-match", "exact"), ("weighted", "exact"), ("weighted", "asymptotic")]
     ]
     alone = [lets.label_efficient_test(features, labels.__getitem__, design, seed=5) for design in designs]
-    trials = Trials([Sample(Features(features), labels.tolist(), None, Pool(features, 5).seed)], 5)
+    trials = Trials([Sample(Features(features), labels.tolist(), None, 5)], 0)
     assert [trials.verdicts(design)[0] for design in designs] == [(each.pvalue, each.labels_used) for each in alone]
 
 
@@ -105,7 +104,9 @@ def test_a_study_in_a_batch_labels_the_rows_that_it_would_alone(design, are_shar
     (samples,) = sample_batches((with_everything(rng, features), seed) for seed in range(12))
     assert len({id(sample.features) for sample in samples}) == (1 if are_shared else 12)
     together = Trials(samples, 0).results(design)
-    alone = [Trials([sample], 0).results(design)[0] for sample in samples]
+    # A shared pool is prepared with the run's seed, so a study has one only beside a copy of itself.
+    copies = 2 if are_shared else 1
+    alone = [Trials([sample] * copies, 0).results(design)[0] for sample in samples]
     # Rounding differs with the size of a product, and may tip a close call between two rows.
     assert sum(first == second for first, second in zip(together, alone, strict=True)) >= 11
     assert len({tuple(result.queried) for result in together}) == 12

@@ -17,7 +17,7 @@ from sklearn.datasets import load_sample_image
 from torch import nn
 
 import lets_torch as lets
-from lets_torch.io.images import files
+from lets_torch.io.images import volumes
 from lets_torch.vision import execution, image_features, resuming, views
 
 pytestmark = pytest.mark.slow
@@ -67,7 +67,7 @@ def interrupt(command, line, monkeypatch, chunks):
 
 
 def test_an_image_is_decoded_once_for_the_model_and_the_views_while_the_model_works(images, monkeypatch):
-    decoded, decode, is_ahead = [], files.decode, threading.Event()
+    decoded, decode, is_ahead = [], volumes.decode, threading.Event()
 
     def counting(*arguments, **options):
         decoded.append(arguments[0])
@@ -83,7 +83,7 @@ def test_an_image_is_decoded_once_for_the_model_and_the_views_while_the_model_wo
             return batch.mean((2, 3))
 
     opened = image_features.open_images("images")
-    monkeypatch.setattr(files, "decode", counting)
+    monkeypatch.setattr(volumes, "decode", counting)
     lets.image_features(opened, Waiting(), batch_size=4, size=16)
     assert len(decoded) == len(set(decoded)) == 40
 
