@@ -276,7 +276,7 @@ def test_blank_cells_between_aligned_columns_stay_in_place(read):
 
 def test_text_that_is_no_category_never_becomes_a_column_a_row(read):
     for cell in ("2024-01-{:02}", "{} March 2024", "note number {}"):
-        with pytest.raises(Undecided, match=r"Column 't' (holds dates|has 12 different)"):
+        with pytest.raises(Undecided, match=r"Column 't' (holds dates|holds texts)"):
             read(
                 table("id,u,v,w,t", lambda row: f"s{row},", lambda row, cell=cell: "," + cell.format(row + 1)),
                 text="one-hot",

@@ -44,7 +44,7 @@ def test_a_configuration_alone_shows_that_there_is_no_text_side(config, tmp_path
     [
         ("resnet50", "'resnet50' .* no text side"),
         (torch.nn.Flatten(), "a Flatten has no text side"),
-        (None, "got None"),
+        (None, "Name it with model="),
     ],
 )
 def test_other_models_without_a_text_side_are_refused_by_name(model, message):

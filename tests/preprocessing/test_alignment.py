@@ -60,8 +60,8 @@ def test_a_series_goes_by_the_file_names_of_folders(tmp_path):
         (tmp_path / folder).mkdir(exist_ok=True)
         Image.new("L", (4, 4)).save(tmp_path / folder / f"{name}.png")
 
-    def encode(_):
-        ids = [path.as_posix() for path in sorted(tmp_path.glob("*/*.png"))]
+    def encode(folders):
+        ids = [f"{folder.path.as_posix()}/{name}" for folder in folders for name in folder.ids]
         return Features(np.eye(4), ids, groups=np.array([0, 0, 1, 1]))
 
     given = GivenMetadata(strata=pd.Series([0, 0, 1, 1], ["c.png", "a.png", "d.png", "b.png"]))
