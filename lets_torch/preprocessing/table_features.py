@@ -71,13 +71,12 @@ def table_draft(stack: Stack, request: Request) -> Draft:
     """Return the features of a table, with their gaps and the decisions that they need."""
     draft, free, chosen = read_row_columns(stack, request)
     free = _set_aside_embedded_texts(draft.features, stack, request.options, free, chosen)
-    hints = [
-        stack.find(column.name) for column in draft.given if column.role == "hint" and stack.has(column.name or "")
-    ]
-    if not chosen and (request.options.columns or not free):
+    has_no_feature = not chosen and (request.options.columns or not free)
+    if has_no_feature:
         # A score may be all that is known of the rows.
-        chosen = hints
-        free = hints
+        hints = [column.name for column in draft.given if column.role == "hint" and column.name]
+        chosen = [stack.find(name) for name in hints if stack.has(name)]
+        free = chosen
     columns = list(dict.fromkeys(chosen))
     if not request.options.columns:
         columns = _shared_columns(stack, free, draft.decisions)
