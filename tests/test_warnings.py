@@ -105,7 +105,11 @@ def test_the_command_warns_even_if_python_is_told_not_to(command):
 def test_a_clean_table_draws_no_warning(name, command):
     from sklearn import datasets
 
-    getattr(datasets, name)(as_frame=True).data.to_csv("pool.csv", index=False)
+    table = getattr(datasets, name)(as_frame=True).data
+    if name == "load_wine":
+        # As they are stored, neighbouring wines of one cultivar correlate by about 0.25, which rightly draws a warning.
+        table = table.sample(frac=1, random_state=0)
+    table.to_csv("pool.csv", index=False)
     assert printed_by(command, "start first --features pool.csv --budget 20") == []
     assert raised_by(lambda: lets.Study.create("second", "pool.csv", DESIGN)) == []
 

@@ -16,6 +16,7 @@ from ..designs.units import find_units
 from ..devices import CPU, Device
 from ..diagnostics.covariate_checks import left_out_warnings
 from ..diagnostics.diagnose import diagnose
+from ..encoder import Encoder
 from ..feedback import SILENT, Feedback
 from ..io.images.sources import is_image_source
 from ..io.read_options import ReadOptions
@@ -26,13 +27,14 @@ from ..preprocessing.alignment import SourceRows, index_of
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_fault, label_from_text, measurement, measurement_from_text
 from ..preprocessing.metadata import GivenMetadata
+from ..preprocessing.outliers import outlier_warnings
 from ..preprocessing.pipeline import is_table, read_features, two_groups
 from ..preprocessing.pool import Pool
 from ..report.words import reading_notes
 from ..study.ids import ids_as_text, source_ids, source_positions
 from ..study.label_sheets import read_earlier
 from ..study.start import checked_earlier
-from ..vision.model_choice import ImageEncoder, ImageOptions, ModelOptions
+from ..vision.model_choice import ImageOptions, ModelOptions
 from .effect_size import EffectSize
 from .planting import PilotEffect, pilot_effect
 from .scenarios import (
@@ -100,7 +102,9 @@ class PilotReader:
                 f"{option_name('effect_column')} names the column of {features} that holds a guessed effect."
             )
         if has_model and (has_pilot or not has_pool):
-            raise ValueError(f"{option_name('model')} describes the images of {features}, with no pilot.")
+            raise ValueError(f"{option_name('model')} describes the images or texts of {features}, with no pilot.")
+        if has_pilot and (self.reading.text_column or self.given.phrases):
+            raise ValueError(f"Texts and phrases need {features} with no pilot. Give its labels as {before}.")
         if effect.is_given and has_pilot:
             raise ValueError(f"{guess} and {shift} guess at what {labelled} would measure. Give one or the other.")
         if pilot_is_table != bool(self.column):
@@ -214,7 +218,9 @@ class PilotReader:
         return pilot, np.array(self._codes(kept, "The pilot"))
 
     def _read(self, source: Any, reading: ReadOptions, **options: Any) -> Features:
-        features = read_features([source], reading, given=self.given, **options)
+        return self._announced(read_features([source], reading, given=self.given, **options))
+
+    def _announced(self, features: Features) -> Features:
         self.feedback.say(*reading_notes(features))
         if isinstance(features.values, torch.Tensor):
             # Other processes get a copy of the pool, and each trial moves its own to the device.
@@ -222,9 +228,9 @@ class PilotReader:
         return features
 
     def _pool(self, source: Any) -> Features:
-        encode = ImageEncoder(ImageOptions(**vars(self.images)), self.seed, self.device, self.feedback)
-        pool = self._read(source, self.reading, encode=encode)
-        encode.check_used(source if isinstance(source, Path) else "the pool")
+        options = ImageOptions(**vars(self.images))
+        encoder = Encoder(options, self.seed, self.device, self.feedback, phrases=self.given.phrases)
+        pool = self._announced(encoder.read([source], self.reading, self.given))
         self._caution(pool)
         return pool
 
@@ -275,7 +281,7 @@ class PilotReader:
         """Raise the warnings that `start` would."""
         rows = Pool(features.values, self.seed, device=self.device)
         pool = PreparedPool(features, rows, find_units(features.metadata, rows.size, rows.seed))
-        outliers = rows.notes(features.names, features.row_name)
+        outliers = outlier_warnings(rows.outliers, rows.rows, features)
         for caution in [*outliers, *diagnose(features), *left_out_warnings(features, pool.left_out)]:
             warn(where + caution.text)
 

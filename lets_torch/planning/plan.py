@@ -187,7 +187,7 @@ def plan(
     progress : callable, optional
         Called with what is being simulated, the trials done and their total.
     **options
-        The command's other options. `subjects`, `pooling`, `strata`, `covariates`, `hint`, `model`, `size` and those
+        The command's other options. `subjects`, `pooling`, `strata`, `covariates`, `hint`, `phrases`, `model` and those
         for reading are as in `label_efficient_test`. With an effect size, `share` is the smallest group's share,
         `shift` is half of d, and `dimensions` counts made-up features. `effect_column` names the column that holds the
         effect, which may then be an `odds_ratio`. Designs that go by name take `alpha`, `rounds` and the like.

@@ -77,8 +77,10 @@ class StudyFolder:
         with store.transaction(self.path, write=write) as records:
             # The study may have been extended since it was opened.
             budget = self._present_budget(records)
+            if budget != self.rules.budget:
+                self.rules = replace(self.rules, budget=budget)
             ledger = Ledger(
-                self.rules if budget == self.rules.budget else replace(self.rules, budget=budget),
+                self.rules,
                 self.settings.layout,
                 queries=records.queries(),
                 earlier=self.settings.earlier,

@@ -170,7 +170,8 @@ def test_a_memory_error_is_raised_and_stores_no_batch(error, tmp_path, monkeypat
     def fail(*arguments):
         raise error
 
-    study = with_stored_parameters(tmp_path)
+    study = lets.Study.create(tmp_path / "study", X, lets.Adaptive(30, rounds=2, classifier="network"))
+    study.tell(rows := study.ask(), np.arange(len(rows)) % 2)
     monkeypatch.setattr("lets_torch.models.classifiers.fit_classifier", fail)
     with pytest.raises(type(error)):
         study.ask()
