@@ -46,7 +46,8 @@ def for_command(words: Sequence[str]) -> Iterator[None]:
 
 def setting(name: str, value: Any = None) -> str:
     """Return an option as the caller would type it: `--missing impute`, or `missing="impute"`."""
-    if _COMMAND.get() is not None:
+    is_command = _COMMAND.get() is not None
+    if is_command:
         return _shell_text(_flags(name, value))
     if value is None:
         return f"{name}="
@@ -147,6 +148,7 @@ def _quoted_for_posix(word: str) -> str:
     """Return the word in quotes unless it is plain. Bytes that no terminal could show or paste become escapes."""
     if not re.search("[\x00-\x1f\udc80-\udcff]", word):
         return shlex.quote(word)
+    # The pattern matches a quotation mark ('), a backslash, and every byte that is not printable ASCII.
     escaped = re.sub(rb"[^ -&(-\[\]-~]", lambda found: b"\\x%02x" % found[0][0], os.fsencode(word))
     return f"$'{escaped.decode()}'"
 

@@ -34,7 +34,8 @@ class Encoder(ImageEncoder):
     """
 
     phrases: Any = None
-    _sides: dict[str, list[str]] = field(default_factory=dict, init=False)
+    # For each phrase, its words and then those of any opposite. It is empty if none were given.
+    _parsed_phrases: dict[str, list[str]] = field(default_factory=dict, init=False)
     _scorer: PhraseScorer | None = field(default=None, init=False)
     _has_read_texts: bool = field(default=False, init=False)
 
@@ -42,7 +43,7 @@ class Encoder(ImageEncoder):
         has_no_phrases = self.phrases is None or (isinstance(self.phrases, list | tuple) and not self.phrases)
         if has_no_phrases:
             return
-        self._sides = read_phrases(self.phrases)
+        self._parsed_phrases = read_phrases(self.phrases)
         if self.options.weights:
             raise ValueError(f"Phrases need a model's own text side, which does not go with {option_name('weights')}.")
         check_text_side(self.options.model)
@@ -51,10 +52,12 @@ class Encoder(ImageEncoder):
     def read(
         self, sources: Sequence[Any], reading: ReadOptions, given: GivenMetadata | None, **options: Any
     ) -> Features:
-        """Return what `read_features` does with these `options`, and with the phrases among the hints."""
+        """Return the features of the `sources`, with a hint for each phrase. The `options` go to `read_features`."""
         features = read_features(sources, reading, given=given, encode=self, encode_texts=self._texts, **options)
-        if not self._has_read_texts and not self._sides:
-            self.check_used(sources[0] if isinstance(sources[0], Path) else "the input")
+        has_words = self._has_read_texts or bool(self._parsed_phrases)
+        if not has_words:
+            title = sources[0] if isinstance(sources[0], Path) else "the input"
+            self.check_used(title)
         elif not self.has_read_images:
             self._check_options_for_words()
         return self._with_phrases(features)
@@ -67,7 +70,7 @@ class Encoder(ImageEncoder):
 
     def _pretrained(self, backbone: str | None = None) -> Any:
         # A fault in the text side must show before the slow work, and both sides need not be in memory at once.
-        if self._sides:
+        if self._parsed_phrases:
             self._embed_phrases(self._load_text_model())
         return super()._pretrained(backbone)
 
@@ -83,7 +86,7 @@ class Encoder(ImageEncoder):
         return text_model(model)
 
     def _embed_phrases(self, model: TextModel) -> PhraseScorer:
-        self._scorer = PhraseScorer(self._sides, model, resolve_device(self.device))
+        self._scorer = PhraseScorer(self._parsed_phrases, model, resolve_device(self.device))
         return self._scorer
 
     def _texts(self, columns: Sequence[list[str]]) -> Features:
@@ -93,7 +96,7 @@ class Encoder(ImageEncoder):
         if self.check_pool:
             self.check_pool(len(columns[0]))
         model = self._load_text_model() if self._has_model else None
-        if model and self._sides:
+        if model and self._parsed_phrases:
             self._embed_phrases(model)
         with self.feedback.progress_bar() as show:
             values, warnings = embedded_columns(
@@ -101,13 +104,13 @@ class Encoder(ImageEncoder):
             )
         notes = [*origin_notes(values), *warnings]
         features = Features(np.asarray(values), notes=notes, views=views_of(values), made_by=origin_of(values))
-        if self._sides:
+        if self._parsed_phrases:
             features.embeddings = values
         return features
 
     def _with_phrases(self, features: Features) -> Features:
         """Return the features with a hint for each phrase. Features that came as numbers must be the model's own."""
-        if not self._sides:
+        if not self._parsed_phrases:
             return features
         embeddings = features.embeddings
         if embeddings is None:

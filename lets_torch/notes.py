@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
+from types import FrameType
 
 _WARNING_PREFIX = "Warning: "
 # While a module trains, the frames of Lightning and torch stand between it and the user's line.
@@ -46,17 +47,26 @@ class Note:
         return self.severity is Severity.WARNING
 
     def __str__(self) -> str:
-        return _WARNING_PREFIX + self.text if self.is_warning else self.text
+        if self.is_warning:
+            return _WARNING_PREFIX + self.text
+        return self.text
 
 
 def warn(text: str) -> None:
     """Raise a Python warning that points at the user's own line, however deep in the package it arose."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+    while frame and _is_in_library(frame):
         frame = frame.f_back
         level += 1
     warnings.warn(text, DiagnosticWarning, stacklevel=level)
+
+
+def _is_in_library(frame: FrameType) -> bool:
+    """Return whether the frame runs the code of one of `_LIBRARIES`, and not the user's."""
+    module = frame.f_globals.get("__name__", "")
+    package = module.partition(".")[0]
+    return package in _LIBRARIES
 
 
 def raise_warnings(notes: Iterable[Note]) -> None:

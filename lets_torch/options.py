@@ -22,7 +22,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
-    """Refuse anything but a whole number of at least `minimum`. True and False are no numbers here."""
+    """Refuse anything but a whole number of at least `minimum`. True and False do not count as numbers."""
     is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum
     if not is_count:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")

@@ -22,7 +22,11 @@ _QUIET_SECONDS = 10
 
 
 def say(*messages: str | Note) -> None:
-    """Print to stderr. A warning is raised instead, so that `run_app` prints it once even if the library raises it."""
+    """Print each message to stderr.
+
+    A note that is a warning becomes a Python warning instead. The library may have raised the same one already, and
+    `run_app` prints each only once.
+    """
     for message in messages:
         if isinstance(message, Note) and message.is_warning:
             warn(message.text)
@@ -55,7 +59,8 @@ def progress_bar() -> Iterator[NamedProgress]:
 
         def show(work: str, done: int, total: int) -> None:
             bar.update(task, description=work, completed=done, total=total)
-            is_long = (bar.tasks[0].elapsed or 0) > _QUIET_SECONDS
+            elapsed_seconds = bar.tasks[0].elapsed or 0
+            is_long = elapsed_seconds > _QUIET_SECONDS
             if console.is_terminal or not is_long:
                 return
             tenths = 10 * done // total
@@ -83,9 +88,16 @@ def run_app(app: typer.Typer) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     with warnings.catch_warnings(), for_command(["lets-torch", *sys.argv[1:]]):
+        # The cache skips every call after the first with the same text.
         say_once = cache(say)
-        warnings.showwarning = lambda message, *_, **__: say_once(str(Note.warning(str(message))))
-        # They are part of the command's output, whatever PYTHONWARNINGS says.
+
+        def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+            note = Note.warning(str(message))
+            # It goes as plain text, since `say` would raise a note as a warning again.
+            say_once(str(note))
+
+        warnings.showwarning = show_warning
+        # The package's warnings are part of the command's output, whatever PYTHONWARNINGS says.
         warnings.simplefilter("always", DiagnosticWarning)
         try:
             app()
@@ -93,5 +105,8 @@ def run_app(app: typer.Typer) -> None:
             if os.environ.get("LETS_TORCH_DEBUG"):
                 raise
             explains_itself = isinstance(error, ValueError | OSError | ImportError)
-            say(f"Error: {error}" if explains_itself else f"Error: {type(error).__name__}: {error}")
+            if explains_itself:
+                say(f"Error: {error}")
+            else:
+                say(f"Error: {type(error).__name__}: {error}")
             sys.exit(1)

@@ -16,9 +16,11 @@ _TABLES = "Reading tables"
 _RUNS = "Running trials"
 
 StudyPath = Annotated[Path, Argument(help="The study's folder.", metavar="STUDY")]
-Seed = Annotated[int, Option(help="Decides every random choice.")]
-Alpha = Annotated[float, Option(help="The chance of a false alarm that you accept.")]
-Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, ... Default: CUDA if there is one.")]
+Seed = Annotated[int, Option(help="This seed decides every random choice.")]
+Alpha = Annotated[float, Option(help="Accept this chance of a false alarm: the significance level.")]
+Device = Annotated[
+    str | None, Option(help="Compute on this device, such as cpu or cuda:1. Default: CUDA if there is one.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Standardize = Annotated[bool, Option(help="Give every column mean 0 and variance 1, without looking at labels.")]
 Groups = Annotated[list[str] | None, Option(help="The two groups to compare, if the column holds more: a,b.")]
@@ -26,10 +28,12 @@ Groups = Annotated[list[str] | None, Option(help="The two groups to compare, if 
 Subjects = Annotated[str | None, Option(help=SUBJECTS_HELP, rich_help_panel=GivenMetadata.title)]
 Strata = Annotated[list[str] | None, Option(help=STRATA_HELP, rich_help_panel=GivenMetadata.title)]
 
-Encoding = Annotated[str | None, Option(help="Such as cp1250. Default: detected.", rich_help_panel=_TABLES)]
+Encoding = Annotated[
+    str | None, Option(help="Read text in this encoding, such as cp1250. Default: detected.", rich_help_panel=_TABLES)
+]
 Delimiter = Annotated[str | None, Option(help=DELIMITER_HELP, rich_help_panel=_TABLES)]
 SheetName = Annotated[
-    str | None, Option(help="The workbook's sheet. Default: the largest visible.", rich_help_panel=_TABLES)
+    str | None, Option(help="Read this sheet of a workbook. Default: the largest visible one.", rich_help_panel=_TABLES)
 ]
 
 Trials = Annotated[int | None, Option(help="Simulated pools for each point. Default: 200.", rich_help_panel=_RUNS)]
@@ -46,7 +50,9 @@ def _options_of(group: type) -> list[Parameter]:
     panel = getattr(group, "title", None)
     parameters = []
     for item in fields(group):
-        flags = [item.metadata["flag"]] if "flag" in item.metadata else []
+        flags = []
+        if "flag" in item.metadata:
+            flags.append(item.metadata["flag"])
         option = Option(*flags, help=item.metadata["help"], rich_help_panel=panel)
         parsed_type = item.metadata.get("type", hints[item.name])
         annotation = Annotated[parsed_type, option]  # type: ignore[valid-type]
@@ -68,11 +74,13 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def flattened(**given: Any) -> None:
+        # Typer passes each field as a keyword of its own, and the command expects the dataclasses.
         for name, group in groups.items():
             values = {item.name: given.pop(item.name) for item in fields(group)}
             given[name] = group(**values)
         command(**given)
 
+    # Typer finds a command's options in these two attributes.
     flattened.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     flattened.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return flattened

@@ -35,15 +35,15 @@ def start(
     study: shared.StudyPath,
     *,
     features: Annotated[
-        Path, Option(help="A table of numbers or texts, a .npy or .npz file, or a folder or manifest of images.")
+        Path, Option(help="Read the pool from this table, .npy or .npz file, or folder or manifest of images.")
     ],
-    budget: Annotated[int, Option(help="The most labels to buy, besides --spares, --confirm and --estimate.")],
-    design: Annotated[str, Option(help="adaptive, sequential or three-stage.")] = "adaptive",
+    budget: Annotated[int, Option(help="Buy at most this many labels, besides --spares, --confirm and --estimate.")],
+    design: Annotated[str, Option(help="Use this design: adaptive, sequential or three-stage.")] = "adaptive",
     classes: Annotated[
-        str | None, Option(help="The labels from low to high, such as no,yes. Any other is refused.")
+        str | None, Option(help="Accept only these labels, listed from low to high, such as no,yes.")
     ] = None,
     earlier: Annotated[
-        Path | None, Option(help="Labels bought before: a sheet with the columns id and label, or a study's folder.")
+        Path | None, Option(help="Learn from earlier labels, in a sheet of id and label or in a study's folder.")
     ] = None,
     estimate: Estimate = None,
     options: DesignOptions,
@@ -53,16 +53,19 @@ def start(
     seed: shared.Seed = 0,
     device: shared.Device = None,
 ) -> None:
-    """Start a study. Its design, level and seed are fixed from here on."""
+    """Start a study. Its design, significance level and seed are fixed from here on."""
     from ..study.from_files import start_from_files
 
+    class_names = None
+    if classes is not None:
+        class_names = classes.split(",")
     started = start_from_files(
         study,
         features,
         design,
         budget,
         options=options,
-        classes=None if classes is None else classes.split(","),
+        classes=class_names,
         earlier=earlier,
         estimate=estimate,
         given=given,
@@ -82,7 +85,8 @@ def _announce(study: "Study", path: Path) -> None:
     design = study.design
     settings = folder_of(study).settings
     say(f"Started {path}: {design.name} design, at most {design.budget:,} labels from {settings.rows:,} rows.")
-    say(*trip_sentences(design, settings.layout, settings.estimate), *fewer_trips(design, settings.layout))
+    say(*trip_sentences(design, settings.layout, settings.estimate))
+    say(*fewer_trips(design, settings.layout))
     say(f"To register it before any label is bought: {command_line('report', path, '--protocol -o protocol.html')}")
     if settings.image_folder:
         say(f"To label the images yourself, in a browser: {command_line('label', path)}")
@@ -93,7 +97,9 @@ def _announce(study: "Study", path: Path) -> None:
 
 def label(
     study: shared.StudyPath,
-    port: Annotated[int | None, Option(min=0, max=65535, help="Default: 8642, or else any free port.")] = None,
+    port: Annotated[
+        int | None, Option(min=0, max=65535, help="Serve on this port. Default: 8642, or any free one.")
+    ] = None,
     images: Annotated[
         Path | None, Option(help="The folder of images, if it has moved or the study began from a file of features.")
     ] = None,
@@ -125,7 +131,7 @@ def _has_screen() -> bool:
 
 def ask(
     study: shared.StudyPath,
-    output: Annotated[Path | None, Option("--output", "-o", help="A .xlsx, .csv or .tsv file.")] = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="Write to this .xlsx, .csv or .tsv file.")] = None,
     device: shared.Device = None,
 ) -> None:
     """List the rows to label now, as a sheet that starts with the columns id and label."""
@@ -166,8 +172,8 @@ def tell(
     study: shared.StudyPath,
     labels: Annotated[Path, Argument(help="The sheet from ask, filled in, whole or in part.")],
     correct: Annotated[bool, Option("--correct", help="Replace labels of the latest batch, and log it.")] = False,
-    id_column: Annotated[str | None, Option(help="The column of ids. Default: id.")] = None,
-    label_column: Annotated[str | None, Option(help="The column of labels. Default: label.")] = None,
+    id_column: Annotated[str | None, Option(help="Read the ids from this column. Default: id.")] = None,
+    label_column: Annotated[str | None, Option(help="Read the labels from this column. Default: label.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark of measurements. Default: detected.")] = None,
     header_line: Annotated[int | None, Option(help="The line of the header. Default: detected.")] = None,
     encoding: shared.Encoding = None,
@@ -262,7 +268,7 @@ def _print_estimates(population: "Population") -> None:
 
 def report(
     study: shared.StudyPath,
-    output: Annotated[Path, Option("--output", "-o", help="The HTML file.")] = Path("report.html"),
+    output: Annotated[Path, Option("--output", "-o", help="Write to this HTML file.")] = Path("report.html"),
     protocol: Annotated[
         bool, Option("--protocol", help="Write what will be done instead, to register it before any label.")
     ] = False,
@@ -310,7 +316,7 @@ def _write_weights(study: "Study", output: Path, path: Path) -> None:
 
 def scores(
     study: shared.StudyPath,
-    output: Annotated[Path | None, Option("--output", "-o", help="A .csv or .tsv file.")] = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="Write to this .csv or .tsv file.")] = None,
     device: shared.Device = None,
 ) -> None:
     """List each row's id and its score, from a model fitted to all labels of a finished study."""

@@ -10,37 +10,48 @@ from ..options import check_choice, check_count, option
 
 MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
 TEXT_POLICIES = ("error", "drop", "one-hot")
-DELIMITER_HELP = "What separates the cells of a text file: one character, tab or space. Default: detected."
+DELIMITER_HELP = "Split a text file's lines at this: one character, tab or space. Default: detected."
 TEXT_COLUMN_HELP = "Make the features from the texts in these columns, by --model or else by their words."
 VOLUMES_HELP = "Read all slices of each DICOM series, multi-frame file or stack."
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+# The command parses an option of this type as a flag that may be repeated.
 _MANY = list[str] | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
+    """The options for reading a table. Each field that takes several texts holds a tuple, which may be empty."""
+
     title: ClassVar[str] = "Reading tables"
 
     id_column: Sequence[str] = option(
-        None, "The ids: one column, or several such as patient,visit. Default: a column named like an id.", type=_MANY
+        None,
+        "Take the ids from this column, or from several such as patient,visit. Default: a column named like an id.",
+        type=_MANY,
     )
-    image_column: str | None = option(None, "A manifest's column of images, as paths or bytes. Default: detected.")
+    image_column: str | None = option(
+        None, "Take a manifest's images, as paths or bytes, from this column. Default: detected."
+    )
     text_column: Sequence[str] = option(None, TEXT_COLUMN_HELP, type=_MANY)
-    show: Sequence[str] = option(None, "Further columns for the sheet and the labelling page: a,b.", type=_MANY)
+    show: Sequence[str] = option(None, "Show these columns on the sheet and the labelling page: a,b.", type=_MANY)
     volumes: bool = option(False, VOLUMES_HELP, flag="--volumes")
-    embeddings: Path | None = option(None, "The features of a manifest's rows, by id: a file, or a folder of slides.")
+    embeddings: Path | None = option(None, "Look up a manifest's features by id, in this file or folder of slides.")
     columns: Sequence[str] = option(None, "Use only these columns: a,b,c.", type=_MANY)
     exclude: Sequence[str] = option(None, "Leave out these columns: a,b,c.", type=_MANY)
-    missing: str = option("error", "Missing values: error, impute, drop-rows or drop-columns.")
-    missing_code: Sequence[str] = option(None, "A further value that means missing, such as -999.", type=_MANY)
-    text: str = option("error", "Text columns: error, one-hot or drop.")
-    irregular: str = option("drop", "Columns that follow the covariates too irregularly to adjust for: drop or keep.")
-    encoding: str | None = option(None, "Such as cp1250. Default: detected.")
+    missing: str = option("error", "Say what to do about missing values: error, impute, drop-rows or drop-columns.")
+    missing_code: Sequence[str] = option(None, "Count this value as missing too, such as -999.", type=_MANY)
+    text: str = option("error", "Say what to do about text columns: error, one-hot or drop.")
+    irregular: str = option(
+        "drop", "Either drop or keep columns that follow the covariates too irregularly to adjust for."
+    )
+    encoding: str | None = option(None, "Read text in this encoding, such as cp1250. Default: detected.")
     delimiter: str | None = option(None, DELIMITER_HELP)
-    decimal: str | None = option(None, "The decimal mark, . or , Default: detected.")
-    header_line: int | None = option(None, "0 for none. Default: detected.")
-    sheet: str | None = option(None, "The workbook's sheet. Default: the largest visible one.")
-    repeats: str | None = option(None, "One row a record of a REDCap export: each field's first or last value.")
+    decimal: str | None = option(None, "Read numbers with this decimal mark, '.' or ','. Default: detected.")
+    header_line: int | None = option(None, "The header is on this line. Give 0 if there is none. Default: detected.")
+    sheet: str | None = option(None, "Read this sheet of a workbook. Default: the largest visible one.")
+    repeats: str | None = option(
+        None, "Merge the rows of each REDCap record, keeping each field's first or last value."
+    )
     transpose: bool = option(False, "The samples are the table's columns.", flag="--transpose")
 
     def __post_init__(self) -> None:
@@ -52,6 +63,7 @@ class ReadOptions:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"The decimal mark must be '.' or ','; got {self.decimal!r}.")
         if self.delimiter is not None:
+            # A frozen dataclass can set its own fields only in this way.
             object.__setattr__(self, "delimiter", _one_character(self.delimiter))
         if self.header_line is not None:
             check_count(option_name("header_line"), self.header_line, minimum=0)

@@ -34,7 +34,7 @@ _NEGLIGIBLE_STEP = 1e-3
 
 @dataclass
 class Features:
-    """Whatever the user had, as one value."""
+    """A row of `values` for each of the user's rows, images or texts, with all else that is known of them."""
 
     # An array or tensor with rows on its first axis.
     values: Any
@@ -203,7 +203,9 @@ class Sample:
         """Return runs of rows from all over the pool, in columns that hold no categories; None for a tiny pool."""
         if len(features.values) < 4 or not features.width:
             return None
-        count = int(np.clip(MOST_SAMPLED_CELLS // features.width, _FEWEST_RUNS * _RUN_LENGTH, MOST_SAMPLED_ROWS))
+        affordable_rows = MOST_SAMPLED_CELLS // features.width
+        fewest_rows = _FEWEST_RUNS * _RUN_LENGTH
+        count = int(np.clip(affordable_rows, fewest_rows, MOST_SAMPLED_ROWS))
         runs = spread_runs(len(features.values), count, _RUN_LENGTH)
         measured = [places[0] for places in features.places_by_column().values() if len(places) == 1]
         columns = _sampled_columns(np.array(measured or range(features.width)))
@@ -246,18 +248,20 @@ def _sampled_columns(columns: np.ndarray) -> np.ndarray:
 
 
 def _jittered_scores(cells: np.ndarray) -> np.ndarray:
-    """Return standardised float32 columns, with each value moved at random within its column's smallest step.
+    """Return robust z-scores (n, d) as float32, each moved at random within its column's smallest step.
 
     Ties among discrete or rounded values then lie no closer than any other neighbours.
     """
-    ordered = np.sort(cells[:: max(1, len(cells) // _ROWS_FOR_QUANTILES)], axis=0)
+    stride = max(1, len(cells) // _ROWS_FOR_QUANTILES)
+    ordered = np.sort(cells[::stride], axis=0)
     gaps = np.diff(ordered, axis=0)
     # A constant column has an infinite step, and so scores of zero.
     steps = np.where(gaps > 0, gaps, np.inf).min(0, initial=np.inf)
     twentieth = len(ordered) // 20
     middle_span = ordered[-1 - twentieth] - ordered[twentieth]
     spreads = np.maximum(middle_span / _NORMAL_SPAN, steps)
-    scores = cells - ordered[len(ordered) // 2]
+    medians = ordered[len(ordered) // 2]
+    scores = cells - medians
     scores /= spreads
     scores = scores.clip(-_GREATEST_SCORE, _GREATEST_SCORE, out=scores).astype(np.float32)
     widths = np.divide(steps, spreads, out=np.zeros_like(steps), where=np.isfinite(spreads)).astype(np.float32)

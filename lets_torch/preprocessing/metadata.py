@@ -29,10 +29,10 @@ _MOST_NUMBERED_CATEGORIES = 8
 # A short list of distinct texts is taken for names of columns, so that its error says which column is absent.
 _MOST_UNKNOWN_NAMES = 4
 
-SUBJECTS_HELP = "The column that says whose row it is, if a subject has several."
+SUBJECTS_HELP = "This column says whose row it is, if a subject has several."
 STRATA_HELP = "Compare only within these columns, such as site,sex."
 PHRASE_HELP = (
-    "Words for what you expect to differ, such as 'a dog' or 'a dog <-> a cat'. Needs --model. Repeat for more."
+    "Describe what you expect to differ, such as 'a dog' or 'a dog <-> a cat'. This needs --model, and may be repeated."
 )
 _COLUMN = str | None
 _COLUMNS = list[str] | None
@@ -50,10 +50,10 @@ class GivenMetadata:
     subjects: Any = option(None, SUBJECTS_HELP, type=_COLUMN)
     strata: Any = option(None, STRATA_HELP, type=_COLUMNS)
     covariates: Any = option(None, "Ask what the features add to these columns, such as age,sex.", type=_COLUMNS)
-    hint: Any = option(None, "Columns of scores that you expect to matter.", type=_COLUMNS)
+    hint: Any = option(None, "These columns hold scores that you expect to matter.", type=_COLUMNS)
     phrases: Any = option(None, PHRASE_HELP, type=_COLUMNS, flag="--phrase")
     pooling: str | None = option(
-        None, "What stands for a subject: its mean, as by default; prototypes, to find a few odd rows; or one row."
+        None, "Represent a subject by its mean, as by default; by prototypes, to find a few odd rows; or by one row."
     )
 
     def __post_init__(self) -> None:

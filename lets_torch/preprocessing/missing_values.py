@@ -38,9 +38,9 @@ class Draft:
     """Features that may still have gaps, and the decisions that reading has run into so far."""
 
     features: Features
-    # It names a row in messages.
+    # Given a row's position, this returns how messages name that row.
     where: Callable[[int], str]
-    # Unless this is true, the values are a float matrix that may be written to.
+    # Whether the values are known to have no gaps. If not, they are a float matrix that may be written to.
     is_finite: bool = False
     # The user's metadata, until they are paired with the rows and added to `metadata`.
     given: list[MetadataColumn] = field(default_factory=list)
@@ -82,6 +82,7 @@ def settle_missing_values(draft: Draft, options: ReadOptions) -> Features:
     must_drop_rows = _ask_about_metadata(draft, keep, policy)
     if policy == "impute":
         keep = _rows_with_covariates(draft, keep)
+    # Values that are known to be finite are not searched, and their mask has no columns.
     gaps = np.zeros((len(keep), 0), bool)
     if not draft.is_finite:
         _ask_about_infinities(draft, keep)
@@ -92,7 +93,7 @@ def settle_missing_values(draft: Draft, options: ReadOptions) -> Features:
         _ask_about_gaps(draft, gaps, keep, must_drop_rows)
     elif policy == "impute":
         features.notes += map(Note.warning, blank_ids)
-    # Such a value may be real, so it stops nothing by itself.
+    # A value such as 999 may be real, so it stops nothing by itself.
     codes = _suspected_codes(draft, keep)
     if draft.decisions:
         causes = [Decision(note.text, {}) for note in draft.reading_warnings]
@@ -194,7 +195,8 @@ def _blank_ids(draft: Draft, gaps: np.ndarray) -> list[str]:
             continue
         known = draft.features.values[:, places]
         known = known[np.isfinite(known).all(1)]
-        if (known % 1 == 0).all() and len(np.unique(known, axis=0)) >= _FEWEST_IDS:
+        are_whole_numbers = (known % 1 == 0).all()
+        if are_whole_numbers and len(np.unique(known, axis=0)) >= _FEWEST_IDS:
             problems.append(blank_ids_problem(name, draft.where(int(is_blank.argmax()))))
     return problems
 

@@ -1,7 +1,8 @@
 """The one way in: paths, frames, arrays and images become `Features`.
 
 Tables go through `table_features`, those that list images through `manifests`, those of texts through `text_tables`,
-and arrays through `array_features`. Each gives a `Draft`, whose gaps and open decisions `missing_values` settles.
+and arrays through `array_features`. Each gives a `Draft`: features that may still have missing values, or *gaps*, with
+any questions that only the user can answer. `missing_values` then fills or drops the gaps, or refuses the input.
 """
 
 from collections.abc import Sequence
@@ -41,9 +42,12 @@ from .missing_values import Draft, settle_missing_values
 from .table_features import Request, table_draft
 from .text_tables import TextEncoder, as_text_tables, text_draft
 
-# These only bound the cost.
+# The four limits below are judgements that bound the cost of a check.
+# A column of two groups is refused if it spells them in more ways than this.
 _MOST_SPELLINGS = 50
+# All rows are compared with the first only if this many at the top are equal.
 _HEAD_ROWS = 20
+# A column's precision is judged from a sample of at most this many rows, and about this many cells.
 _ROWS_FOR_PRECISION = 256
 _CELLS_FOR_PRECISION = 2**16
 
@@ -73,28 +77,17 @@ def read_features(
     """
     options = options or ReadOptions()
     # After transposing, a frame's index names the features and not the rows.
-    index = None if options.transpose else _joined_index(sources)
+    index = None
+    if not options.transpose:
+        index = _joined_index(sources)
     if encode_texts:
         sources, options = as_text_tables(sources, options)
     elif options.text_column or (given and given.phrases):
         raise ValueError(f"{setting('text_column')} and phrases are for a pool of features, and cannot be used here.")
-    request = Request(options, given, group_column, pick, may_adjust and not is_comparison)
+    request = Request(options, given, group_column, pick, may_adjust=may_adjust and not is_comparison)
     sources = _normalised(sources)
 
-    if encode_texts and options.text_column:
-        draft = _read_texts(sources, request, encode_texts)
-    elif any(map(holds_embeddings, sources)):
-        draft = embedding_draft(sources, request)
-    elif options.embeddings:
-        draft = joined_draft(sources, request, partial(_stacked, titles=_titles(sources), options=options, given=given))
-    elif encode and options.volumes and not any(map(is_table, sources)):
-        draft = image_draft(sources, _titles(sources), request, encode)
-    elif encode and any(map(is_image_source, sources)):
-        draft = _read_images(sources, request, encode)
-    elif all(map(is_table, sources)) and not _are_plain_frames(sources, request):
-        draft = _read_tables(sources, request, encode)
-    else:
-        draft = _read_arrays(sources, request)
+    draft = _read_draft(sources, request, encode, encode_texts)
     draft.is_comparison = is_comparison
     _round_widened_columns(draft.features)
 
@@ -107,12 +100,34 @@ def read_features(
     features = settle_missing_values(draft, options)
     _add_column_warnings(features, options)
     features = draft.finish(features)
-    if options.irregular == "keep" and features.metadata.covariates is not None:
+    keeps_irregular_columns = options.irregular == "keep" and features.metadata.covariates is not None
+    if keeps_irregular_columns:
         features.left_out = []
         features.notes.append(Note("As asked, columns are kept even if they follow the covariates irregularly."))
     features.metadata = features.metadata.pooled_by(given)
     raise_warnings(features.notes)
     return features
+
+
+def _read_draft(
+    sources: Sequence[Any], request: Request, encode: ImageEncoder | None, encode_texts: TextEncoder | None
+) -> Draft:
+    """Return the draft from the first reader that suits the sources."""
+    options = request.options
+    if encode_texts and options.text_column:
+        return _read_texts(sources, request, encode_texts)
+    if any(map(holds_embeddings, sources)):
+        return embedding_draft(sources, request)
+    if options.embeddings:
+        read_stack = partial(_stacked, titles=_titles(sources), options=options, given=request.given)
+        return joined_draft(sources, request, read_stack)
+    if encode and options.volumes and not any(map(is_table, sources)):
+        return image_draft(sources, _titles(sources), request, encode)
+    if encode and any(map(is_image_source, sources)):
+        return _read_images(sources, request, encode)
+    if all(map(is_table, sources)) and not _are_plain_frames(sources, request):
+        return _read_tables(sources, request, encode)
+    return _read_arrays(sources, request)
 
 
 def is_table(source: Any) -> bool:
@@ -134,14 +149,19 @@ def two_groups(features: Features, column: str) -> tuple[np.ndarray, list[object
 
 
 def _round_widened_columns(features: Features) -> None:
-    """Bring to float32 the columns of which only a part was once stored as that. A single array is taken as it is."""
+    """Round to float32 each column in which some values, but not all, were once stored as float32.
+
+    Their last digits would otherwise tell those rows from the others. A single array is taken as it is.
+    """
     is_single_array = features.names is None and features.groups is None
     is_float64 = str(features.values.dtype).endswith("float64")
     if is_single_array or not is_float64 or not features.width:
         return
     size = len(features.values)
-    count = min(size, _ROWS_FOR_PRECISION, max(2, _CELLS_FOR_PRECISION // features.width))
-    sample = features.values[np.linspace(0, size - 1, count).astype(int)]
+    affordable_rows = max(2, _CELLS_FOR_PRECISION // features.width)
+    count = min(size, _ROWS_FOR_PRECISION, affordable_rows)
+    evenly_spaced_rows = np.linspace(0, size - 1, count).astype(int)
+    sample = features.values[evenly_spaced_rows]
     if not isinstance(sample, np.ndarray):
         sample = sample.cpu().numpy()
     columns = np.flatnonzero(is_partly_widened(sample.reshape(count, -1))).tolist()
@@ -167,7 +187,9 @@ def _as_path_or_table(source: Any) -> Any:
     if isinstance(source, str | PathLike):
         return Path(source)
     table = as_table(source)
-    return source if table is None else table
+    if table is None:
+        return source
+    return table
 
 
 def _in_column_order_of(first: Any, source: Any) -> Any:
@@ -203,12 +225,16 @@ def _titles(sources: Sequence[Any]) -> list[str]:
 
 def _are_plain_frames(tables: Sequence[Any], request: Request) -> bool:
     """Return whether these are frames of numbers with the same columns, all of them features, and so like arrays."""
-    if request.named_columns or request.options.transpose or request.options.repeats or request.options.volumes:
+    options = request.options
+    has_table_options = request.named_columns or options.transpose or options.repeats or options.volumes
+    if has_table_options:
         return False
     if any(isinstance(table, Path) or text_columns(table) for table in tables):
         return False
     names = column_names(tables[0]) or []
-    if any(map(is_saved_index_name, names)) or any(column_names(table) != names for table in tables[1:]):
+    has_saved_index = any(map(is_saved_index_name, names))
+    columns_differ = any(column_names(table) != names for table in tables[1:])
+    if has_saved_index or columns_differ:
         return False
     size = sum(map(len, tables))
     metadata = given_columns(request.given, size, lambda name: name in names)
@@ -230,19 +256,22 @@ def _lists_images(source: Any, options: ReadOptions) -> bool:
 
 
 def _read_tables(sources: Sequence[Any], request: Request, encode: ImageEncoder | None) -> Draft:
+    """Return the draft of tables whose columns are the features, or of manifests, which list an image in each row."""
     titles = _titles(sources)
     stack = _stacked(sources, titles, request.options, request.named_columns, request.given)
-    image_column, doubts = find_image_column(stack, request, getattr(encode, "expects_images", False))
+    expects_images = getattr(encode, "expects_images", False)
+    image_column, image_decisions = find_image_column(stack, request, expects_images)
     if request.options.repeats:
         # Positions would count the records, and not the source's rows.
-        request = replace(request, options=replace(request.options, id_column=stack.first.row_names[0]))
+        options = replace(request.options, id_column=stack.first.row_names[0])
+        request = replace(request, options=options)
     if image_column is None:
         draft = table_draft(stack, request)
     elif encode is None:
         raise ValueError(f"{titles[0]} lists images, and a table of features is needed here.")
     else:
         draft = manifest_draft(stack, image_column, request, encode)
-    draft.decisions = [*doubts, *draft.decisions]
+    draft.decisions = [*image_decisions, *draft.decisions]
     return _with_notes_of(stack, draft)
 
 
@@ -260,7 +289,7 @@ def _read_texts(sources: Sequence[Any], request: Request, encode: TextEncoder) -
 
 
 def _with_notes_of(stack: Stack, draft: Draft) -> Draft:
-    """Return the draft with what there is to say of the files that it was read from."""
+    """Return the draft with the notes, warnings, titles and sizes of the files that it was read from."""
     draft.features.notes += stack.number_notes()
     for sheet in stack.sheets:
         draft.reading_warnings += [note for note in sheet.notes if note.is_warning]
@@ -357,5 +386,6 @@ def _add_column_warnings(features: Features, options: ReadOptions) -> None:
     features.notes += warnings.values()
     features.warned_columns = tuple(warnings)
     starts_constant = len(values) > 1 and (values[:_HEAD_ROWS] == values[0]).all()
-    if starts_constant and (values == values[0]).all():
+    is_constant = starts_constant and (values == values[0]).all()
+    if is_constant:
         features.notes.append(Note.warning("All rows have the same features, so no difference can be found."))

@@ -1,6 +1,9 @@
 """Read a table's ids, groups and metadata, and turn its other columns into features.
 
 `column_roles` says what each column holds, and this module acts on that. Nothing is left out without a note.
+
+Throughout, the `chosen` columns are those that the option `columns` names as features. The `free` ones are those that
+no option has claimed, and are the features if none are chosen.
 """
 
 import re
@@ -43,6 +46,8 @@ _SAMPLE_NAME = re.compile(r"(sample|patient|subject|specimen|donor|gsm|srr|err|t
 _MOST_MISSING_CODES = 5
 _MOST_CODES = 10
 _ROWS_NEAR_THE_HEADER = 10
+_FEWEST_SAMPLE_COLUMNS = 4
+_LEAST_SHARE_OF_SAMPLE_COLUMNS = 0.9
 
 
 @dataclass(frozen=True)
@@ -84,8 +89,11 @@ def table_draft(stack: Stack, request: Request) -> Draft:
     encoder = _Encoder(stack, request, chosen, draft)
     for name in columns:
         encoder.add(name)
-    if draft.decisions and request.may_adjust and request.could_take("covariates"):
-        offer = likely_covariates([name for name in encoder.origins if name not in chosen], encoder.names)
+    # The offer stops nothing by itself, so it only joins a refusal that is due anyway.
+    may_offer_covariates = request.may_adjust and request.could_take("covariates")
+    if draft.decisions and may_offer_covariates:
+        unchosen = [name for name in encoder.origins if name not in chosen]
+        offer = likely_covariates(unchosen, encoder.names)
         if offer and offer.settings:
             draft.decisions.append(offer)
     encoder.finish()
@@ -106,7 +114,7 @@ def add_chosen_columns(draft: Draft, stack: Stack, request: Request, chosen: Seq
 
 
 def _check_listed_files(draft: Draft, stack: Stack, request: Request) -> None:
-    """Speak up if the table lists files that are no images, and has only such features as age and sex beside them."""
+    """Warn or refuse if the table lists files that are not images, and has only such features as age and sex."""
     origins = list(dict.fromkeys(draft.features.origins or []))
     if not all(map(suggests_metadata, origins)):
         return
@@ -140,8 +148,9 @@ def read_row_columns(stack: Stack, request: Request) -> tuple[Draft, list[str], 
     id_columns = split_names(options.id_column, stack.has)
     chosen = split_names(options.columns, stack.has)
     excluded = split_names(options.exclude, stack.has)
-    reserved = [name for name in (*id_columns, request.group_column) if name]
     embedded = split_names(options.text_column, stack.has)
+    # The reserved columns have another role than that of a feature.
+    reserved = [name for name in (*id_columns, request.group_column) if name]
     reserved += embedded
     reserved += [str(column.name) for column in metadata if column.is_only_named]
     _check_orientation(stack, options, [*reserved, *chosen, *excluded])
@@ -152,7 +161,9 @@ def read_row_columns(stack: Stack, request: Request) -> tuple[Draft, list[str], 
     chosen = [stack.find(name) for name in chosen if stack.get(name) not in taken]
     taken.update(chosen)
     shown = [stack.find(name) for name in split_names(options.show, stack.has)]
-    _keep_texts(features, stack, [stack.find(name) for name in embedded], shown)
+    embedded = [stack.find(name) for name in embedded]
+    _keep_texts(features, stack, embedded, shown)
+
     only_shown = [name for name in shown if name not in taken]
     free = [name for name in stack.names if name not in taken]
     id_columns = [stack.find(name) for name in id_columns]
@@ -216,7 +227,8 @@ def _check_orientation(stack: Stack, options: ReadOptions, named: Sequence[str])
     absent = [name for name in named if not stack.has(name)]
     unshared = [name for name in stack.names if not stack.is_shared(name)]
     samples = [name for name in sheet.names[1:] if _SAMPLE_NAME.fullmatch(name_key(name))]
-    are_samples = len(samples) >= max(4, 0.9 * (len(sheet.names) - 1))
+    enough_samples = max(_FEWEST_SAMPLE_COLUMNS, _LEAST_SHARE_OF_SAMPLE_COLUMNS * (len(sheet.names) - 1))
+    are_samples = len(samples) >= enough_samples
     if not (absent or unshared or are_samples):
         return
     row_names = _first_column_keys(sheet)
@@ -252,17 +264,18 @@ def _set_aside_ids(
         found = likeliest_id_column(stack, free, candidates)
         if found:
             id_columns = [found]
-            if is_saved_index_name(found) and found in stack.first.row_names:
+            are_row_names = is_saved_index_name(found) and found in stack.first.row_names
+            if are_row_names:
                 notes.append(Note("The row names were taken as the ids."))
             else:
                 notes.append(Note(f"Column {found!r} was taken as the ids."))
     free = [name for name in free if name not in id_columns]
     left_out = [name for name in free if name in indexes or name in candidates]
     # A frame's index was never one of its columns.
-    shown = [name for name in left_out if not _is_index_of_frames(stack, name)]
-    if shown and not options.columns:
+    reported = [name for name in left_out if not _is_index_of_frames(stack, name)]
+    if reported and not options.columns:
         remedy = f"{setting('columns')} can keep them."
-        notes.append(Note(f"Left out, since they only name or number the rows: {listing(shown)}. {remedy}"))
+        notes.append(Note(f"Left out, since they only name or number the rows: {listing(reported)}. {remedy}"))
     return id_columns, [name for name in free if name not in left_out]
 
 
@@ -319,12 +332,13 @@ def _check_unique(sheet: Sheet, ids: Any) -> None:
 
 
 def _check_ids_for_subjects(draft: Draft, stack: Stack, names: list[str], ids: list[str]) -> None:
-    """Speak up if the ids show that subjects recur. Their columns are no features, so nothing else would notice."""
+    """Warn or refuse if the ids show that subjects recur. Ids are not features, so no other check would notice."""
     if len(names) > 1:
         subject = next((name for name in names if is_subject_name(name) and has_repeats(stack, name)), None)
         if subject:
             problem = f"Column {subject!r} repeats, and rows of one subject are not independent."
             draft.decisions.append(Decision(f"{problem} Use {setting('subjects', subject)}.", {"subjects": subject}))
+    # Ids are unique within a sheet, so a repeat comes from another sheet.
     in_both = len(ids) - len(set(ids))
     if len(stack.sheets) > 1 and in_both and is_subject_name(names[0]):
         remedy = f"If they are the same subjects, use {setting('subjects', names[0])}."
@@ -532,9 +546,11 @@ class _Encoder:
         if len(np.unique(values)) > _MOST_CODES:
             return False
         ends = np.cumsum([size for _, size in self._stack.files()])
-        with_words = np.searchsorted(ends, word_rows, side="right")
-        with_numbers = np.searchsorted(ends, np.flatnonzero(np.isfinite(values)), side="right")
-        return bool(len(np.setdiff1d(with_words, with_numbers)))
+        number_rows = np.flatnonzero(np.isfinite(values))
+        files_with_words = np.searchsorted(ends, word_rows, side="right")
+        files_with_numbers = np.searchsorted(ends, number_rows, side="right")
+        files_with_only_words = np.setdiff1d(files_with_words, files_with_numbers)
+        return len(files_with_only_words) > 0
 
     def _read_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return a column's numbers (n,), and the rows that hold words.

@@ -45,7 +45,10 @@ def create_study(
     `classes`, `earlier` and `estimate` are as the user gave them to `Study.create`. A follow-up names the test that it
     `follows`, and may inherit the rows of its `reserve`.
     """
-    ids = source_positions(features).tolist() if features.ids is None else checked_ids(features.ids)
+    if features.ids is None:
+        ids = source_positions(features).tolist()
+    else:
+        ids = checked_ids(features.ids)
     stored_design = encode_design(design)
     classes = _checked_classes(classes, design.label_kind)
     earlier = checked_earlier(earlier, features, design, classes, by_id=True)
@@ -89,8 +92,9 @@ def create_study(
         versions=software_versions(),
     )
     arrays = _arrays_of(features)
-    has_plain_units = not (features.metadata.arrays or earlier or design.confirming_labels)
-    if not has_plain_units:
+    # Without any of these, each row is a sampling unit of its own and may be asked for, so there is nothing to store.
+    must_store_units = bool(features.metadata.arrays or earlier or design.confirming_labels)
+    if must_store_units:
         arrays |= {f"unit_{name}": getattr(pool.units, name) for name in UNIT_ARRAYS}
     store.create_folder(path, settings.stored(), ids, arrays)
 
@@ -98,7 +102,10 @@ def create_study(
 def annotated(
     features: Features, names: Sequence[str] | None, thumbnails: np.ndarray | None, notes: Sequence[str]
 ) -> Features:
-    """Return the features with what the caller gave in place of what was read. Dropped rows have `thumbnails` too."""
+    """Return the features with the caller's `names` and `thumbnails` in place of their own, and with `notes` added.
+
+    `thumbnails` (n, channels, height, width) has an image for every row of the source, dropped rows included.
+    """
     if thumbnails is not None:
         if features.kept is not None:
             if features.source and len(thumbnails) != features.source.size:
@@ -112,13 +119,15 @@ def annotated(
 
 
 def _checked_classes(classes: Sequence[Label] | None, kind: str) -> list[Label]:
+    """Return the classes as a list, empty if none were named, or refuse those that do not suit this `kind` of label."""
     if classes is None:
         return []
     if kind == "numeric":
         raise ValueError("A numeric outcome has no classes; leave them out.")
     given = as_list(classes)
     are_distinct_labels = not any(map(label_fault, given)) and len(set(given)) == len(given)
-    if kind == "binary" and not (are_distinct_labels and len(given) == 2):
+    are_two_labels = are_distinct_labels and len(given) == 2
+    if kind == "binary" and not are_two_labels:
         raise ValueError(f"classes must be two different labels, unless outcome is 'groups'; got {listing(given)}.")
     if not are_distinct_labels or len(given) < 2:
         raise ValueError(f"classes must be two or more different labels; got {listing(given)}.")
@@ -126,13 +135,14 @@ def _checked_classes(classes: Sequence[Label] | None, kind: str) -> list[Label]:
 
 
 def _check_names(features: Features) -> None:
+    """Refuse column names unless there is one for each column."""
     width = math.prod(features.values.shape[1:])
     if features.names is not None and len(features.names) != width:
         raise ValueError(f"features has {width} columns, and names has {len(features.names)}.")
 
 
 def _arrays_of(features: Features) -> dict[str, np.ndarray]:
-    """Return all of the features that is too large for the settings, by the name of its file."""
+    """Return the arrays that are stored beside the database, each under the name of its file without ".npy"."""
     values = features.values
     if isinstance(values, torch.Tensor):
         values = to_tensor(values, CPU).numpy()

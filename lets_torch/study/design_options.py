@@ -1,4 +1,4 @@
-"""Choosing a design by name: one group of options that serves all designs, and what a choice costs in trips."""
+"""Choose a design by name, from one group of options for all designs, and say how many trips to the lab it takes."""
 
 from dataclasses import dataclass, fields, replace
 from math import ceil
@@ -20,23 +20,34 @@ _FEW_ROUNDS = 2
 
 @dataclass(frozen=True, kw_only=True)
 class DesignOptions:
-    """An option that was left out is None, so that each design keeps its own default."""
+    """The options of all designs. One that was left out is None, so that each design keeps its own default."""
 
     title: ClassVar[str] = "The design"
 
-    alpha: float = option(0.05, "The chance of a false alarm that you accept.")
-    outcome: str | None = option(None, "What a label is: binary (the default), groups or numeric.")
-    classifier: str | None = option(None, "kernel, logistic, svm or network.")
+    alpha: float = option(0.05, "Accept this chance of a false alarm: the significance level.")
+    outcome: str | None = option(None, "Say what a label is: binary (the default), groups or numeric.")
+    classifier: str | None = option(None, "Choose rows with this model: kernel, logistic, svm or network.")
     standardize: bool = option(True, "Give every column mean 0 and variance 1, without looking at labels.")
-    rounds: int | None = option(None, "adaptive: batches after the first. Default: 6.")
-    stop_early: bool | None = option(None, "adaptive: stop once the evidence suffices.", flag="--stop-early")
-    confirm: int | None = option(None, "adaptive: after a finding, spend this many more labels to test columns.")
-    batch: int | None = option(None, "Rows in a batch. adaptive: in place of --rounds. sequential: 2 by default.")
-    spares: float | None = option(None, "adaptive: ask for this share of further rows, in case some fail.")
-    initial: int | None = option(None, "three-stage: random labels.")
-    query: str | None = option(None, "three-stage: the second stage.")
-    test: str | None = option(None, "three-stage: as in compare.")
-    permutations: int | None = option(None, "Default: 9999.")
+    rounds: int | None = option(None, "In the adaptive design, this many batches follow the first. Default: 6.")
+    stop_early: bool | None = option(
+        None, "In the adaptive design, stop once the evidence suffices.", flag="--stop-early"
+    )
+    confirm: int | None = option(
+        None, "In the adaptive design, spend this many more labels after a finding, to test single columns."
+    )
+    batch: int | None = option(
+        None, "Ask for this many rows at a time. In the adaptive design it replaces --rounds. Sequential default: 2."
+    )
+    spares: float | None = option(
+        None, "In the adaptive design, ask for this share of further rows, in case some fail."
+    )
+    initial: int | None = option(None, "In the three-stage design, begin with this many random rows.")
+    query: str | None = option(
+        None,
+        "In the three-stage design, choose the other rows by this rule: bimodal, passive, uncertainty or certainty.",
+    )
+    test: str | None = option(None, "In the three-stage design, use this test. See compare --help.")
+    permutations: int | None = option(None, "Draw this many permutations for the p-value. Default: 9999.")
 
     def design(self, name: str, budget: int, *, strict: bool = True) -> Any:
         """Return the design `name` with these options. Unless it is `strict`, those of other designs are ignored."""
@@ -50,14 +61,21 @@ class DesignOptions:
     def foreign_to(self, name: str) -> list[str]:
         """Return the options that were given and that the design `name` does not have."""
         own = _options_of(name)
-        # A design without the option `outcome` has binary labels.
-        return sorted(key for key, value in self._given().items() if key not in own and value != "binary")
+        foreign = []
+        for key, value in self._given().items():
+            # A design without the option `outcome` has binary labels, so it can honour outcome="binary".
+            is_honoured = key in own or value == "binary"
+            if not is_honoured:
+                foreign.append(key)
+        return sorted(foreign)
 
     def _given(self) -> dict[str, Any]:
+        """Return the options that are not None, by name."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
 def _options_of(name: str) -> set[str]:
+    """Return the names of the options that the design `name` has, or refuse an unknown design."""
     check_choice(option_name("design"), name, DESIGNS)
     return {item.name for item in fields(DESIGNS[name])}
 
@@ -65,8 +83,9 @@ def _options_of(name: str) -> set[str]:
 def most_batches(design: Design, layout: Layout) -> int:
     """Return how often labels are sent for, if the study does not stop early."""
     if isinstance(design, Sequential):
-        whole_pairs = design.budget + design.budget % 2
-        return ceil(whole_pairs / design.batch)
+        # An odd budget makes the first batch one row short, so it takes as many trips as the next even one.
+        even_budget = design.budget + design.budget % 2
+        return ceil(even_budget / design.batch)
     if isinstance(design, Adaptive):
         confirming_batches = 1 if design.confirm else 0
         return len(design.plan(layout)) + confirming_batches
@@ -92,6 +111,7 @@ def trip_sentences(design: Design, layout: Layout, estimate: int = 0) -> list[st
 
 
 def _adaptive_trips(design: Adaptive, layout: Layout) -> list[str]:
+    """Return sentences on the number and size of the batches, and on any spares and confirming labels."""
     sizes = design.batch_sizes(layout)
     rows = f"{min(sizes):,}"
     if max(sizes) > min(sizes):
@@ -115,11 +135,13 @@ def fewer_trips(design: Design, layout: Layout) -> list[str]:
     if not isinstance(design, Adaptive) or design.batch:
         return []
     unscheduled = Layout(layout.sizes, earlier=layout.earlier)
-    fewer = len(replace(design, rounds=_FEW_ROUNDS).plan(unscheduled))
-    if fewer >= len(design.plan(layout)):
+    shorter_design = replace(design, rounds=_FEW_ROUNDS)
+    trips = len(shorter_design.plan(unscheduled))
+    saves_trips = trips < len(design.plan(layout))
+    if not saves_trips:
         return []
     return [
-        f"With {setting('rounds', _FEW_ROUNDS)} the same labels would take {fewer} trips, at the cost of a somewhat "
+        f"With {setting('rounds', _FEW_ROUNDS)} the same labels would take {trips} trips, at the cost of a somewhat "
         "lower chance of finding a real difference. If you prefer that, start again now under another name, with that "
         "option added."
     ]

@@ -40,8 +40,8 @@ UNIT_ARRAYS = ("rows", "of_row", "counted", "strata", "state")
 class StudyFolder:
     """What is stored at `path`, as objects. `Study` acts on it, and the command and the labelling page look into it.
 
-    `rules` is the design without its classifier. The rules are the same for any classifier, and a stored one may no
-    longer load. Models run on `device`.
+    `rules` is the design with "kernel" standing in for its classifier. The bookkeeping is the same for any classifier,
+    and a stored one may no longer load. Models run on `device`.
     """
 
     def __init__(self, path: str | Path, device: "Device" = None) -> None:
@@ -55,8 +55,11 @@ class StudyFolder:
         self._checksums: dict[str, str] = stored["sha256"]
 
     def _present_budget(self, records: store.Records) -> int:
+        """Return the budget of the latest extension, or else the one with which the study began."""
         extensions = records.extensions()
-        return extensions[-1]["budget"] if extensions else self.settings.first_budget
+        if extensions:
+            return extensions[-1]["budget"]
+        return self.settings.first_budget
 
     def design(self, budget: int) -> Design:
         """Return the design with its own classifier, and with this `budget`."""

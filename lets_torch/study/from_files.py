@@ -45,7 +45,8 @@ def start_from_files(
     """
     check_vacant(path)
     design = options.design(design_name, budget)
-    if design.confirming_labels and earlier is not None and earlier.is_dir():
+    follows_a_study = earlier is not None and earlier.is_dir()
+    if design.confirming_labels and follows_a_study:
         raise unfair_reserve(f"the study {earlier} chose its rows by their features")
 
     encoder = Encoder(images, seed, device, feedback, design.check_pool, phrases=given.phrases)
@@ -53,7 +54,7 @@ def start_from_files(
     features = features.with_readable_ids()
     feedback.say(*reading_notes(features))
 
-    # Both readers add to this list, so that a class is one label however each spells it.
+    # `label_from_text` and `read_earlier` both add to this list, so that two spellings of a class give one label.
     seen_classes: list[Any] = []
     fixed_classes = None
     if classes is not None:
@@ -81,9 +82,12 @@ def _closing_notes(study: Study, features: Features, may_add_covariates: bool) -
     """Return what is left to say of a new study, once the notes from reading its `features` have been said."""
     notes = []
     # Where rows were dropped, the study's own notes say how the others are numbered.
-    if features.ids is None and features.kept is None:
+    needs_numbering_note = features.ids is None and features.kept is None
+    if needs_numbering_note:
         notes.append(Note(f"{numbering_note(has_dropped_rows=False)} --id-column names one or more columns of ids."))
-    unsaid = folder_of(study).settings.notes[len(features.notes) :]
+    # The stored notes begin with those from reading.
+    stored_notes = folder_of(study).settings.notes
+    unsaid = stored_notes[len(features.notes) :]
     notes += map(Note.parse, unsaid)
     offer = likely_covariates(features.origins or [], features.names or [])
     if offer and may_add_covariates:

@@ -53,7 +53,8 @@ def checked_ids(ids: Any) -> list[int | str]:
     checked = []
     first_rows: dict[str, int] = {}
     for row, name in enumerate(as_list(ids)):
-        if label_fault(name) or isinstance(name, bool | float):
+        is_text_or_integer = not label_fault(name) and not isinstance(name, bool | float)
+        if not is_text_or_integer:
             raise ValueError(f"The id of row {row} is {name!r}; ids must be text or whole numbers.")
         if isinstance(name, str) and readable(name) != name:
             raise ValueError(f"The id {readable(name)} is not UTF-8. Rename its file, or give other ids.")
@@ -61,5 +62,8 @@ def checked_ids(ids: Any) -> list[int | str]:
         if first_row != row:
             raise ValueError(f"Rows {first_row} and {row} have the duplicate id {name!r}; ids must be unique.")
         is_too_large = isinstance(name, int) and abs(name) >= _TOO_LARGE_TO_STORE
-        checked.append(str(name) if is_too_large else name)
+        if is_too_large:
+            checked.append(str(name))
+        else:
+            checked.append(name)
     return checked

@@ -32,7 +32,7 @@ class Settings:
 
     # The test.
     design: dict[str, Any]
-    """As `encode_design` gives it, since a stored classifier may no longer load."""
+    """The design stays as `encode_design` gives it, since a stored classifier may no longer load."""
     seed: int
     layout: Layout
     bounds_outliers: bool
@@ -117,8 +117,11 @@ def _key(field_name: str) -> str:
 
 
 def _decode_layout(layout: dict[str, Any], schedule: dict[str, Any] | None) -> Layout:
-    counts: dict[str, Any] = {"sizes": tuple(layout["sizes"]), "reserve": tuple(layout["reserve"])}
-    return Layout(**(layout | counts), schedule=_decode_schedule(schedule))
+    """Return the stored layout, with tuples again where JSON made lists of them."""
+    values = dict(layout)
+    values["sizes"] = tuple(layout["sizes"])
+    values["reserve"] = tuple(layout["reserve"])
+    return Layout(**values, schedule=_decode_schedule(schedule))
 
 
 def _decode_schedule(stored: dict[str, Any] | None) -> Schedule:

@@ -50,6 +50,7 @@ _VERDICT_SETTINGS = ("verdict", "verdict versions")
 
 
 def now() -> str:
+    """Return the present time in UTC, as ISO 8601 text to the second."""
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 

@@ -35,6 +35,7 @@ def read_sheet(path: str | Path, options: ReadOptions | None = None, *, expect: 
 
 def read_sheets(paths: Sequence[Path], options: ReadOptions, *, expect: Sequence[str] = ()) -> list[Sheet]:
     """Return a sheet for each path, as `read_sheet` does. The files belong together, and help to find their headers."""
+    # Both are keyed by the position in `paths`. A folder is in neither, and only a grid of cells has lines.
     contents = {position: unpacked(path, options.sheet) for position, path in enumerate(paths) if not path.is_dir()}
     lines = {position: read_lines(content, options) for position, content in contents.items() if content.is_grid}
     sheets = []
@@ -93,7 +94,8 @@ def _grid_sheet(grid: Grid, options: ReadOptions) -> Sheet:
         if not options.transpose:
             _note_formatting(sheet, name, source.formatting, number)
     # In a single column, a blank line may have been a missing value.
-    blank_lines = lines[-1] - lines[0] + 1 - len(lines)
+    spanned_lines = lines[-1] - lines[0] + 1
+    blank_lines = spanned_lines - len(lines)
     if len(sheet.columns) == 1 and blank_lines:
         sheet.notes.append(Note(f"{source.path} has one column, so its {blank_lines} blank lines were left out."))
     return sheet
@@ -161,6 +163,8 @@ def _blocks(grid: Grid) -> Iterator[tuple[list[int], list[pa.Array]]]:
 
         record_starts = 1 + np.cumsum(lengths) - lengths
         columns = np.arange(width)[:, None]
-        positions = np.where(columns < lengths, record_starts + columns, 0)  # (width, height)
-        by_column = pc.utf8_trim(pa.array(cells, pa.string()), SPACES).take(positions.ravel())
+        has_cell = columns < lengths  # (width, height)
+        positions = np.where(has_cell, record_starts + columns, 0)
+        trimmed = pc.utf8_trim(pa.array(cells, pa.string()), SPACES)
+        by_column = trimmed.take(positions.ravel())
         yield numbers, [by_column.slice(column * height, height) for column in range(width)]
