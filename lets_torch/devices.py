@@ -38,8 +38,10 @@ def _default_device() -> torch.device:
 def resolve_device(device: Device, *inputs: object) -> torch.device:
     """Return the device asked for, else that of the first tensor among `inputs`, else CUDA if there is one."""
     if device is None:
-        held = (x.device for x in inputs if isinstance(x, torch.Tensor))
-        return next(held, None) or _default_device()
+        for given in inputs:
+            if isinstance(given, torch.Tensor):
+                return given.device
+        return _default_device()
     try:
         chosen = torch.device(device)
     except RuntimeError as error:

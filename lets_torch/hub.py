@@ -5,7 +5,7 @@ No code from a model's repository is ever run.
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
@@ -37,12 +37,18 @@ def quiet_transformers() -> Iterator[None]:
     logging = import_extra("transformers.utils.logging")
     verbosity = logging.get_verbosity()
     logging.set_verbosity_error()
-    hook = logging.set_tqdm_hook(lambda bar, arguments, options: bar(*arguments, **options | {"disable": True}))
+    previous_hook = logging.set_tqdm_hook(_disabled_bar)
     try:
         yield
     finally:
         logging.set_verbosity(verbosity)
-        logging.set_tqdm_hook(hook)
+        logging.set_tqdm_hook(previous_hook)
+
+
+def _disabled_bar(make_bar: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> Any:
+    """Return the progress bar that transformers asks for, set to draw nothing."""
+    options = options | {"disable": True}
+    return make_bar(*arguments, **options)
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,8 @@ class StoredModel:
         config = self.config()
         is_known = config.get("model_type") in import_extra("transformers").CONFIG_MAPPING
         needs_own_classes = "auto_map" in config and not is_known
-        if needs_own_classes or _HUB_KERNEL.search(json.dumps(config)):
+        names_hub_kernel = _HUB_KERNEL.search(json.dumps(config)) is not None
+        if needs_own_classes or names_hub_kernel:
             raise ValueError(
                 f"{self.source} needs code from a repository, which is never run. If you trust it, load it yourself."
             )
@@ -95,7 +102,10 @@ def is_hub_name(name: str) -> bool:
 
 
 def on_hub(name: str, file_names: Sequence[str] = ("config.json",)) -> StoredModel:
-    """Return the model with this `is_hub_name`. Only the first of the `file_names` that it has is downloaded."""
+    """Return the model called owner/model or owner/model@revision on the Hub, without its weights.
+
+    Only one file is downloaded: the first of the `file_names` that its repository has.
+    """
     hub = import_extra("huggingface_hub")
     repository, _, asked = name.partition("@")
     revision = _full_revision(repository, asked or None)
@@ -119,7 +129,10 @@ def on_hub(name: str, file_names: Sequence[str] = ("config.json",)) -> StoredMod
 
 
 def _full_revision(repository: str, revision: str | None) -> str | None:
-    """Return a short commit, as a study records it, in full if it has been downloaded. Only so is it found offline."""
+    """Return the full hash for a short commit hash that is in the cache, and any other revision as it is.
+
+    A study records the short hash, and offline the Hub's client finds only the full one.
+    """
     if revision is None or not _SHORT_COMMIT.fullmatch(revision):
         return revision
     cache = Path(import_extra("huggingface_hub.constants").HF_HUB_CACHE)

@@ -24,7 +24,7 @@ _MOST_UPLOADED_PIXELS = 2**21
 
 
 class FormedBatch:
-    """Images that the host has put into each form."""
+    """A batch that the host has preprocessed, with a tensor (n, channels, height, width) for each form."""
 
     def __init__(self, arrays: Sequence[np.ndarray], device: torch.device) -> None:
         self.tensors = [pinned(torch.from_numpy(array), device) for array in arrays]
@@ -37,7 +37,10 @@ class FormedBatch:
 
 
 class WholeBatch:
-    """uint8 images at their own sizes. `order` sorts them by size, so that those of one size are resized together."""
+    """A batch that the device will preprocess. It holds uint8 images at their own sizes, in one pinned buffer.
+
+    `order` sorts the images by size, so that those of one size are resized together.
+    """
 
     def __init__(self, images: Sequence[np.ndarray], forms: Sequence[Form], device: torch.device) -> None:
         self.forms = forms
@@ -97,7 +100,9 @@ def resizes_on_device(images: Images, forms: Sequence[Form], device: torch.devic
     longest_side = max(max(size) for size in sizes)
     are_small = all(height * width <= _MOST_UPLOADED_PIXELS for height, width in sizes)
     need_resizing = any(form.prepare or sizes != {(form.height, form.width)} for form in forms)
-    return are_small and need_resizing and all(_suits_device(form, images.channels, longest_side) for form in forms)
+    if not (are_small and need_resizing):
+        return False
+    return all(_suits_device(form, images.channels, longest_side) for form in forms)
 
 
 def _suits_device(form: Form, channels: int, longest_side: int) -> bool:
@@ -106,7 +111,9 @@ def _suits_device(form: Form, channels: int, longest_side: int) -> bool:
     is_steep = longest_side > STEEPEST_RESIZE * min(input_shape(form)[1:])
     if is_steep or not has_its_channels:
         return False
-    return not isinstance(form.prepare, Preprocessing) or form.prepare.works_on_batches
+    if isinstance(form.prepare, Preprocessing):
+        return form.prepare.works_on_batches
+    return True
 
 
 @contextmanager
@@ -122,7 +129,8 @@ def read_batches(
         batches = (WholeBatch(whole, forms, device) for whole in images.whole_batches(forms, parts))
     else:
         batches = (FormedBatch(arrays, device) for arrays in images.joint_batches(forms, parts))
-    if any(map(_is_tied_to_its_thread, images.sources)):
+    can_prefetch = not any(_is_tied_to_its_thread(source) for source in images.sources)
+    if not can_prefetch:
         yield batches
         return
     # Filters of warnings belong to the process, so they are put back from here, once the thread has ended.

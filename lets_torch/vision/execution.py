@@ -22,7 +22,9 @@ from .batches import Batch, read_batches, resizes_on_device
 from .image_model import LONGEST_SIDE, unit_pixels
 from .resuming import Chunk, SavedWork
 
-# The unit of work that is saved, or sent to a worker, unless a batch is larger.
+# The images pass in units of three sizes. A chunk is saved, or sent to a worker, and holds one or more batches. A batch
+# is read from the source at once. It goes through the encoder whole, or in pieces if the device runs out of memory.
+# A chunk has this many images, unless a batch is larger.
 _CHUNK_IMAGES = 256
 # Judgements of the memory that a pixel needs. On the CPU a batch is to stay in the cache. On an accelerator it is to
 # fill the memory with a deep network's activations, and shrinks if that was too hopeful.
@@ -64,15 +66,19 @@ class Execution:
     def __post_init__(self) -> None:
         self.thumbnails = Thumbnails(len(self.images))
         self._done = 0
-        self._workspace = workspace_bytes(None, CPU) if self.device.type == "cpu" else device_memory(self.device)
+        # The workspace is the memory in bytes that a batch may take.
+        if self.device.type == "cpu":
+            self._workspace = workspace_bytes(None, CPU)
+        else:
+            self._workspace = device_memory(self.device)
 
     def encode(
         self, encoder: nn.Module, forms: Sequence[Form], rows: np.ndarray | None = None, into: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return a float32 row for each image, or for each of the ascending `rows`.
+        """Return the encoder's float32 outputs (rows, columns) for the ascending `rows`, or else for all images.
 
-        `encoder` takes a batch of floats in each of the `forms`. If `into` is given, it is a table for all the images,
-        and is returned with its `rows` filled.
+        `encoder` takes an argument for each of the `forms`: a batch of floats (n, channels, height, width). If `into`
+        is given, it is a table (all images, columns), and is returned with its `rows` filled.
         """
         if rows is None:
             rows = np.arange(len(self.images))
@@ -80,8 +86,10 @@ class Execution:
         for chunk in self._chunks(encoder, forms, rows):
             if table is None:
                 table = np.empty((len(rows), chunk.values.shape[1]), np.float32)
-            places = rows.searchsorted(chunk.rows) if into is None else chunk.rows
-            table[places] = chunk.values
+            if into is None:
+                table[rows.searchsorted(chunk.rows)] = chunk.values
+            else:
+                table[chunk.rows] = chunk.values
             if self.keeps_thumbnails:
                 self.thumbnails.add(chunk.rows, chunk.thumbnails)
         assert table is not None
@@ -97,7 +105,8 @@ class Execution:
                 yield chunk
         if not is_left.any():
             return
-        parts = _split(rows[is_left], max(_CHUNK_IMAGES, self._batch_size(forms)))
+        chunk_size = max(_CHUNK_IMAGES, self._batch_size(forms))
+        parts = _split(rows[is_left], chunk_size)
         run = self._run_on_cluster if self.cluster else self._run_here
         with _borrowed(encoder, self.device), closing(run(encoder, forms, parts)) as chunks:
             for chunk in chunks:
@@ -115,7 +124,8 @@ class Execution:
             for rows in parts:
                 finished = []
                 for batch_rows in _split(rows, size):
-                    finished.append(self._encode_batch(encoder, forms, batch_rows, next(batches)))
+                    batch = next(batches)
+                    finished.append(self._encode_batch(encoder, forms, batch_rows, batch))
                     self._count(len(batch_rows))
                 yield Chunk.joined(finished)
 
@@ -128,12 +138,16 @@ class Execution:
             size = self._batch_size(forms)
             pieces = []
             for start in range(0, len(rows), size):
-                piece_rows = rows[batch.order[start : start + size]]
-                pieces.append(self._encode_piece(encoder, forms, piece_rows, batch.on_device(start, start + size)))
+                stop = start + size
+                piece_rows = rows[batch.order[start:stop]]
+                # Unnamed, the piece's tensors are freed before the next are uploaded.
+                pieces.append(self._encode_piece(encoder, forms, piece_rows, batch.on_device(start, stop)))
             return Chunk.joined(pieces)
 
-        with nullcontext() if self.device.type == "cpu" else _using_accelerator:
+        lock = nullcontext() if self.device.type == "cpu" else _using_accelerator
+        with lock:
             if self.batch_size:
+                # A size that the caller chose is never shrunk.
                 return encode_within(self._workspace)
             return shrinking_on_overflow(encode_within, self._workspace)
 
@@ -144,9 +158,11 @@ class Execution:
         """Return the chunk for images that are on the device, with a tensor for each of `_forms_to_read`."""
         thumbnails = torch.empty(len(rows), 0)
         if self.keeps_thumbnails:
-            shown = tensors[len(forms)] if forms[0].prepare else tensors[0]
+            has_thumbnail_form = len(tensors) > len(forms)
+            shown = tensors[-1] if has_thumbnail_form else tensors[0]
             thumbnails = thumbnail_pixels(shown)
-        values = encoder(*map(unit_pixels, tensors[: len(forms)]))
+        inputs = [unit_pixels(tensor) for tensor in tensors[: len(forms)]]
+        values = encoder(*inputs)
         return Chunk(rows, values.cpu().numpy(), thumbnails.cpu().numpy())
 
     def _forms_to_read(self, forms: Sequence[Form]) -> list[Form]:
@@ -160,14 +176,18 @@ class Execution:
         if self.batch_size:
             return self.batch_size
         sizes = {(form.height, form.width) for form in forms}
-        if resizes_on_device(self.images, self._forms_to_read(forms), self.device):
-            sizes |= self.images.decoded_sizes(self._forms_to_read(forms))
+        forms_to_read = self._forms_to_read(forms)
+        if resizes_on_device(self.images, forms_to_read, self.device):
+            # The device then holds the images before resizing too.
+            sizes |= self.images.decoded_sizes(forms_to_read)
         pixels_an_image = max(_FEWEST_PIXELS, *(height * width for height, width in sizes))
         bytes_a_pixel = _CPU_BYTES_A_PIXEL if self.device.type == "cpu" else _ACCELERATOR_BYTES_A_PIXEL
-        pixels = min(self._workspace // bytes_a_pixel, _MOST_PIXELS)
-        return min(max(1, pixels // pixels_an_image), _MOST_IMAGES)
+        pixels_a_batch = min(self._workspace // bytes_a_pixel, _MOST_PIXELS)
+        images_a_batch = max(1, pixels_a_batch // pixels_an_image)
+        return min(images_a_batch, _MOST_IMAGES)
 
     def _count(self, images: int) -> None:
+        """Report that so many more images are done."""
         self._done += images
         if self.progress:
             self.progress(self._done, len(self.images))

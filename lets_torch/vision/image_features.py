@@ -19,7 +19,7 @@ from .pretrained import Model, image_model
 from .views import Views
 
 OWN_ORIGIN = "their content, layout, texture, colour, sharpness and noise"
-"""For a study's record, after "The features came from"."""
+"""The views that need no model, in the words that follow "The features came from" in a study's record."""
 # A judgement: a larger sample gives steadier views, and their neighbours cost time in proportion.
 _SAMPLE_IMAGES = 2000
 
@@ -92,7 +92,9 @@ def image_features(
         raise ValueError("size is the side that a model sees. Give a model, or leave it out.")
     elif precision is not None:
         raise ValueError("precision is that of a model. Give a model, or leave it out.")
-    features, _ = joined_views(Execution(open_images(images, volumes), target, batch_size, progress), loaded, seed)
+    opened = open_images(images, volumes)
+    execution = Execution(opened, target, batch_size, progress)
+    features, _ = joined_views(execution, loaded, seed)
     return features
 
 
@@ -100,43 +102,60 @@ def image_features(
 def joined_views(
     execution: Execution, model: ImageModel | None, seed: int, keeps_outputs: bool = False
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the features (images, columns), as an array that knows its views, and the model's own outputs.
+    """Return the features (images, columns), and the model's own outputs (images, outputs) or None.
 
-    Those are (images, outputs) if it `keeps_outputs`, and else None.
+    A view is a block of columns that describes one aspect of an image, such as its colour. The array of features knows
+    the width of each. The outputs are None unless `keeps_outputs` is set.
 
-    A sample is read first, to fit the views. The other images then stream through those into the table.
+    There are two passes. The first reads a sample and fits the views to it. The second streams the other images
+    through the fitted views.
     """
     images = execution.images
     rng = stream(seed, "image features")
-    sample = np.sort(rng.choice(len(images), min(len(images), _SAMPLE_IMAGES), replace=False))
+    sample_size = min(len(images), _SAMPLE_IMAGES)
+    sample = np.sort(rng.choice(len(images), sample_size, replace=False))
     others = np.delete(np.arange(len(images)), sample)
+    # Each image is decoded once, and preprocessed in one way for the measures and in another for the model.
     forms = [images.natural(LONGEST_SIDE)]
     if model:
         forms.append(model.form(images, in_colour=True))
 
     with without_autocast(execution.device), without_autocast(CPU):
-        described = torch.from_numpy(execution.encode(_Describer(model), forms, sample))
-        measures, outputs = described.tensor_split([measure_count(images.channels)], 1)
+        measures_and_outputs = torch.from_numpy(execution.encode(_Describer(model), forms, sample))
+        first_output = measure_count(images.channels)
+        measures = measures_and_outputs[:, :first_output]
+        outputs = measures_and_outputs[:, first_output:]
         fit_views = partial(Views, measures, outputs if model else None, images.channels, rng)
-        views = execution.saved.views(fit_views) if execution.saved else fit_views()
-        fitted = views.sample_features
+        if execution.saved:
+            # A resumed run must go on with the views that it began with.
+            views = execution.saved.views(fit_views)
+        else:
+            views = fit_views()
+
+        # A row of the table holds an image's features, and then any outputs that are kept.
+        sample_rows = views.sample_features
         if keeps_outputs:
-            fitted = torch.cat([fitted, outputs], 1)
-        table = np.empty((len(images), fitted.shape[1]), np.float32)
-        table[sample] = fitted.numpy()
+            sample_rows = torch.cat([sample_rows, outputs], 1)
+        table = np.empty((len(images), sample_rows.shape[1]), np.float32)
+        table[sample] = sample_rows.numpy()
         execution.encode(_Describer(model, views, keeps_outputs), forms, others, into=table)
 
     origin = None
     if model:
-        own_views = OWN_ORIGIN if views.has_content else OWN_ORIGIN.replace("content, ", "")
+        own_views = OWN_ORIGIN
+        if not views.has_content:
+            own_views = own_views.replace("content, ", "")
         origin = f"{own_views}, and from {model.describe(images)}"
     width = sum(views.widths)
-    features = with_views(np.ascontiguousarray(table[:, :width]), views.widths, origin, bags=images.bags())
-    return features, table[:, width:] if keeps_outputs else None
+    values = np.ascontiguousarray(table[:, :width])
+    features = with_views(values, views.widths, origin, bags=images.bags())
+    if keeps_outputs:
+        return features, table[:, width:]
+    return features, None
 
 
 class _Describer(nn.Module):
-    """From a batch to its measures or, once there are `views`, its features. The model's outputs may follow them."""
+    """The encoder of both passes. It gives an image's measures or, once the `views` are fitted, its features."""
 
     def __init__(self, model: ImageModel | None, views: Views | None = None, keeps_outputs: bool = True) -> None:
         super().__init__()
@@ -145,13 +164,19 @@ class _Describer(nn.Module):
         self.keeps_outputs = keeps_outputs
 
     def forward(self, pixels: torch.Tensor, model_input: torch.Tensor | None = None) -> torch.Tensor:
+        """Return a row (n, columns) for each image, which ends in the model's outputs if those are kept.
+
+        `pixels` and `model_input` are the same images (n, channels, height, width), each preprocessed for its use.
+        """
         measures = measure(pixels)
         outputs = None
         if self.model:
             outputs = self.model(model_input)
             if not outputs.isfinite().all():
                 raise ValueError("The model gave NaN or an infinite value. In half precision, try bfloat16 or float32.")
-        described = self.views(measures, outputs) if self.views else measures
+        rows = measures
+        if self.views:
+            rows = self.views(measures, outputs)
         if outputs is None or not self.keeps_outputs:
-            return described
-        return torch.cat([described, outputs], 1)
+            return rows
+        return torch.cat([rows, outputs], 1)

@@ -17,7 +17,8 @@ from ..io.images.collection import Form, Images
 from ..io.images.levels import Levels
 
 LONGEST_SIDE = 256
-# Of the side of a resized image, pipelines commonly crop this much.
+"""The `longest` side in pixels for `Images.natural`, where no model's preprocessing sets the size."""
+# The usual ImageNet pipeline resizes to 256 pixels and keeps the central 224, which is this share.
 _CROP_SHARE = 0.875
 # In standard deviations. Values beyond it, such as Hounsfield units, are not those of a normalised image.
 _NORMALISED_REACH = 20
@@ -102,7 +103,7 @@ def _as_pillow(pixels: np.ndarray) -> Image.Image:
 
 
 class ImageModel(nn.Module):
-    """Calling it on a batch in its `form` gives a float32 row for each image.
+    """A network with its preprocessing and pooling. It maps a batch in its `form` to a float32 row for each image.
 
     Attributes:
         name: What a study's record calls it.
@@ -132,9 +133,14 @@ class ImageModel(nn.Module):
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         """Return the features (n, outputs) of images (n, channels, height, width)."""
         dtypes = (weights.dtype for weights in self.network.parameters() if weights.is_floating_point())
-        images = images.to(next(dtypes, images.dtype))
-        with bfloat16_autocast(images.device) if self.uses_bfloat16 else nullcontext():
-            output = self.pooled(self.network, images) if self.pooled else self.network(images)
+        network_dtype = next(dtypes, images.dtype)
+        images = images.to(network_dtype)
+        autocast = bfloat16_autocast(images.device) if self.uses_bfloat16 else nullcontext()
+        with autocast:
+            if self.pooled:
+                output = self.pooled(self.network, images)
+            else:
+                output = self.network(images)
         return _output_rows(output, len(images))
 
     def describe(self, images: Images) -> str:
@@ -156,7 +162,8 @@ class ImageModel(nn.Module):
         form = images.natural(LONGEST_SIDE)
         preprocessing = self.preprocessing
         may_add_colour = in_colour or preprocessing is not None
-        if may_add_colour and form.channels == 1 and first_channels(self.network) == 3:
+        lacks_colour = form.channels == 1 and first_channels(self.network) == 3
+        if may_add_colour and lacks_colour:
             form = replace(form, channels=3)
         if preprocessing and preprocessing.takes_pillow and not _are_prepared(images):
             return _with_preprocessing(replace(form, channels=self.channels), preprocessing)
@@ -171,10 +178,15 @@ class ImageModel(nn.Module):
 
 
 def _with_preprocessing(form: Form, preprocessing: Preprocessing) -> Form:
-    """Return a form in which `preprocessing` takes the place of stretching."""
-    shape = preprocessing(np.zeros((form.channels, form.height, form.width), np.uint8)).shape
+    """Return a form in which `preprocessing` takes the place of stretching.
+
+    Its height and width are the resolution that the preprocessing needs, and not the size of the network's input.
+    """
+    blank = np.zeros((form.channels, form.height, form.width), np.uint8)
+    shape = preprocessing(blank).shape
+    prepare = replace(preprocessing, shape=shape)
     side_before_crop = round(min(shape[1:]) / _CROP_SHARE)
-    return replace(form, height=side_before_crop, width=side_before_crop, prepare=replace(preprocessing, shape=shape))
+    return replace(form, height=side_before_crop, width=side_before_crop, prepare=prepare)
 
 
 def input_shape(form: Form) -> tuple[int, ...]:

@@ -46,16 +46,21 @@ def _shapes(channels: int) -> dict[str, torch.Size]:
 
 
 def _measures(images: torch.Tensor) -> dict[str, torch.Tensor]:
+    """Return the measures of images (n, channels, height, width) by name.
+
+    "small" is (n, channels, 32, 32), and "texture", "colour" and "quality" are each (n, measures).
+    """
     if images.shape[1] > _MOST_CHANNELS:
+        # Adjacent bands are averaged.
         images = torch.stack([bands.mean(1) for bands in images.tensor_split(_MOST_CHANNELS, 1)], 1)
     if min(images.shape[2:]) < _SHORTEST_SIDE:
         images = _resized(images, [max(side, _SHORTEST_SIDE) for side in images.shape[2:]])
     grey = images.mean(1, keepdim=True)
     spectrum = _spectrum(grey)
-    quality = _sharpness(spectrum) + _noise(grey) + _patterns(grey)
+    quality = [*_sharpness(spectrum), *_noise(grey), *_patterns(grey)]
     colour = _tones(grey)
     if images.shape[1] > 1:
-        colour += _hues(images, images - grey)
+        colour.extend(_hues(images, chroma=images - grey))
     return {
         "small": _resized(images, [SMALL_SIDE, SMALL_SIDE]),
         # The first energy of each scale is only the brightness.
@@ -147,6 +152,7 @@ def _noise(grey: torch.Tensor) -> list[torch.Tensor]:
 
 def _patterns(grey: torch.Tensor) -> list[torch.Tensor]:
     """Return the marks of machines: flat areas, the grids of compression and enlargement, and stripes."""
+    # The two directions are summed, which leaves two measures.
     grids = _grids(grey, along=2, other=3) + _grids(grey, along=3, other=2)
     stripes = [_stripes(grey, along=2, other=3), _stripes(grey, along=3, other=2)]
     return [*_flatness(grey), *grids, *stripes]

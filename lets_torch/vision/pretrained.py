@@ -87,7 +87,9 @@ def _leading_transforms(model: nn.Module) -> nn.Sequential:
 
 
 def _from_name(model: str | PathLike, size: int | None, weights: Path | None) -> ImageModel:
+    """Return the model that a name or a folder stands for."""
     try:
+        # Building a network draws random weights, which must not move the caller's generator.
         with torch.random.fork_rng([]), torch.inference_mode(False):
             found = _look_up(model, size, weights)
     except pickle.UnpicklingError as error:
@@ -96,7 +98,9 @@ def _from_name(model: str | PathLike, size: int | None, weights: Path | None) ->
         ) from error
     if found.preprocessing:
         # Whoever names a model need not know its size, so even normalised images are brought to it.
-        found.size = found.preprocessing(np.zeros((found.channels, 64, 64), np.uint8)).shape[1]
+        # A blank image of any size shows what that is.
+        blank = np.zeros((found.channels, 64, 64), np.uint8)
+        found.size = found.preprocessing(blank).shape[1]
     if weights:
         found.name += f" with the weights in {weights.name}"
     return found
@@ -107,8 +111,11 @@ def _look_up(model: str | PathLike, size: int | None, weights: Path | None) -> I
     from .backbones import load_timm, load_torchvision, torchvision_names
 
     path = Path(model).expanduser()
-    # A path that is no string can only be a folder.
-    name = model.removeprefix("hf-hub:").removeprefix("hf_hub:") if isinstance(model, str) else ""
+    # A Path object can only mean a folder, so it has no name to look up.
+    name = ""
+    if isinstance(model, str):
+        # timm writes a name on the Hub with either prefix.
+        name = model.removeprefix("hf-hub:").removeprefix("hf_hub:")
     if (path / "config.json").is_file():
         return _from_repository(in_folder(path), size, weights)
     if path.is_file():
@@ -122,7 +129,8 @@ def _look_up(model: str | PathLike, size: int | None, weights: Path | None) -> I
         raise ValueError(f"The folder {path} has no config.json. Save a model there with save_pretrained.")
     if is_hub_name(name):
         return _from_repository(on_hub(name), size, weights)
-    if not name or re.search(r"[/\\]", name):
+    looks_like_a_path = not name or "/" in name or "\\" in name
+    if looks_like_a_path:
         raise FileNotFoundError(f"There is no folder {path}, and a name on the Hugging Face Hub is owner/model.")
     timm = import_extra("timm")
     if timm.is_model(name):

@@ -21,6 +21,7 @@ from .image_model import ImageModel, Preprocessing
 from .weights import load_weights
 
 _IMAGENET = {"image_mean": [0.485, 0.456, 0.406], "image_std": [0.229, 0.224, 0.225]}
+# A checkpoint may lack the weights whose names hold one of these, since the features can do without them.
 _UNUSED_WEIGHTS = ("pooler.", "mask_token", "num_batches_tracked")
 # The filters that torch has on every device.
 _DEVICE_FILTERS = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC)
@@ -46,10 +47,12 @@ def load_transformers(
         )
     missing = sorted(loading["missing_keys"])
     for key in missing:
-        if not any(part in key for part in _UNUSED_WEIGHTS):
+        is_needed = not any(part in key for part in _UNUSED_WEIGHTS)
+        if is_needed:
             raise ValueError(f"{source} does not hold the weights of a {type(model).__name__}: it lacks {key!r}.")
-    if any(key.startswith("pooler.") for key in missing):
-        # Else a file of `weights` would have to hold it.
+    lacks_pooler = any(key.startswith("pooler.") for key in missing)
+    if lacks_pooler:
+        # transformers has filled it with random weights. If it stayed, a file of `weights` would have to hold it.
         model.pooler = None
     if weights:
         load_weights(_image_network(model), weights, name)
@@ -85,9 +88,12 @@ def from_transformers(model: Any, size: int | None, name: str | None = None, rev
 
     processor = _processor(model, name, revision)
     own_side = _side(processor, name)
-    sizes = {} if size is None else _scaled_sizes(processor, size / own_side)
+    sizes: dict[str, Any] = {}
+    if size is not None:
+        sizes = _scaled_sizes(processor, size / own_side)
     options: dict[str, Any] = {}
-    if size not in (None, own_side) and _can_interpolate_positions(network):
+    changes_size = size not in (None, own_side)
+    if changes_size and _can_interpolate_positions(network):
         options["interpolate_pos_encoding"] = True
     pooled = partial(_pooled, uses_pooler=uses_pooler, has_class_token=has_class_token, **options)
     return ImageModel(network, name, _preprocessing(processor, sizes), pooled, size)
@@ -109,7 +115,8 @@ def _image_network(model: Any) -> Any:
 
 def _parameters_of(network: Any) -> Mapping[str, inspect.Parameter]:
     """Return the parameters of the method that `_pooled` calls."""
-    return inspect.signature(getattr(network, "get_image_features", network.forward)).parameters
+    method = getattr(network, "get_image_features", network.forward)
+    return inspect.signature(method).parameters
 
 
 def _can_interpolate_positions(network: Any) -> bool:
@@ -143,7 +150,11 @@ def _was_loaded(module: nn.Module) -> bool:
 
 
 def _pooled(network: Any, images: torch.Tensor, *, uses_pooler: bool, has_class_token: bool, **options: Any) -> object:
-    """Return the model's image embedding or its pooled output, else its class token, else the mean over the image."""
+    """Return the features (n, outputs, ...) of images (n, channels, height, width).
+
+    They are the first of these that the model has: its image embedding, its pooled output, its class token, or the
+    mean of its last hidden state over the image. A model with none of them gives its output as it is.
+    """
     if network.config.model_type == "vit_mae":
         # It sorts its patches by this noise even when it drops none, and would else draw it at random.
         patches = (images.shape[2] // network.config.patch_size) * (images.shape[3] // network.config.patch_size)
@@ -157,7 +168,9 @@ def _pooled(network: Any, images: torch.Tensor, *, uses_pooler: bool, has_class_
     hidden = getattr(output, "last_hidden_state", None)
     if hidden is None:
         return output
-    if hidden.ndim == 4:
+    # A convolutional network gives (n, channels, height, width), and a transformer (n, tokens, channels).
+    is_feature_map = hidden.ndim == 4
+    if is_feature_map:
         return hidden.mean((2, 3))
     if has_class_token:
         return hidden[:, 0]
@@ -173,11 +186,13 @@ def _processor(model: Any, name: str, revision: str | None) -> Any:
     source = model.name_or_path
     load = partial(transformers.AutoImageProcessor.from_pretrained, source, revision=revision, trust_remote_code=False)
     is_folder = bool(source) and Path(source).is_dir()
-    if is_folder and any(Path(source).glob("*processor_config.json")):
+    has_saved_processor = is_folder and any(Path(source).glob("*processor_config.json"))
+    if has_saved_processor:
         with quiet_transformers():
             return load()
-    if source and not is_folder:
-        # This is how transformers says that a repository has no such file.
+    is_on_hub = bool(source) and not is_folder
+    if is_on_hub:
+        # An OSError is how transformers says that a repository has no such file.
         with quiet_transformers(), suppress(OSError):
             return load()
     vision_config = getattr(model.config, "vision_config", model.config)
@@ -190,14 +205,17 @@ def _processor(model: Any, name: str, revision: str | None) -> Any:
 
 
 def _preprocessing(processor: Any, sizes: Mapping[str, Any]) -> Preprocessing:
+    """Return the processor as a `Preprocessing`, with a resize for whole batches if any device can run that."""
     transform = partial(_processed, processor, **sizes)
     takes_tensors = getattr(processor, "backend", None) == "torchvision"
-    if takes_tensors and getattr(processor, "resample", None) in _DEVICE_FILTERS:
+    has_device_filter = getattr(processor, "resample", None) in _DEVICE_FILTERS
+    if takes_tensors and has_device_filter:
         return Preprocessing(transform, partial(_resized, processor, **sizes))
     return Preprocessing(transform)
 
 
 def _processed(processor: Any, image: Image.Image, **sizes: Any) -> torch.Tensor:
+    """Return the network's input (channels, height, width) for one image."""
     return processor(images=image, return_tensors="pt", **sizes)["pixel_values"][0]
 
 

@@ -1,5 +1,7 @@
 """The views of an image and the columns that each gets. All are fitted to a sample, without labels.
 
+A view is a block of feature columns that describes one aspect of an image, such as its layout or its colour.
+
 The designs give every column the same variance. So a view weighs as much as it has columns, and its strong directions
 stay strong only if they are spread over all of those. Fitting is on the CPU, where there is always float64.
 """
@@ -22,9 +24,11 @@ _CONTENT_COLUMNS = 80
 _LAYOUT_COLUMNS = 20
 _TEXTURE_COLUMNS = 10
 _MODEL_COLUMNS = 32
+# A model gets a view for each of these numbers of steps of `Neighbourhood`.
 _MODEL_HOPS = (2, 4, 6, 8, 10)
 # A judgement: so few outputs are likely scores that the caller chose, and more a description of the content.
 _FEW_OUTPUTS = 48
+# The dimensions in which an image's neighbours are sought.
 _COMPONENTS = 64
 _NEGLIGIBLE = 1e-10
 
@@ -74,11 +78,15 @@ class Views(nn.Module):
     def forward(self, measures: torch.Tensor, outputs: torch.Tensor | None) -> torch.Tensor:
         """Return the features (n, columns) of images with these measures and model outputs."""
         given = {**unpacked(measures, self.channels), "model": outputs}
-        return torch.cat([steps(given[name]) for name, steps in zip(self.inputs, self.maps, strict=True)], 1)
+        columns = [steps(given[name]) for name, steps in zip(self.inputs, self.maps, strict=True)]
+        return torch.cat(columns, 1)
 
 
 def _fit_steps(sample: torch.Tensor, *fitters: Callable[[torch.Tensor], nn.Module]) -> View:
-    """Return a view whose steps are each fitted to what the one before gives. The last standardises the columns."""
+    """Return a view whose steps are each fitted to what the one before gives, as in a scikit-learn pipeline.
+
+    A fitter takes the sample (n, ...) and returns a fitted module. A last step is added that standardises the columns.
+    """
     steps = nn.Sequential()
     for fit in (*fitters, Standardised):
         step = fit(sample)
@@ -123,14 +131,20 @@ class _Outline(nn.Module):
 def model_views(outputs: torch.Tensor) -> list[View]:
     """Return the views of a model's outputs (n, outputs) for the sample. A few outputs are only standardised.
 
-    More give a view for each reach of the averaging, from narrow kinds of image to broad ones. The label model weighs
-    all views alike at first, so this also lets them outweigh the measures.
+    Many outputs are reduced by PCA and smoothed over the nearest-neighbour graph, with a view for each number of hops.
+    Few hops bring out narrow kinds of image, and many hops broad ones. The label model weighs all views alike at
+    first, so having several also lets the model outweigh the measures.
     """
     if outputs.shape[1] <= _FEW_OUTPUTS:
         return [_fit_steps(outputs)]
     components = principal_components(outputs, _COMPONENTS)
     spread = partial(spread_evenly, columns=_MODEL_COLUMNS)
-    return [_fit_steps(outputs, lambda _: components, partial(Neighbourhood, hops=n), spread) for n in _MODEL_HOPS]
+    views = []
+    for hops in _MODEL_HOPS:
+        smooth = partial(Neighbourhood, hops=hops)
+        # All the views share one PCA, which is fitted already.
+        views.append(_fit_steps(outputs, lambda _: components, smooth, spread))
+    return views
 
 
 # The content: where an image resembles each of a set of patches
@@ -251,23 +265,28 @@ class Neighbourhood(nn.Module):
 
     def __init__(self, sample: torch.Tensor, hops: int) -> None:
         super().__init__()
+        # The number of neighbours is 2% of the sample, and at least four if it has so many.
         self.count = min(len(sample), max(4, len(sample) // 50))
         # Half whitened, so that similarity does not rest on the first direction alone.
         self.scales = nn.Buffer(sample.std(0, correction=0).clamp_min(_NEGLIGIBLE) ** -0.5)
         self.anchors = nn.Buffer(functional.normalize(sample * self.scales))
+        # The sample is smoothed here for all hops but the last, which `forward` takes.
         self.means: torch.Tensor = nn.Buffer(sample)
         for _ in range(hops - 1):
             self.means = self._mean_of_neighbours(sample)
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        """Return the rows (n, d), each mixed with the mean of its neighbours."""
         return torch.lerp(self._mean_of_neighbours(rows), rows, _OWN_SHARE)
 
     def _mean_of_neighbours(self, rows: torch.Tensor) -> torch.Tensor:
+        """Return for each row (n, d) a weighted mean (n, d) of `means`, over its nearest anchors by cosine."""
         cosines = functional.normalize(rows * self.scales) @ self.anchors.T
         similarities, neighbours = cosines.topk(self.count)
         # The last neighbour has next to no weight, so it hardly matters which of two close rivals it is.
         weights = similarities - similarities[:, -1:] + 1e-4
-        return (weights[:, :, None] * self.means[neighbours]).sum(1) / weights.sum(1, keepdim=True)
+        weighted_sums = (weights[:, :, None] * self.means[neighbours]).sum(1)
+        return weighted_sums / weights.sum(1, keepdim=True)
 
 
 def spread_evenly(sample: torch.Tensor, columns: int, whitening: float = 0.0) -> Projection:
@@ -290,6 +309,7 @@ class Standardised(nn.Module):
         self.scales = nn.Buffer(torch.where(varies, 1 / deviation, 0))
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        """Return the z-scores (n, d) of the rows. Beyond `_LINEAR_DEVIATIONS`, they grow only logarithmically."""
         scores = (rows - self.centre) * self.scales
         inner = scores.clamp(-_LINEAR_DEVIATIONS, _LINEAR_DEVIATIONS)
         return inner + (scores - inner).asinh()

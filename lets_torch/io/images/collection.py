@@ -33,9 +33,12 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class Form:
-    """How images are handed to a model. `levels` is for those that are not uint8; without it they keep their values.
+    """The preprocessing that gives all images one shape, (channels, height, width), and one range of values.
 
-    A model's own `prepare` takes the place of resizing. It gets each whole image, and needs `height` x `width` at most.
+    Attributes:
+        levels: The black and white points for images that are not uint8. Without it they keep their values.
+        prepare: A model's own transform, which takes the place of resizing and gets each whole image. `height` and
+            `width` then say only what resolution it needs, so that a large JPEG can be decoded at a reduced size.
     """
 
     channels: int
@@ -46,7 +49,9 @@ class Form:
 
 
 class Images:
-    """Several sources are joined end to end, and are treated alike: they share one size, range and set of channels.
+    """The images of one or more sources, joined end to end. They share one size, range and set of channels.
+
+    Making it checks every image once, by its header where that is enough. The pixels are read later, batch by batch.
 
     With `volumes`, each file, series or item is a volume, and each of its slices an image. A NIfTI file always is.
 
@@ -81,7 +86,8 @@ class Images:
         self.levels: Levels | None = None
         self.is_normalised = False
         extremes = survey.deep_extremes()
-        if len(extremes) and not self._divisors:
+        needs_own_range = len(extremes) > 0 and not self._divisors
+        if needs_own_range:
             # The caller's own arrays are taken as scaled already if they lie between 0 and 1.
             is_scaled = not self.has_files and extremes.min() >= 0 and extremes.max() <= 1
             if not is_scaled:
@@ -159,15 +165,18 @@ class Images:
 
         Images are stretched, since padding would tell their shapes apart.
         """
-        sides = np.repeat([max(size) for size in self._sizes], list(self._sizes.values()))
-        side = min(longest, int(np.median(sides)))
+        longer_sides = [max(size) for size in self._sizes]
+        image_counts = list(self._sizes.values())
+        median_side = int(np.median(np.repeat(longer_sides, image_counts)))
+        side = min(longest, median_side)
         return Form(self.channels, side, side, self.levels)
 
     def natural(self, longest: int) -> Form:
         """Return a form of the images' own size, or `square` if their sizes differ or files have a longer side."""
         height, width = next(iter(self._sizes))
         are_large_files = self.has_files and max(height, width) > longest
-        if len(self._sizes) > 1 or are_large_files:
+        sizes_differ = len(self._sizes) > 1
+        if sizes_differ or are_large_files:
             return self.square(longest)
         return Form(self.channels, height, width, self.levels)
 
@@ -182,18 +191,22 @@ class Images:
         return (batch for (batch,) in self.joint_batches([form], parts))
 
     def joint_batches(self, forms: Sequence[Form], parts: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
-        """Yield a batch in each form, for each of the ascending `parts` of the rows. Each image is decoded once."""
+        """Yield a list for each of the ascending `parts` of the rows, with a batch for each of the `forms`.
+
+        A batch has the shape (rows, channels, height, width). Each image is decoded once for all the forms.
+        """
         for form in forms:
             self._check(form)
         stack = self._stack_in_size_of(forms)
         if stack is not None:
             for rows in parts:
-                yield [_writable(self._toned(stack.take(rows), form)) for form in forms]
+                yield [_writable(self._rescaled(stack.take(rows), form)) for form in forms]
         elif parts:
             side = self._side_to_decode(forms)
             images = self._each(partial(self._in_each_form, forms), side, np.concatenate(parts))
             for rows in parts:
-                by_form = zip(*islice(images, len(rows)), strict=True)
+                by_image = islice(images, len(rows))
+                by_form = zip(*by_image, strict=True)
                 yield [np.stack(batch) for batch in by_form]
 
     def whole_batches(self, forms: Sequence[Form], parts: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
@@ -209,7 +222,7 @@ class Images:
             own_form = replace(forms[0], channels=self.channels)
             side = self._side_to_decode(forms)
             rows = np.concatenate(parts)
-            images = self._each(lambda image: self._toned(image.pixels, own_form, image.white), side, rows)
+            images = self._each(lambda image: self._rescaled(image.pixels, own_form, image.white), side, rows)
             for rows in parts:
                 yield list(islice(images, len(rows)))
 
@@ -221,7 +234,7 @@ class Images:
         height, width = max((height, width) for height, width in self._sizes)
         form = Form(self.channels, height, width, levels)
         every_row = np.arange(len(self))
-        slices = self._each(lambda image: self._toned(image.pixels, form, image.white), None, every_row)
+        slices = self._each(lambda image: self._rescaled(image.pixels, form, image.white), None, every_row)
         row = 0
         for source in self.sources:
             _, depths = np.unique(bags_of(source), return_counts=True)
@@ -281,10 +294,14 @@ class Images:
         """Yield the result of `work` for each image in the ascending `rows`. `side` is as in `decode`."""
         start = 0
         for source in self.sources:
-            own = rows[(rows >= start) & (rows < start + len(source))]
-            read = partial(source.map, side=side) if isinstance(source, Files) else source.map
-            results = read(work, map(int, own - start))
-            for row, result in zip(own, results, strict=True):
+            is_in_source = (rows >= start) & (rows < start + len(source))
+            own_rows = rows[is_in_source]
+            places_in_source = map(int, own_rows - start)
+            if isinstance(source, Files):
+                results = source.map(work, places_in_source, side=side)
+            else:
+                results = source.map(work, places_in_source)
+            for row, result in zip(own_rows, results, strict=True):
                 if isinstance(result, Exception):
                     raise ValueError(
                         f"{self.name(row)!r} cannot be read ({result}). Mend it, or use --skip-unreadable."
@@ -293,11 +310,12 @@ class Images:
             start += len(source)
 
     def _in_each_form(self, forms: Sequence[Form], image: Decoded) -> list[np.ndarray]:
-        return [self._formed(form, image) for form in forms]
+        return [self._in_form(form, image) for form in forms]
 
-    def _formed(self, form: Form, image: Decoded) -> np.ndarray:
+    def _in_form(self, form: Form, image: Decoded) -> np.ndarray:
+        """Return one image in `form`, with shape (channels, height, width)."""
         # Clipping comes first, or resizing would smear a hot pixel over its neighbours.
-        pixels = self._toned(image.pixels, form, image.white)
+        pixels = self._rescaled(image.pixels, form, image.white)
         if form.prepare:
             return form.prepare(pixels)
         if pixels.shape[1:] == (form.height, form.width):
@@ -306,10 +324,12 @@ class Images:
         resized = (plane.resize((form.width, form.height), Image.Resampling.BILINEAR) for plane in planes)
         return np.stack([np.asarray(plane) for plane in resized])
 
-    def _toned(self, pixels: np.ndarray, form: Form, white: int | None = None) -> np.ndarray:
-        """Return one image or a batch with the range and the channels of `form`."""
+    def _rescaled(self, pixels: np.ndarray, form: Form, white: int | None = None) -> np.ndarray:
+        """Return pixels (..., channels, height, width) with the range of values and the channels of `form`."""
         if self._divisors:
-            pixels = (pixels / np.float32(self._divisors[white or 1])).clip(0, 1)
+            # The images differ in bit depth. Floats have no white, and go by the key 1.
+            divisor = np.float32(self._divisors[white or 1])
+            pixels = (pixels / divisor).clip(0, 1)
         elif pixels.dtype != np.uint8 and form.levels is not None:
             pixels = form.levels.apply(pixels)
         channels = pixels.shape[-3]

@@ -104,14 +104,21 @@ def read_header(source: File) -> Header | None:
 
 
 def _jpeg_header(file: BinaryIO) -> Header:
+    """Return the header of a JPEG, which counts as whole if it has the marker that ends an image."""
     image = Image.open(file)
+    # Pillow stops reading where the compressed pixels, the scan, begin.
     scan_at = file.tell()
     check_size(image.width * image.height)
     is_sideways = image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS
-    width, height = image.size[::-1] if is_sideways else image.size
+    height = image.height
+    width = image.width
+    if is_sideways:
+        height = image.width
+        width = image.height
     channels = 1 if image.mode == "L" else 3
     # The end's mark cannot occur within a scan. It is usually in the tail, but phones put further data after it.
-    tail_at = max(scan_at, file.seek(0, io.SEEK_END) - _TAIL_BYTES)
+    file_size = file.seek(0, io.SEEK_END)
+    tail_at = max(scan_at, file_size - _TAIL_BYTES)
     is_whole = _has_jpeg_end(file, tail_at) or _has_jpeg_end(file, scan_at)
     return Header((channels, height, width), is_whole, "JPEG", _compression(image))
 
@@ -121,7 +128,8 @@ def _compression(image: Image.Image) -> str | None:
     tables = getattr(image, "quantization", None)
     if not tables:
         return None
-    return f"JPEG with a mean quantisation step of {np.mean(tables[min(tables)]):.0f}"
+    luminance_table = tables[min(tables)]
+    return f"JPEG with a mean quantisation step of {np.mean(luminance_table):.0f}"
 
 
 def _has_jpeg_end(file: BinaryIO, start: int) -> bool:
@@ -169,9 +177,10 @@ def decode(source: File, side: int | None = None) -> Decoded:
             if side is not None:
                 least_side = math.ceil(_DRAFT_MARGIN * side)
                 image.draft(None, (least_side, least_side))
-            # The further frames of a camera's JPEG are previews.
-            has_more_frames = image.format != "MPO" and getattr(image, "is_animated", False)
-            file_format = "JPEG" if image.format == "MPO" else image.format
+            # Pillow calls a camera's JPEG an MPO if it has further frames, which are only previews.
+            is_camera_jpeg = image.format == "MPO"
+            has_more_frames = not is_camera_jpeg and getattr(image, "is_animated", False)
+            file_format = "JPEG" if is_camera_jpeg else image.format
             decoded = from_pillow(image)
             return decoded._replace(
                 has_more_frames=has_more_frames, format=file_format, compression=_compression(image)

@@ -21,7 +21,7 @@ from .volumes import SliceReader, is_nifti
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".avif", ".pgm", ".ppm")
 SUFFIXES = (*_PICTURES, *DICOM_SUFFIXES)
-# More of either keeps the threads busier, and holds more images in memory at once.
+# Judgements: more of either keeps the threads busier, and holds more images in memory at once.
 _FILES_PER_THREAD = 16
 _MOST_THREADS = 16
 # A judgement: more subfolders than this hold subjects, each of whom may well have a size of their own.
@@ -122,7 +122,7 @@ class Files:
         # The labelling page lists files, and must start without torch.
         import torch
 
-        for_folders = setting("volumes", True)
+        volumes_option = setting("volumes", True)
 
         def attempt(row: int) -> _Result | Exception:
             file = self.files[row]
@@ -133,7 +133,7 @@ class Files:
             except FileNotFoundError:
                 return ValueError(f"there is no file {file}")
             except IsADirectoryError:
-                return ValueError(f"it is a folder, which {for_folders} reads as a volume")
+                return ValueError(f"it is a folder, which {volumes_option} reads as a volume")
             except Exception as error:  # Decoders raise errors of every kind on a damaged file.
                 return ValueError(str(error) or type(error).__name__)
             return work(content)
@@ -195,7 +195,7 @@ def image_files(folder: str | Path, with_nifti: bool = False) -> tuple[dict[str,
     """Return the path of each image by its id, in the order of the ids, and notes on what was left out.
 
     An id is the path within the folder, with accents composed as they are typed, whatever the disk does.
-    NIfTI files count as images `with_nifti`, or if there are no others.
+    NIfTI files count as images if `with_nifti` is set, or if the folder has no other images.
     """
     if not os.path.isdir(folder):
         raise FileNotFoundError(f"There is no folder {folder}.")
@@ -207,6 +207,7 @@ def image_files(folder: str | Path, with_nifti: bool = False) -> tuple[dict[str,
     others = []
     for name, path in files.items():
         composed = unicodedata.normalize("NFC", name)
+        # Two files may differ only in how their accents are encoded, and each needs an id of its own.
         is_taken = composed in files or composed in images
         if name not in image_names:
             others.append(composed)
@@ -235,7 +236,8 @@ def _walk(root: Path) -> tuple[dict[str, str], list[str]]:
     while waiting:
         folder, prefix, above = waiting.popleft()
         real = folder.resolve()
-        if real in seen or real in above:
+        leads_back = real in above
+        if real in seen or leads_back:
             repeats.append(prefix.rstrip("/"))
             continue
         seen.add(real)

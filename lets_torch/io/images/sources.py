@@ -151,7 +151,8 @@ def is_image_source(source: Any) -> bool:
 def _open_path(path: Path, image_column: str | None, as_volumes: bool) -> Files:
     if not path.exists():
         raise FileNotFoundError(f"There is no folder or manifest {path}.")
-    if (has_image_suffix(path.name) or is_nifti(path)) and path.is_file():
+    is_named_like_an_image = has_image_suffix(path.name) or is_nifti(path)
+    if is_named_like_an_image and path.is_file():
         raise ValueError(f"{path} is one image. Give a folder of images, or a manifest that lists them.")
     if is_image_source(path) and not image_column:
         return Folder(path, as_volumes)

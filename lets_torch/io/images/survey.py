@@ -68,7 +68,9 @@ def _summaries(source: Source, must_find_damage: bool) -> Iterator[_Summary | Ex
         channels, height, width = header.shape
         # A header does not tell whether three channels are equal. One image in colour settles that for all.
         may_all_be_grey = channels > 1 and not has_colour
-        if must_find_damage or not header.is_whole or may_all_be_grey:
+        needs_decoding = must_find_damage or not header.is_whole or may_all_be_grey
+        if needs_decoding:
+            # The smallest size that the decoder offers is enough for this.
             channels = len(decode(file, side=1).pixels)
             has_colour |= channels > 1
         return _Summary((channels, height, width), format=header.format, compression=header.compression)
@@ -129,9 +131,12 @@ class Survey:
 
         `group` is what messages call the source, or None if it is the only one.
         """
-        groups = [group] * len(source) if group else _own_groups(source)
-        # A volume was stored once, and counts once.
-        starts_a_bag = np.diff(bags_of(source), prepend=-1) != 0
+        if group:
+            groups = [group] * len(source)
+        else:
+            groups = _own_groups(source)
+        # A volume was stored once, and counts once. An image that is no slice is a volume of its own.
+        starts_a_volume = np.diff(bags_of(source), prepend=-1) != 0
         start = self.count
         faults = {}
         rows_by_white = defaultdict[Depth, array](lambda: array("q"))
@@ -144,11 +149,12 @@ class Survey:
                 if summary.white is None and summary.extremes is not None:
                     floats_are_unit &= bool(summary.extremes.min() >= 0 and summary.extremes.max() <= 1)
                 self._record(summary)
-                if starts_a_bag[row]:
+                if starts_a_volume[row]:
                     self._record_origin(summary, source, groups[row])
             tick()
         for white, rows in rows_by_white.items():
-            depth = 1 if white is None and floats_are_unit else white
+            are_unit_floats = white is None and floats_are_unit
+            depth = 1 if are_unit_floats else white
             sample_rows = np.asarray(rows)[sampled(len(rows))]
             self._samples[depth].append(_Sample(source, sample_rows, start))
 
