@@ -198,8 +198,8 @@ def _processor(model: Any, name: str, revision: str | None) -> Any:
     vision_config = getattr(model.config, "vision_config", model.config)
     side = getattr(vision_config, "image_size", 224)
     warn(
-        f"There is no image processor with {name}, so images are stretched to {side} pixels and normalised as for "
-        "ImageNet. Save the model and its processor in one folder, and give that."
+        f"There is no image processor with {name}, or it could not be fetched, so images are stretched to {side} "
+        "pixels and normalised as for ImageNet. Save the model and its processor in one folder, and give that."
     )
     return transformers.ViTImageProcessor(size={"height": side, "width": side}, **_IMAGENET)
 

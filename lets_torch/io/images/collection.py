@@ -304,7 +304,8 @@ class Images:
             for row, result in zip(own_rows, results, strict=True):
                 if isinstance(result, Exception):
                     raise ValueError(
-                        f"{self.name(row)!r} cannot be read ({result}). Mend it, or use --skip-unreadable."
+                        f"{self.name(row)!r} cannot be read ({result}). "
+                        "Mend it, or use the command's --skip-unreadable."
                     )
                 yield result
             start += len(source)

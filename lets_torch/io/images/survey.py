@@ -199,7 +199,7 @@ class Survey:
         names = [files.ids[row] for row in faults]
         if faults and not skip_unreadable:
             cause = next(iter(faults.values()))
-            advice = "Mend or remove them, or use --skip-unreadable."
+            advice = "Mend or remove them, or use the command's --skip-unreadable."
             raise ValueError(f"Cannot read {listing(names, 20)} in {files.path} ({cause}). {advice}")
         if faults:
             self.notes.append(Note(f"Unreadable images were left out: {listing(names, 50)}."))
