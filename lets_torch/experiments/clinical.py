@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..designs.units import find_units
 from ..planning.curves import METHODS, default_budgets, power_curves
-from ..planning.power import Effort
+from ..planning.power import SimulationSettings
 from ..planning.scenarios import OwnRows, SampleWithMetadata
 from ..preprocessing.metadata import RowMetadata
 
@@ -51,16 +51,16 @@ class Cohorts:
 
 
 def adjusted(
-    effort: Effort, scores: np.ndarray, is_high: np.ndarray, metadata: Mapping[str, np.ndarray]
+    settings: SimulationSettings, scores: np.ndarray, is_high: np.ndarray, metadata: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
     """Return how often `Adaptive` rejects, with the `metadata` and without, on the real labels and under the null."""
     rows = OwnRows(scores, metadata, round(_POOL_SHARE * len(scores)))
     people = len(np.unique(metadata["subjects"]))
-    most_labels = _MOST_QUICK_LABELS if effort.quick else _MOST_LABELS
+    most_labels = _MOST_QUICK_LABELS if settings.quick else _MOST_LABELS
     budgets = default_budgets(min(most_labels, people // 4))
     curves = []
     for problem, null in {"ADNI": False, "null": True}.items():
         for method, is_adjusted in {"adjusted": True, "unadjusted": False}.items():
             draw = Cohorts(rows, is_high, null, is_adjusted)
-            curves.append(power_curves(problem, draw, {method: METHODS["Adaptive"]}, budgets, effort))
+            curves.append(power_curves(problem, draw, {method: METHODS["Adaptive"]}, budgets, settings))
     return pd.concat(curves)

@@ -6,11 +6,11 @@ from sklearn.datasets import load_breast_cancer
 
 from ..datasets.synthetic import SCALE, Checkerboard, DigitMixture, Gaussians, HiddenCore, Subsample
 from ..planning.curves import METHODS, default_budgets, power_curves
-from ..planning.power import Draw, Effort
+from ..planning.power import Draw, SimulationSettings
 from .paper import digit_pool_size
 
 
-def label_savings(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.DataFrame:
+def label_savings(settings: SimulationSettings, codes: np.ndarray, digits: np.ndarray) -> pd.DataFrame:
     """Return each method's power on each problem, at rising budgets until it reaches 80%.
 
     `codes` (n, d) are the features of the images that show the `digits` (n,).
@@ -28,9 +28,9 @@ def label_savings(effort: Effort, codes: np.ndarray, digits: np.ndarray) -> pd.D
         "checkerboard": (Checkerboard(), 2000),
         "hidden core": (HiddenCore(), 450),
     }
-    most_labels = 80 if effort.quick else 1280
+    most_labels = 80 if settings.quick else 1280
     curves = []
     for name, (draw, largest) in problems.items():
         budgets = default_budgets(min(largest, most_labels))
-        curves.append(power_curves(name, draw, METHODS, budgets, effort, enough=0.8))
+        curves.append(power_curves(name, draw, METHODS, budgets, settings, enough=0.8))
     return pd.concat(curves)

@@ -14,7 +14,7 @@ from ..datasets.synthetic import Gaussians
 from ..designs.three_stage import QUERIES, ThreeStage
 from ..devices import Device
 from ..graphs.spanning import spanning_tree
-from ..planning.power import Effort, run_tasks
+from ..planning.power import SimulationSettings, run_tasks
 from ..seeds import stream
 from ..study.oracle import label_efficient_test
 from ..two_sample import two_sample_test
@@ -63,33 +63,37 @@ def optimal_query_distribution(posterior: Any, prior: float) -> np.ndarray:
     return masses
 
 
-def theory(effort: Effort) -> dict[str, pd.DataFrame]:
+def theory(settings: SimulationSettings) -> dict[str, pd.DataFrame]:
     """Return four tables by name: the rows of each query, Theorem 2, Theorems 1 and 3, and online training."""
-    sizes = (50, 200, 800) if effort.quick else (50, 200, 800, 3200, 12800)
-    limits = partial(_limits, sizes, effort.run.device)
+    sizes = (50, 200, 800) if settings.quick else (50, 200, 800, 3200, 12800)
+    limits = partial(_limits, sizes, settings.run.device)
     training_keys = ["training", "query", "budget"]
     return {
-        "queries": queried_points(effort.run.seed, effort.run.device),
-        "theorem-2": closed_form_against_solver(effort.run.seed),
-        "limits": _averaged("limits", limits, effort.trials, effort, ["theorem", "rows"]),
-        "training": _averaged("training", _error_rates, effort.appendix_trials, effort, training_keys),
+        "queries": queried_points(settings.run.seed, settings.run.device),
+        "theorem-2": closed_form_against_solver(settings.run.seed),
+        "limits": _averaged("limits", limits, settings.trials, settings, ["theorem", "rows"]),
+        "training": _averaged("training", _error_rates, settings.appendix_trials, settings, training_keys),
     }
 
 
 def _averaged(
-    name: str, trial: Callable[[int, int], list[dict[str, Any]]], trials: int, effort: Effort, keys: list[str]
+    name: str,
+    trial: Callable[[int, int], list[dict[str, Any]]],
+    trials: int,
+    settings: SimulationSettings,
+    keys: list[str],
 ) -> pd.DataFrame:
     """Return the means over trials for each value of the `keys`, with a normal 95% interval for the column "value".
 
     `trial` takes the seed and the trial's number, and returns the rows of a table.
     """
-    run = effort.run
+    run = settings.run
     tables = {}
     answers = run_tasks(partial(trial, run.seed), range(trials), n_jobs=run.processes, scheduler=run.scheduler)
     for number, rows in answers:
         tables[number] = pd.DataFrame(rows)
-        if effort.progress:
-            effort.progress(name, len(tables), trials)
+        if settings.progress:
+            settings.progress(name, len(tables), trials)
     groups = pd.concat(tables[number] for number in range(trials)).groupby(keys, sort=False)
     means = groups.mean()
     margins = 1.96 * groups["value"].sem().fillna(0)

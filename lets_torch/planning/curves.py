@@ -12,7 +12,7 @@ from ..designs.adaptive import Adaptive
 from ..designs.design import Design
 from ..designs.sequential import Sequential
 from ..designs.three_stage import ThreeStage
-from .power import Effort, PowerEstimate, rate_columns
+from .power import PowerEstimate, SimulationSettings, rate_columns
 from .scenarios import Scenario
 from .trials import Draw
 
@@ -42,14 +42,19 @@ def default_budgets(most: int) -> list[int]:
 
 
 def power_curves(
-    name: str, draw: Draw, methods: Mapping[str, Method], budgets: Sequence[int], effort: Effort, enough: float = 1.0
+    name: str,
+    draw: Draw,
+    methods: Mapping[str, Method],
+    budgets: Sequence[int],
+    settings: SimulationSettings,
+    enough: float = 1.0,
 ) -> pd.DataFrame:
     """Return a row for each method and budget. A curve ends once its interval lies above the power `enough`."""
     estimates: dict[str, dict[int, PowerEstimate]] = {}
     waiting = {}
     for method, make in methods.items():
         nested = [budget for budget in budgets if _is_start_of_longer_study(make(budget))]
-        estimates[method] = _nested_estimates(f"{name}: {method}", draw, make, nested, effort)
+        estimates[method] = _nested_estimates(f"{name}: {method}", draw, make, nested, settings)
         waiting[method] = [budget for budget in budgets if budget not in nested]
 
     while any(waiting.values()):
@@ -57,8 +62,8 @@ def power_curves(
         for method, left in waiting.items():
             points += [(method, budget) for budget in left[:_BUDGETS_AT_ONCE]]
             del left[:_BUDGETS_AT_ONCE]
-        cells = [(methods[method](budget), effort.trials) for method, budget in points]
-        found = effort.simulate(f"{name}: up to {points[-1][1]} labels", draw, cells)
+        cells = [(methods[method](budget), settings.trials) for method, budget in points]
+        found = settings.simulate(f"{name}: up to {points[-1][1]} labels", draw, cells)
         for (method, budget), estimate in zip(points, found, strict=True):
             estimates[method][budget] = estimate
             if estimate.interval[0] > enough:
@@ -77,7 +82,7 @@ def _is_start_of_longer_study(design: Design) -> bool:
 
 
 def _nested_estimates(
-    name: str, draw: Draw, make: Method, budgets: Sequence[int], effort: Effort
+    name: str, draw: Draw, make: Method, budgets: Sequence[int], settings: SimulationSettings
 ) -> dict[int, PowerEstimate]:
     """Return an estimate for each of the rising `budgets` from one run with the largest.
 
@@ -86,7 +91,7 @@ def _nested_estimates(
     if not budgets:
         return {}
     design = make(budgets[-1])
-    (longest,) = effort.simulate(name, draw, [(design, effort.trials)])
+    (longest,) = settings.simulate(name, draw, [(design, settings.trials)])
     estimates = {}
     for budget in budgets:
         pvalues = np.where(longest.labels_used <= budget, longest.pvalues, 1)
@@ -134,24 +139,29 @@ def needed_text(needed: Any) -> str:
 
 
 def forecast(
-    scenario: Scenario, methods: Mapping[str, Method], budgets: Sequence[int], effort: Effort, power: float, whole: bool
+    scenario: Scenario,
+    methods: Mapping[str, Method],
+    budgets: Sequence[int],
+    settings: SimulationSettings,
+    power: float,
+    whole: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tables of `power_curves` and `labels_needed`. Unless it is to be `whole`, a curve ends at `power`.
 
     If a pilot leaves the difference open, `low` and `high` reach from its weakest case to its strongest.
     """
     enough = 1.0 if whole else power
-    curves = power_curves(scenario.name, scenario.draw, methods, budgets, effort, enough)
+    curves = power_curves(scenario.name, scenario.draw, methods, budgets, settings, enough)
     needed = labels_needed(curves, power)
     if not scenario.extremes:
         return curves, needed
 
     if not whole and needed["labels"].notna().all():
         budgets = [budget for budget in budgets if budget <= _BEYOND_NEEDED * needed["labels"].max()]
-    effort = replace(effort, trials=max(1, effort.trials // 2))
+    settings = replace(settings, trials=max(1, settings.trials // 2))
     draw_weak, draw_strong = scenario.extremes
-    weak = power_curves(f"{scenario.name}, weak case", draw_weak, methods, budgets, effort, enough)
-    strong = power_curves(f"{scenario.name}, strong case", draw_strong, methods, budgets, effort, enough)
+    weak = power_curves(f"{scenario.name}, weak case", draw_weak, methods, budgets, settings, enough)
+    strong = power_curves(f"{scenario.name}, strong case", draw_strong, methods, budgets, settings, enough)
 
     # Past the end of its curve, the weak case has at least the power that it had reached.
     lowest = _aligned(weak, "low", curves).groupby(curves["method"]).ffill()

@@ -31,7 +31,7 @@ from ..vision.model_choice import ModelOptions
 from .curves import Method, default_budgets, forecast, labels_needed, needed_text, power_curves
 from .effect_size import EffectSize
 from .pilots import Earlier, PilotReader
-from .power import Effort, Run, measure_trials
+from .power import Run, SimulationSettings, measure_trials
 from .scenarios import Scenario
 from .trials import Draw, Trials, unpacked
 
@@ -317,10 +317,10 @@ def make_plan(
         largest.check_layout(candidate.layout)
 
     with feedback.progress_bar() as show:
-        effort = Effort(trials, run=run, progress=show)
-        curves, needed = _forecasts(candidates, grid, effort, power, whole=bool(listed_budgets or own_budgets))
-        trips = _trips(scenario, designs, curves, grid, effort, power)
-        delays = _delay_sentences(candidates, needed, effort) if failure_rate else []
+        settings = SimulationSettings(trials, run=run, progress=show)
+        curves, needed = _forecasts(candidates, grid, settings, power, whole=bool(listed_budgets or own_budgets))
+        trips = _trips(scenario, designs, curves, grid, settings, power)
+        delays = _delay_sentences(candidates, needed, settings) if failure_rate else []
     curves["batches"] = [candidates[row.method].most_batches(row.budget) for row in curves.itertuples()]
     needed["batches"] = [candidates[row.method].most_batches(row.labels) for row in needed.itertuples()]
 
@@ -451,7 +451,12 @@ def _simulated(design: Design, budget: int) -> Design:
 
 
 def _forecasts(
-    candidates: Mapping[str, _Candidate], budgets: Sequence[int], effort: Effort, power: float, *, whole: bool
+    candidates: Mapping[str, _Candidate],
+    budgets: Sequence[int],
+    settings: SimulationSettings,
+    power: float,
+    *,
+    whole: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tables of `forecast` for all candidates. Those of one scenario are simulated on the same pools."""
     curves = []
@@ -461,20 +466,22 @@ def _forecasts(
         for name, candidate in candidates.items():
             if candidate.scenario is scenario:
                 methods[name] = partial(_simulated, candidate.design)
-        own_curves, own_needed = forecast(scenario, methods, budgets, effort, power, whole)
+        own_curves, own_needed = forecast(scenario, methods, budgets, settings, power, whole)
         curves.append(own_curves)
         needed.append(own_needed)
     return pd.concat(curves, ignore_index=True), pd.concat(needed, ignore_index=True)
 
 
-def _delay_sentences(candidates: Mapping[str, _Candidate], needed: pd.DataFrame, effort: Effort) -> list[str]:
+def _delay_sentences(
+    candidates: Mapping[str, _Candidate], needed: pd.DataFrame, settings: SimulationSettings
+) -> list[str]:
     """Return a sentence for each design on the trips that it takes when samples fail, at the labels that it needs."""
     sentences = []
     for row in needed.itertuples():
         candidate = candidates[row.method]
         budget = int(row.most_tried if pd.isna(row.labels) else row.labels)
-        cell = _simulated(candidate.design, budget), effort.trials
-        (trips,) = measure_trials(candidate.scenario.draw, [cell], effort.run, Trials.trips)
+        cell = _simulated(candidate.design, budget), settings.trials
+        (trips,) = measure_trials(candidate.scenario.draw, [cell], settings.run, Trials.trips)
         planned = candidate.most_batches(budget)
         on_time = binomtest(int((trips <= planned).sum()), len(trips))
         low, high = on_time.proportion_ci(method="wilson")
@@ -494,7 +501,7 @@ def _trips(
     designs: Mapping[str, Design],
     curves: pd.DataFrame,
     budgets: Sequence[int],
-    effort: Effort,
+    settings: SimulationSettings,
     power: float,
 ) -> pd.DataFrame:
     """Return the `trips` of a `Plan`. It varies the first `Adaptive` of the `designs`, whose curve is known, if any."""
@@ -508,7 +515,7 @@ def _trips(
     else:
         base = Adaptive(budgets[-1], alpha=first.alpha, standardize=first.standardize, outcome=first.label_kind)
         known = curves[:0]
-    layout = _typical_layout(scenario.draw, base, effort.run.seed)
+    layout = _typical_layout(scenario.draw, base, settings.run.seed)
     if not first.is_stratified:
         # `Adaptive` sets subjects with few rows apart, which may leave some without a partner.
         budgets = sorted({min(budget, _largest_budget(layout)) for budget in budgets})
@@ -517,7 +524,7 @@ def _trips(
     for rounds in map(str, (base.rounds, *_ROUNDS)):
         if rounds not in set(known["method"]):
             methods[rounds] = partial(_simulated, replace(base, rounds=int(rounds)))
-    others = power_curves("other rounds", scenario.draw, methods, budgets, effort, power)
+    others = power_curves("other rounds", scenario.draw, methods, budgets, settings, power)
 
     rows = []
     for rounds, curve in pd.concat([known, others]).groupby("method"):

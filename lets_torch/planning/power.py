@@ -98,8 +98,11 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Effort:
-    """`appendix_trials` is for the slow cells beyond the main figures. `quick` thins the grids as well."""
+class SimulationSettings:
+    """How many trials a simulation runs, and how it runs them.
+
+    `appendix_trials` is for the slow cells beyond the main figures. `quick` thins the grids as well.
+    """
 
     trials: int = 200
     appendix_trials: int = 200

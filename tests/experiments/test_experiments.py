@@ -14,7 +14,7 @@ from lets_torch.datasets.adni import FEATURES, load_adni_visits
 from lets_torch.datasets.synthetic import DigitMixture
 from lets_torch.experiments import clinical, theory
 from lets_torch.experiments.reproduce import Outputs
-from lets_torch.planning.power import Effort, Run
+from lets_torch.planning.power import Run, SimulationSettings
 from tests.references import most_rejections
 
 pytestmark = pytest.mark.slow
@@ -102,7 +102,7 @@ def test_by_default_the_theory_takes_one_process_on_a_gpu(monkeypatch):
 
     monkeypatch.setattr(theory, "run_tasks", run_tasks)
     for device in ("cuda", "cpu"):
-        theory.theory(Effort(1, 1, run=Run(n_jobs=-1, device=device)))
+        theory.theory(SimulationSettings(1, 1, run=Run(n_jobs=-1, device=device)))
     assert started == [1, 1, -1, -1]
 
 
@@ -136,6 +136,6 @@ def test_the_clinical_protocol_allows_for_person_site_and_age(tmp_path):
     visits.assign(AGE=visits["AGE"].mask(person == 7)).to_csv(tmp_path / "invented.csv", index=False)
     scores, labels, metadata = load_adni_visits(tmp_path / "invented.csv")
     assert labels.tolist() == is_high[person != 7].tolist() and len(set(metadata["subjects"])) == 239
-    curves = clinical.adjusted(Effort(12, quick=True), scores, labels, metadata)
+    curves = clinical.adjusted(SimulationSettings(12, quick=True), scores, labels, metadata)
     rejections = curves[curves["budget"] == 28].groupby("method")["rejections"].sum()
     assert rejections["adjusted"] <= most_rejections(24) < rejections["unadjusted"]

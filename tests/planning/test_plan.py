@@ -17,7 +17,7 @@ from lets_torch.io.read_options import ReadOptions
 from lets_torch.planning.curves import labels_needed, power_curves
 from lets_torch.planning.effect_size import EffectSize, shift_problem
 from lets_torch.planning.pilots import PilotReader
-from lets_torch.planning.power import Effort
+from lets_torch.planning.power import SimulationSettings
 from lets_torch.planning.scenarios import WithEarlier, pilot_problem
 from lets_torch.preprocessing.metadata import GivenMetadata
 from tests.references import LEVEL_TRIALS, fewest_rejections, most_rejections
@@ -44,7 +44,7 @@ def write_table(name, features, labels=None, metadata=None):
 
 
 def test_one_sequential_run_gives_the_power_of_smaller_budgets():
-    curves = power_curves("p", SMALL, {"s": lets.Sequential}, [30, 60], Effort(15))
+    curves = power_curves("p", SMALL, {"s": lets.Sequential}, [30, 60], SimulationSettings(15))
     direct = lets.estimate_power(SMALL, lets.Sequential(30), trials=15)
     assert (curves["rate"][0], curves["mean_labels"][0]) == (direct.power, direct.mean_labels)
 
@@ -186,7 +186,7 @@ def test_outliers_are_named_and_cost_no_power(plan):
 
 def test_a_last_batch_that_is_cut_short_is_simulated_as_it_would_run():
     make, strong = lambda budget: lets.Sequential(budget, batch=30), Gaussians(2, size=100)
-    curves = power_curves("p", strong, {"s": make}, [56, 60], Effort(3))
+    curves = power_curves("p", strong, {"s": make}, [56, 60], SimulationSettings(3))
     assert curves["rate"].tolist() == [1, 1] and curves["mean_labels"].tolist() == [56, 60]
 
 
