@@ -1,4 +1,4 @@
-"""The one seam between the tensor definitions and their compiled CPU versions."""
+"""Compile loops for the CPU with Numba, and decide when they run in place of the equivalent tensor operations."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -29,9 +29,9 @@ def use_compiled(backend: str, device: torch.device) -> bool:
 
 
 class _MendingCache(FunctionCache):
-    """A crash or a full disk can leave the cache's files empty or cut short. That must cost a compilation, no more.
+    """A cache of compiled functions that compiles again if a crash or a full disk has left its files damaged.
 
-    Numba's public cache raises on such files at every run. If its private one goes, the public one is used.
+    Numba's own cache raises on such files at every run. It is used only if Numba drops this private base class.
     """
 
     def load_overload(self, *arguments: Any) -> Any:

@@ -64,22 +64,28 @@ def shortlist(slots: Sequence[UpperConfidenceBound], offers: Offers, prior_sprea
         positions, means = offers(kind)
         length = max(_SHORTLISTED // len(kinds) // 2, slots_in_stratum[kind.stratum])
         length = min(length, len(positions))
-        best = highest_places(means + kind.beta * prior_spreads[positions], length)
-        # Once the unusual rows are known, a typical one is the least known.
-        places = np.concatenate([np.arange(length), best[best >= length]])
+        prior_bounds = means + kind.beta * prior_spreads[positions]
+        best = highest_places(prior_bounds, length)
+        # Once the unusual rows are known, a typical one is the least known. Offers come in random order.
+        random_places = np.arange(length)
+        other_best_places = best[best >= length]
+        places = np.concatenate([random_places, other_best_places])
         listed_positions.append(positions[places])
         listed_means.append(means[places])
 
     # Candidates keep the order in which they were offered, since that decides ties.
     listed = np.concatenate(listed_positions)
-    _, firsts, repeats = np.unique(listed, return_index=True, return_inverse=True)
-    candidates = listed[np.sort(firsts)]
-    column_of_listed = firsts.argsort().argsort()[repeats]
+    _, first_places, distinct_of_listed = np.unique(listed, return_index=True, return_inverse=True)
+    candidates = listed[np.sort(first_places)]
+    # Sorting twice gives the rank of each first place, which is its column among the candidates.
+    column_of_distinct = first_places.argsort().argsort()
+    column_of_listed = column_of_distinct[distinct_of_listed]
     kind_of_listed = np.repeat(np.arange(len(kinds)), [len(positions) for positions in listed_positions])
     table = np.full((len(kinds), len(candidates)), -np.inf, np.float32)
     table[kind_of_listed, column_of_listed] = np.concatenate(listed_means)
     betas = np.array([slot.beta for slot in slots], np.float32)
-    return Shortlist(candidates, table[[kinds.index(slot) for slot in slots]], betas)
+    kind_of_slot = [kinds.index(slot) for slot in slots]
+    return Shortlist(candidates, table[kind_of_slot], betas)
 
 
 def greedy_batches(shortlists: Sequence[Shortlist], covariance_of: Callable[[np.ndarray], torch.Tensor]) -> np.ndarray:
@@ -98,25 +104,34 @@ def greedy_batches(shortlists: Sequence[Shortlist], covariance_of: Callable[[np.
         padded_means[:, study, : len(each.candidates)] = each.means
 
     covariance = covariance_of(candidates)
+    # This is a view, so it follows each update of the covariance.
     variances = covariance.diagonal(dim1=1, dim2=2)
     means = torch.from_numpy(padded_means).to(covariance.device)
-    betas = torch.from_numpy(np.stack([each.betas for each in shortlists], 1)[:, :, None]).to(covariance.device)
+    stacked_betas = np.stack([each.betas for each in shortlists], 1)
+    betas = torch.from_numpy(stacked_betas[:, :, None]).to(covariance.device)
     picks = []
     for slot_means, slot_betas in zip(means, betas, strict=True):
         # Rounding may leave a variance just below zero.
-        bounds = torch.addcmul(slot_means, slot_betas, variances.abs().sqrt_())
+        deviations = variances.abs().sqrt_()
+        bounds = torch.addcmul(slot_means, slot_betas, deviations)
         best = bounds.argmax(1, keepdim=True)
         picks.append(best)
+        # No later slot may pick the same row.
         means.scatter_(2, best.expand(len(means), -1, -1), -torch.inf)
-        with_best = covariance.gather(1, best[:, :, None].expand(-1, 1, width))
-        gains = with_best / variances.gather(1, best).add_(1)[:, :, None]
-        covariance.addcmul_(gains.mT, with_best, value=-1)
-    return np.take_along_axis(candidates, torch.cat(picks, 1).cpu().numpy(), 1)
+        # Condition on a label at the pick, with unit noise: C -= c c' / (v + 1).
+        covariance_with_best = covariance.gather(1, best[:, :, None].expand(-1, 1, width))
+        label_variances = variances.gather(1, best).add_(1)
+        gains = covariance_with_best / label_variances[:, :, None]
+        covariance.addcmul_(gains.mT, covariance_with_best, value=-1)
+    picked_columns = torch.cat(picks, 1).cpu().numpy()
+    return np.take_along_axis(candidates, picked_columns, 1)
 
 
 def highest_places(values: np.ndarray, count: int) -> np.ndarray:
     """Return the places of the `count` highest values, from the top down. Ties go by place, which is random."""
     if not count:
         return np.zeros(0, np.int64)
-    near = np.flatnonzero(values >= np.partition(values, -count)[-count])
-    return near[np.argsort(-values[near], kind="stable")[:count]]
+    cutoff = np.partition(values, -count)[-count]
+    contenders = np.flatnonzero(values >= cutoff)
+    falling = np.argsort(-values[contenders], kind="stable")
+    return contenders[falling[:count]]

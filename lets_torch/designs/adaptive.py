@@ -131,7 +131,9 @@ class Adaptive(Design):
     def looks(self) -> float:
         if not self.stop_early:
             return 1
-        return self.rounds if self.batch is None else ceil(self.budget / self.batch)
+        if self.batch is None:
+            return self.rounds
+        return ceil(self.budget / self.batch)
 
     def most_rows(self, layout: Layout) -> int:
         return sum(self.batch_sizes(layout)) + self.confirm
@@ -148,7 +150,10 @@ class Adaptive(Design):
         return _schedule(ends, self.spares, replace(layout, seed=0, schedule=None), hyper)
 
     def _schedule_of(self, layout: Layout) -> RoundSchedule:
-        return layout.schedule if isinstance(layout.schedule, RoundSchedule) else self.schedule(layout)
+        """Return the schedule that a stored study began with, or else a new one."""
+        if isinstance(layout.schedule, RoundSchedule):
+            return layout.schedule
+        return self.schedule(layout)
 
     def plan(self, layout: Layout) -> list[Slots]:
         """Return the slots of every batch but the one that confirms columns, without spares. No label decides them."""
@@ -164,7 +169,9 @@ class Adaptive(Design):
 
     def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
         plan = self.plan(layout)
-        has_confirmed = room[len(layout.sizes) :].sum() < sum(layout.reserve)
+        # The reserve's strata follow the others, and only the batch that confirms takes rows from them.
+        room_in_reserve = room[len(layout.sizes) :].sum()
+        has_confirmed = room_in_reserve < sum(layout.reserve)
         if has_confirmed:
             return NO_SLOTS
         # Skips may have emptied all the strata of a batch.
@@ -174,20 +181,25 @@ class Adaptive(Design):
         if slots is not None and not has_stopped:
             slots = self._schedule_of(layout).with_spares(int(slots.batches[0]))
             return replace(slots, targets=self._targets(history, len(slots)))
-        if self.confirm and self._contrast(history, layout).test_result.pvalue <= self.alpha:
+        if not self.confirm:
+            return NO_SLOTS
+        has_rejected = self._contrast(history, layout).test_result.pvalue <= self.alpha
+        if has_rejected:
             return confirming_batch(len(plan), self.confirm, layout)
         return NO_SLOTS
 
     def aim(self, selector: "Selector", history: History, slots: Slots) -> Slots:
         is_confirming = slots.strata[0] >= selector.units.stratum_count
-        return aimed_at_columns(selector, history, slots) if is_confirming else slots
+        if is_confirming:
+            return aimed_at_columns(selector, history, slots)
+        return slots
 
     def choose(self, selectors: Sequence["Selector"], requests: Sequence[Request]) -> list[np.ndarray]:
         from .selection import choose_rows
 
         betas = []
         for selector, request in zip(selectors, requests, strict=True):
-            # What is learnt late has little time left to pay.
+            # Exploration fades as the budget is spent, since fewer rounds are left to gain from it.
             asked = len(request.issued) + len(request.slots)
             share_left = max(0.0, 1 - asked / (self.budget * (1 + self.spares)))
             betas.append(selector.prepared.hyper.beta * share_left)
@@ -214,12 +226,15 @@ class Adaptive(Design):
             agreed = f"Within each {block} the labels agreed, which left nothing to contrast."
             return _Look(HypothesisTestResult(0.0, 1.0, method, agreed), False)
         sums = permuted_sums(rounds, self.permutations, layout.seed)
+        # Row 0 is for the observed labels, and each other row is for a permutation.
         scores = running_scores(sums, variances)
         pvalue, stops = staged_pvalue(scores, self._levels(layout)[: len(rounds)])
         untested = history.batch_count - len(rounds)
         trace = np.column_stack([history.batch_ends, [0.0] * untested + scores[0].tolist()])
         reason = None
-        if sum(len(each.weights) for each in rounds) < np.count_nonzero(history.weights):
+        tested_labels = sum(len(each.weights) for each in rounds)
+        has_untested_labels = tested_labels < np.count_nonzero(history.weights)
+        if has_untested_labels:
             reason = "Skips emptied the pool or a stratum, so its unfinished round was not tested."
         if self.stop_early:
             method += f", at look {len(rounds)} of {len(self._levels(layout))}"
@@ -238,7 +253,9 @@ class Adaptive(Design):
         told = history.where(history.batches == number)
         if not len(told):
             return Round(number, told.weights, told.strata, told.targets, np.zeros((0, 1)))
-        is_whole = np.bincount(told.strata)[told.strata] == np.bincount(planned.strata)[told.strata]
+        labels_in_stratum = np.bincount(told.strata)[told.strata]
+        slots_in_stratum = np.bincount(planned.strata)[told.strata]
+        is_whole = labels_in_stratum == slots_in_stratum
         tested = told.where(is_whole)
         scores = history.label_scores(number, self.outcome)[is_whole]
         return Round(number, tested.weights, layout.blocks(tested), tested.targets, scores)
@@ -246,7 +263,11 @@ class Adaptive(Design):
     def _levels(self, layout: Layout) -> np.ndarray:
         """Return the share of null studies that may have stopped by the end of each round."""
         spending = np.array(self._schedule_of(layout).spending)
-        return self.alpha * (spending if self.stop_early else spending == 1)
+        if self.stop_early:
+            return self.alpha * spending
+        # All of alpha is spent in the last round.
+        is_last_round = spending == 1
+        return self.alpha * is_last_round
 
 
 @dataclass(frozen=True)
@@ -264,14 +285,17 @@ def _batch_ends(budget: int, rounds: int, batch: int | None, earlier: int, hyper
     `earlier` labels take its place. It is odd if the budget is, so that the rounds consist of pairs.
     """
     exploring = max(2, budget // max(4, rounds + 1))
-    pairs = (budget - max(0, exploring - earlier)) // 2
+    still_to_explore = max(0, exploring - earlier)
+    pairs = (budget - still_to_explore) // 2
     first = budget - 2 * pairs
     if batch is not None:
         if first:
             first = batch - budget % 2
         return [*range(first, budget, batch), budget]
     rounds = min(rounds, pairs, max(1, pairs // hyper.fewest_pairs))
-    return [first, *(first + 2 * (pairs * count // rounds) for count in range(1, rounds + 1))]
+    pairs_so_far = [pairs * finished // rounds for finished in range(1, rounds + 1)]
+    round_ends = [first + 2 * count for count in pairs_so_far]
+    return [first, *round_ends]
 
 
 @lru_cache(maxsize=16)

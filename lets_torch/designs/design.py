@@ -1,5 +1,7 @@
 """What all designs share: a design plans the slots of a batch, fills them with rows, and gives the verdict.
 
+A slot is one label that a batch asks for. Its stratum and its weight in the test are fixed before its row is chosen.
+
 Planning needs NumPy alone, so that a study's bookkeeping loads no model.
 """
 
@@ -56,16 +58,17 @@ class Design:
 
     @property
     def looks(self) -> float:
-        """How many chances the design has to stop on its evidence."""
+        """The number of analyses, interim and final, at which the design may stop."""
         return 1
 
     @property
     def stops_early(self) -> bool:
+        """Whether the design may stop before its budget is spent."""
         return self.looks > 1
 
     @property
     def labelling(self) -> str:
-        """Designs for which this is equal label the same rows of a pool."""
+        """A key that two designs share only if they label the same rows of a pool."""
         return repr(self)
 
     def most_rows(self, layout: Layout) -> int:
@@ -93,7 +96,7 @@ class Design:
             )
 
     def schedule(self, layout: Layout, hyper: Hyperparameters = DEFAULTS) -> Schedule:
-        """Return what a new study settles before any label. That of a stored study is in its layout."""
+        """Return the schedule that a new study fixes before any label. A stored study has its own in its layout."""
         return None
 
     def resists_drift(self, layout: Layout) -> bool:
@@ -105,7 +108,7 @@ class Design:
         raise NotImplementedError
 
     def aim(self, selector: "Selector", history: History, slots: Slots) -> Slots:
-        """Return a new batch's slots, with whatever else about them takes a model to settle."""
+        """Return a new batch's slots, completed with what only a model can decide, such as the columns to confirm."""
         return slots
 
     def choose(self, selectors: Sequence["Selector"], requests: Sequence[Request]) -> list[np.ndarray]:
@@ -116,9 +119,10 @@ class Design:
         """Return the test of the labels in `history`. If they cannot be tested, its p-value is 1, with a reason."""
         if history.labels_vary:
             return self._test(history, layout, selector)
-        reason = f"All {len(history)} labels agree, so there is no second group to compare with."
         if len(history) < 2:
             reason = "Fewer than two labels could be had, so there is nothing to compare."
+        else:
+            reason = f"All {len(history)} labels agree, so there is no second group to compare with."
         return HypothesisTestResult(0.0, 1.0, "no test", reason)
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
@@ -137,8 +141,8 @@ class Design:
         classes = np.flatnonzero(counts >= 2)
         if len(classes) < 2:
             classes = np.flatnonzero(counts)
-        turns = len(history) // 2 + np.arange(count) // 2
-        return classes[turns % len(classes)]
+        pair_numbers = len(history) // 2 + np.arange(count) // 2
+        return classes[pair_numbers % len(classes)]
 
 
 def check_design(design: object) -> None:
@@ -154,7 +158,8 @@ def _check_classifier(classifier: Any) -> None:
     if builds_layers(classifier):
         return
     can_score = any(hasattr(classifier, name) for name in ("decision_function", "predict_proba", "predict"))
-    if isinstance(classifier, type) or not (hasattr(classifier, "fit") and can_score):
+    is_estimator_object = hasattr(classifier, "fit") and can_score and not isinstance(classifier, type)
+    if not is_estimator_object:
         names = ", ".join(map(repr, CLASSIFIERS))
         raise ValueError(
             f"classifier must be one of {names}, or a scikit-learn classifier object, or a function that builds a "

@@ -36,6 +36,7 @@ def check_fair_reserve(pool: Pool, units: Units, earlier: Sequence[int]) -> None
     values = pool.take(rows).cpu().numpy()
     strata = units.strata[units.of_row[rows]]
 
+    # Each column is tested for location and for spread, and the last test is for spread over all columns.
     tests = 2 * pool.width + 1
     excess = np.zeros(tests)
     variance = np.zeros(tests)
@@ -46,11 +47,16 @@ def check_fair_reserve(pool: Pool, units: Units, earlier: Sequence[int]) -> None
         scores = np.column_stack([centred_ranks, distances, distances.mean(1)])
         is_earlier = members < len(earlier)
         excess += (scores[is_earlier] - scores.mean(0)).sum(0)
-        variance += scores.var(0) * is_earlier.sum() * (~is_earlier).sum() / max(1, len(members) - 1)
+        earlier_count = is_earlier.sum()
+        other_count = (~is_earlier).sum()
+        # This is the variance of a sum that is drawn without replacement.
+        variance += scores.var(0) * earlier_count * other_count / max(1, len(members) - 1)
 
     # A rare value in one or two earlier rows is far from normal, and half a rank's range allows for it.
-    allowance = np.append(np.full(tests - 1, 0.5), 0)
-    z = np.maximum(abs(excess) - allowance, 0) / np.sqrt(variance + 1e-12)
+    continuity_correction = np.append(np.full(tests - 1, 0.5), 0)
+    corrected_excess = np.maximum(abs(excess) - continuity_correction, 0)
+    # A constant column has no variance, and must not cause a division by zero.
+    z = corrected_excess / np.sqrt(variance + 1e-12)
     pvalue = 2 * ndtr(-z.max()) * tests
     if pvalue < _REFUSED_AT:
         raise unfair_reserve("the rows with earlier labels were not chosen at random")

@@ -2,6 +2,9 @@
 
 A `Selector` does one study's bookkeeping on the host. `choose_rows` gathers the fits and the greedy batches of all
 studies, so that each is one batched operation on the device.
+
+A row is an index into the user's features, and a position is an index into the pool's shuffle. A slot is one label
+that a batch asks for, and a place is an index into the slots. A target is the class that a slot looks for.
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
@@ -45,6 +48,7 @@ class Training(NamedTuple):
 
     @property
     def key(self) -> bytes:
+        """The bytes under which the fit to these labels is cached."""
         return self.positions.tobytes() + self.responses.tobytes()
 
 
@@ -115,9 +119,11 @@ class Selector:
         return CovariateMatching(basis, self.prepared.smoother, self._members, self.prepared.hyper)
 
     def positions(self, rows: np.ndarray) -> np.ndarray:
+        """Return the position (n,) of the unit that each of the `rows` (n,) belongs to."""
         return self.pool.positions[self.units.of_row[rows]]
 
     def rows(self, positions: np.ndarray) -> np.ndarray:
+        """Return the row (n,) to ask for at each of the `positions` (n,)."""
         return self.units.rows[self.pool.order[positions]]
 
     def _free(self, issued: np.ndarray) -> np.ndarray:
@@ -129,7 +135,8 @@ class Selector:
     def unlabelled(self, issued: np.ndarray) -> np.ndarray:
         """Return the rows that can still be asked for, in the study's random order within each stratum."""
         members = np.concatenate(self._members)
-        return self.rows(members[self._free(issued)[members]])
+        is_free = self._free(issued)
+        return self.rows(members[is_free[members]])
 
     def responses(self, labels: np.ndarray, target: int) -> np.ndarray:
         """Return what a model predicts: the normal scores of measurements, or else 1 for the class that is sought."""
@@ -142,24 +149,32 @@ class Selector:
     def training(self, history: History, target: int = 0) -> Training:
         """Return the labels to fit. The last few percent wait if they came in a small batch, since a fit is costly."""
         count = len(history.training_rows)
-        step = 2 ** max(0, (count // _FITS_PER_DOUBLING).bit_length() - 1)
-        latest_batch = int((history.batches == history.batch_count - 1).sum())
-        if 0 < latest_batch < step:
-            count -= count % step
+        # The interval is the largest power of two up to count / _FITS_PER_DOUBLING, and at least one.
+        exponent = max(0, (count // _FITS_PER_DOUBLING).bit_length() - 1)
+        refit_interval = 2**exponent
+        latest_batch_size = int((history.batches == history.batch_count - 1).sum())
+        is_small_batch = 0 < latest_batch_size < refit_interval
+        if is_small_batch:
+            count -= count % refit_interval
+        rows = history.training_rows[:count]
         labels = history.training_labels[:count]
-        return Training(self.positions(history.training_rows[:count]), self.responses(labels, target))
+        return Training(self.positions(rows), self.responses(labels, target))
 
     def final_training(self, history: History, target: int) -> Training:
         """Return every label, with high responses for a large measurement or for the class `target`."""
         labels = history.training_labels
-        responses = self.responses(labels, 0) if self.kind == "numeric" else (labels == target).astype(np.int64)
+        if self.kind == "numeric":
+            responses = self.responses(labels, 0)
+        else:
+            responses = (labels == target).astype(np.int64)
         return Training(self.positions(history.training_rows), responses)
 
     def standardised(self, training: Training) -> np.ndarray:
         """Return the responses as a Gaussian process takes them: about zero on average, with a variance of one."""
         if self._matching:
             return self._matching.standardised_residuals(*training)
-        if training.responses.dtype.kind == "f":
+        are_normal_scores = training.responses.dtype.kind == "f"
+        if are_normal_scores:
             return training.responses
         # The spread of zeros and ones comes from Laplace's rule of succession.
         share = (training.responses.sum() + 1) / (len(training.responses) + 2)
@@ -169,7 +184,7 @@ class Selector:
         return training.key in self._fits
 
     def keep_fit(self, training: Training, fit: Fit | None) -> None:
-        """Fits to as many labels, which are those of the other targets, stay. Older ones go."""
+        """Cache the fit. Keep the other targets' fits, which have as many labels, and drop the older ones."""
         self._fits = {key: old for key, old in self._fits.items() if len(key) == len(training.key)}
         self._fits[training.key] = fit
 
@@ -178,7 +193,9 @@ class Selector:
             return None
         if self.uses_processes:
             return _fit_processes([(self, training)], everywhere=everywhere)[0]
-        responses = training.responses if self._matching is None else self.standardised(training)
+        responses = training.responses
+        if self._matching is not None:
+            responses = self.standardised(training)
         return self._model.fit(training.positions, responses)
 
     def fit(self, history: History, target: int = 0) -> Fit | None:
@@ -192,14 +209,18 @@ class Selector:
         """Return a score for each row, from a fit to every label. They are zero if there is nothing to learn from."""
         labels = history.training_labels
         labels_vary = (labels != labels[:1]).any()
-        fit = self._new_fit(self.final_training(history, target), everywhere=True) if labels_vary else None
-        scores = np.zeros(self.pool.size) if fit is None else centred_scores(fit)
+        scores = np.zeros(self.pool.size)
+        if labels_vary:
+            fit = self._new_fit(self.final_training(history, target), everywhere=True)
+            if fit is not None:
+                scores = centred_scores(fit)
         return scores[self.pool.positions[self.units.of_row]]
 
     def propose(self, request: Request, beta: float) -> np.ndarray | Choice:
         """Return a position for each slot or, if some slots need a greedy batch, a `Choice` that awaits it."""
         slots = request.slots
         is_free = self._free(request.issued)
+        # A slot holds -1 until it is filled.
         positions = np.full(len(slots), -1)
         if self._matching:
             is_paired = self._matching.paired_slots(request)
@@ -212,22 +233,31 @@ class Selector:
             return positions
         history = request.history
         known = np.concatenate([self.positions(history.earlier_rows), self.positions(request.issued)])
-        fits = {target: self.fit(history, target) for target in np.unique(slots.targets[open_places]).tolist()}
+        targets = np.unique(slots.targets[open_places]).tolist()
+        fits = {target: self.fit(history, target) for target in targets}
         scores = {target: fit.scores for target, fit in fits.items() if fit}
-        bounds = self._bounds(slots.where(open_places), scores.keys(), len(known) + (positions >= 0).sum(), beta)
+        known_count = len(known) + (positions >= 0).sum()
+        bounds = self._bounds(slots.where(open_places), scores.keys(), known_count, beta)
         offers = partial(self._offers, scores, is_free)
+
+        # A slot with beta 0 goes by the mean alone, so it is filled at once.
         is_greedy = np.zeros(len(slots), bool)
         is_greedy[open_places] = [bound.beta > 0 for bound in bounds]
         plain_places = open_places[~is_greedy[open_places]]
-        positions[plain_places] = top_rows([bound for bound in bounds if not bound.beta], offers, is_free)
+        plain_bounds = [bound for bound in bounds if not bound.beta]
+        positions[plain_places] = top_rows(plain_bounds, offers, is_free)
         if not is_greedy.any():
             return positions
 
         kernels = self.prepared.kernels
-        listed = shortlist([bound for bound in bounds if bound.beta], offers, kernels.prior_spreads)
+        greedy_bounds = [bound for bound in bounds if bound.beta]
+        listed = shortlist(greedy_bounds, offers, kernels.prior_spreads)
         known = np.concatenate([known, positions[~is_greedy]])[:MOST_FITTED]
         first_fit = next(iter(fits.values()))
-        weights = kernels.prior_weights if first_fit is None else np.asarray(first_fit.weights)
+        if first_fit is None:
+            weights = kernels.prior_weights
+        else:
+            weights = np.asarray(first_fit.weights)
         return Choice(self, positions, is_greedy, listed, known, weights)
 
     def _bounds(self, slots: Slots, scored: Collection[int], known: int, beta: float) -> list[UpperConfidenceBound]:
@@ -237,19 +267,25 @@ class Selector:
         bounds = []
         for place, (stratum, target) in enumerate(zip(slots.strata.tolist(), slots.targets.tolist(), strict=True)):
             end = ends[place] if target in scored else 0
+            is_exploring = end == 0
+            is_early = known + place < _RANDOM_AFTER
             if not self.uses_processes:
                 # Other classifiers have no variance.
                 slot_beta = 0.0
-            elif end:
-                slot_beta = beta if is_affordable else 0.0
+            elif is_exploring and is_early:
+                # This asks for the row with the highest posterior variance.
+                slot_beta = 1.0
+            elif not is_exploring and is_affordable:
+                slot_beta = beta
             else:
-                slot_beta = 1.0 if known + place < _RANDOM_AFTER else 0.0
+                slot_beta = 0.0
             bounds.append(UpperConfidenceBound(end, slot_beta, stratum, target))
         return bounds
 
     def _offers(
         self, scores: dict[int, np.ndarray], is_free: np.ndarray, slot: UpperConfidenceBound
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the free positions (f,) of the slot's stratum, and end * score (f,) at each."""
         members = self._members[slot.stratum]
         free = members[is_free[members]]
         if not slot.end:
@@ -267,9 +303,15 @@ class Selector:
         aims = list(zip(slots.targets.tolist(), abs(slots.columns).tolist(), strict=True))
         for target, column in dict.fromkeys(aims):
             risks = matching.risks(labelled, self.responses(history.training_labels, target))
-            fit = Fit(self._candidate(column, target, history)) if column else self.fit(history, target)
+            fit: Fit | None
+            if column:
+                fit = Fit(self._candidate(column, target, history))
+            else:
+                fit = self.fit(history, target)
             # A batch that confirms a column is tested by itself, so earlier rounds need no balancing.
-            past = history.where((history.weights != 0) & (history.targets == target) & (column == 0))
+            needs_balancing = column == 0
+            is_tested_for_target = (history.weights != 0) & (history.targets == target)
+            past = history.where(is_tested_for_target & needs_balancing)
             matcher = matching.matcher(risks, fit, is_free, slots, past, self.positions(past.rows))
             is_own = np.array([aim == (target, column) for aim in aims])
             if request.skipped is None:
@@ -286,17 +328,21 @@ class Selector:
         return candidate_values(self.prepared, number, before.training_rows, responses)
 
     def _column_ends(self, slots: Slots, is_free: np.ndarray, history: History) -> np.ndarray:
+        """Return a position for each confirming slot, from the high or the low end of the column that it names."""
         numbers = abs(slots.columns).tolist()
         targets = dict(zip(numbers, slots.targets.tolist(), strict=True))
         values = {number: self._candidate(number, target, history) for number, target in targets.items()}
         ends = np.sign(slots.columns).tolist()
-        bounds = list(map(UpperConfidenceBound, ends, [0.0] * len(slots), slots.strata.tolist(), numbers))
+        bounds = [
+            UpperConfidenceBound(end, beta=0.0, stratum=stratum, target=number)
+            for end, stratum, number in zip(ends, slots.strata.tolist(), numbers, strict=True)
+        ]
         return top_rows(bounds, partial(self._offers, values, is_free), is_free)
 
     def ends_among(self, rows: np.ndarray, slots: Slots, history: History) -> np.ndarray:
         """Return the places in `rows` of those that one column's slots would get, if no other column had taken any."""
-        is_free = ~self._free(rows)
-        chosen = self.rows(self._column_ends(slots, is_free, history))
+        is_among_rows = ~self._free(rows)
+        chosen = self.rows(self._column_ends(slots, is_among_rows, history))
         order = rows.argsort()
         return order[np.searchsorted(rows[order], chosen)]
 
@@ -323,7 +369,8 @@ def fit_together(selectors: Sequence[Selector], requests: Sequence[Request]) -> 
             continue
         for target in set(request.slots.targets.tolist()):
             training = selector.training(request.history, target)
-            if len(training.positions) and not selector.has_fit(training):
+            needs_fit = len(training.positions) > 0 and not selector.has_fit(training)
+            if needs_fit:
                 due.append((selector, training))
     for batch in _batches(due, _fit_shape):
         for (selector, training), fit in zip(batch, _fit_processes(batch), strict=True):
@@ -335,6 +382,7 @@ def _processes(selectors: Sequence[Selector]) -> GaussianProcesses:
 
 
 def _fit_processes(batch: Sequence[tuple[Selector, Training]], *, everywhere: bool = False) -> list[Fit]:
+    """Return a fit for each study of the batch. All have equally many labels."""
     positions = np.stack([training.positions for _, training in batch])
     targets = np.stack([selector.standardised(training) for selector, training in batch])
     return _processes([selector for selector, _ in batch]).fit(positions, targets, everywhere=everywhere)
@@ -390,5 +438,7 @@ def _batches(work: Sequence[_Work], shape_of: Callable[[_Work], _Shape]) -> Iter
         groups.setdefault((shape.key, shape.device), []).append((each, shape))
     for group in groups.values():
         largest = max(shape.bytes_each for _, shape in group)
-        for part in chunks(len(group), largest, workspace_bytes(None, group[0][1].device)):
+        _, first_shape = group[0]
+        workspace = workspace_bytes(None, first_shape.device)
+        for part in chunks(len(group), largest, workspace):
             yield [each for each, _ in group[part]]

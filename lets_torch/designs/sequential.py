@@ -24,6 +24,8 @@ _RANK_GAIN = 3
 _FIRST_BET = 4
 # Beyond this many labels, every second pair explores while the bets are losing.
 _PATIENCE = 56
+# The check that a budget can reach alpha follows at most this many winning bets, which bounds its cost.
+_MOST_CHECKED_PAIRS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,9 +75,12 @@ class Sequential(Design):
         check_count("batch", self.batch, minimum=2)
         if self.batch % 2:
             raise ValueError(f"batch must be even, since rows are labelled in pairs; got {self.batch}.")
+        # Betting starts with the first batch that has at least _FIRST_BET labels before it.
         exploring = _FIRST_BET + (self._first_batch - _FIRST_BET) % self.batch
-        pairs = min(max(0, self.budget - exploring) // 2, 2000)
-        if anytime_pvalues(log_e_process_with_restarts(np.ones(pairs)))[-1] > self.alpha:
+        pairs = max(0, self.budget - exploring) // 2
+        all_wins = np.ones(min(pairs, _MOST_CHECKED_PAIRS))
+        smallest_pvalue = anytime_pvalues(log_e_process_with_restarts(all_wins))[-1]
+        if smallest_pvalue > self.alpha:
             message = f"A budget of {self.budget} labels in batches of {self.batch} cannot reach alpha={self.alpha}."
             warn(message)
 
@@ -92,24 +97,36 @@ class Sequential(Design):
         return BettingSchedule(_FIRST_BET, _PATIENCE)
 
     def _schedule_of(self, layout: Layout) -> BettingSchedule:
-        return layout.schedule if isinstance(layout.schedule, BettingSchedule) else self.schedule(layout)
+        """Return the schedule that a stored study began with, or else a new one."""
+        if isinstance(layout.schedule, BettingSchedule):
+            return layout.schedule
+        return self.schedule(layout)
 
     def next_slots(self, history: History, layout: Layout, room: np.ndarray) -> Slots:
         log_e_values, pvalues = self._pvalues(history, layout)
         if pvalues[-1] <= self.alpha:
             return NO_SLOTS
         schedule = self._schedule_of(layout)
-        before = len(history)
-        count = min(self.batch, self.budget - before) if history.batch_count else self._first_batch
-        strata = share_out(count, np.array(layout.sizes), room, lone=count % 2 == 1)
+        labelled = len(history)
+        if history.batch_count == 0:
+            count = self._first_batch
+        else:
+            count = min(self.batch, self.budget - labelled)
+        has_lone_slot = count % 2 == 1
+        strata = share_out(count, np.array(layout.sizes), room, lone=has_lone_slot)
+
         # A slot that is not bet on explores.
-        is_bet = np.full(len(strata), before + layout.earlier >= schedule.first_bet)
+        has_betting_begun = labelled + layout.earlier >= schedule.first_bet
+        is_bet = np.full(len(strata), has_betting_begun)
         is_losing = log_e_values[-1] < 0
-        is_out_of_patience = schedule.patience is not None and before >= schedule.patience
+        is_out_of_patience = schedule.patience is not None and labelled >= schedule.patience
         if is_losing and is_out_of_patience:
             # The score may be the wrong one, and its ends would never show that.
-            is_bet[(before // 2 + np.arange(len(strata)) // 2) % 2 == 0] = False
-        is_bet[len(strata) - count % 2 :] = False
+            pair_numbers = labelled // 2 + np.arange(len(strata)) // 2
+            is_bet[pair_numbers % 2 == 0] = False
+        if has_lone_slot:
+            # It comes last, and has no partner to be compared with.
+            is_bet[-1:] = False
         weights = alternating(len(strata)) * is_bet
         return new_batch(history.batch_count, weights, strata, self._targets(history, len(strata)))
 
@@ -121,19 +138,23 @@ class Sequential(Design):
         return choose_rows(selectors, requests, betas)
 
     def _pvalues(self, history: History, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log e-value and the p-value after 0, 1, 2, ... labels."""
-        seconds = _settling_labels(history)
-        e_process = log_e_process_with_restarts if self._schedule_of(layout).restarts else log_e_process
-        log_e_values = e_process(self._gains(history, seconds))
-        bets_so_far = np.searchsorted(seconds, np.arange(len(history) + 1))
+        """Return the log e-values (n + 1,) and the p-values (n + 1,) after 0, 1, ..., n labels."""
+        pair_ends = _settling_labels(history)
+        gains = self._gains(history, pair_ends)
+        if self._schedule_of(layout).restarts:
+            log_e_values = log_e_process_with_restarts(gains)
+        else:
+            log_e_values = log_e_process(gains)
+        bets_so_far = np.searchsorted(pair_ends, np.arange(len(history) + 1))
         return log_e_values[bets_so_far], anytime_pvalues(log_e_values)[bets_so_far]
 
-    def _gains(self, history: History, seconds: np.ndarray) -> np.ndarray:
+    def _gains(self, history: History, pair_ends: np.ndarray) -> np.ndarray:
         """Return, for each bet, a number from -1 to 1 that changes sign if the pair's two labels change places."""
         values = history.sought_values(self.outcome)
         if self.outcome != "numeric":
-            return values[seconds - 1] - values[seconds]
-        ranks = [midranks(values[second - 1 : second + 1], values[: second + 1]) for second in seconds]
+            return values[pair_ends - 1] - values[pair_ends]
+        # Each pair is ranked among the labels up to its own, so that no later label changes a bet.
+        ranks = [midranks(values[end - 1 : end + 1], values[: end + 1]) for end in pair_ends]
         high, low = np.reshape(ranks, (-1, 2)).T
         return np.clip(_RANK_GAIN * (high - low), -1, 1)
 

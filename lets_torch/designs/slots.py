@@ -53,7 +53,15 @@ class Slots:
 def new_batch(batch: int, weights: np.ndarray, strata: np.ndarray | int = 0, targets: np.ndarray | int = 0) -> Slots:
     """Return the slots of batch number `batch`, one for each of the `weights`."""
     zeros = np.zeros(len(weights), np.int64)
-    return Slots(zeros + batch, np.arange(len(weights)), weights, zeros + strata, zeros + targets, zeros, zeros > 0)
+    return Slots(
+        batches=zeros + batch,
+        slots=np.arange(len(weights)),
+        weights=weights,
+        strata=zeros + strata,
+        targets=zeros + targets,
+        columns=zeros,
+        is_spare=np.zeros(len(weights), bool),
+    )
 
 
 NO_SLOTS = new_batch(0, np.zeros(0))
@@ -216,6 +224,7 @@ def batch_strata(batch_sizes: Sequence[int], sizes: Sequence[int]) -> list[list[
     is_odd = budget % 2 == 1
     strata = share_out(budget, np.array(sizes), np.array(sizes), lone=is_odd)
     if is_odd:
+        # The lone slot moves from the very end to the end of the first batch.
         strata = np.insert(strata[:-1], batch_sizes[0] - 1, strata[-1])
     return [batch.tolist() for batch in np.split(strata, np.cumsum(batch_sizes)[:-1])]
 
@@ -231,7 +240,10 @@ def share_out(count: int, sizes: np.ndarray, room: np.ndarray, *, lone: bool = F
     if lone and room.any():
         # A row that could not be paired anyway is the one to spend.
         with_odd_row = np.flatnonzero(room % 2)
-        lone_strata.append(with_odd_row[0] if len(with_odd_row) else room.argmax())
+        if len(with_odd_row):
+            lone_strata.append(with_odd_row[0])
+        else:
+            lone_strata.append(room.argmax())
         room[lone_strata] -= 1
     pairs = (count - lone) // 2
     used = sizes - room
@@ -242,7 +254,9 @@ def share_out(count: int, sizes: np.ndarray, room: np.ndarray, *, lone: bool = F
     leading = open_strata[next_shares.argsort(kind="stable")[:pairs]]
     offers = np.minimum(room[leading] // 2, pairs)
     strata = np.repeat(leading, offers)
-    turns = np.arange(len(strata)) - np.repeat(offers.cumsum() - offers, offers)
+    # An offer's turn counts the offers of its stratum that come before it.
+    first_offers = offers.cumsum() - offers
+    turns = np.arange(len(strata)) - np.repeat(first_offers, offers)
     shares = (used[strata] + 2 * turns + 2) / sizes[strata]
     chosen = strata[np.lexsort((strata, shares))[:pairs]]
     return np.concatenate([chosen.repeat(2), np.array(lone_strata, np.int64)])

@@ -93,12 +93,18 @@ class ThreeStage(Design):
             check_count("initial", self.initial)
         if self.first_stage > self.budget:
             raise ValueError(f"initial={self.initial} is more than the budget of {self.budget}.")
-        if self.pvalue != "asymptotic" and (message := too_few_permutations(self.permutations, self.alpha)):
-            raise ValueError(message)
+        if self.pvalue != "asymptotic":
+            shortage = too_few_permutations(self.permutations, self.alpha)
+            if shortage:
+                raise ValueError(shortage)
 
     @property
     def first_stage(self) -> int:
-        return self.initial or max(min(self.budget // 2, 100), self.budget // 5)
+        """The number of random labels in stage one: `initial`, or else its default."""
+        if self.initial:
+            return self.initial
+        half_up_to_100 = min(self.budget // 2, 100)
+        return max(half_up_to_100, self.budget // 5)
 
     @property
     def labelling(self) -> str:
@@ -143,7 +149,11 @@ class ThreeStage(Design):
         random_rows = unlabelled[: len(slots)]
 
         # Stage one labels random rows, and fits the classifier to them. That takes labels of both classes.
-        if history.batch_count == 0 or self.query == "passive" or not history.training_labels.any():
+        is_stage_one = history.batch_count == 0
+        if is_stage_one or self.query == "passive":
+            return random_rows
+        has_second_class = history.training_labels.any()
+        if not has_second_class:
             return random_rows
         fit = selector.fit(history)
         if fit is None:
@@ -154,7 +164,10 @@ class ThreeStage(Design):
         if self.query == "bimodal":
             return unlabelled[_ends(fit.scores[positions], slots)]
         certainty = abs(centred_scores(fit)[positions])
-        ranking = np.argsort(-certainty if self.query == "certainty" else certainty, kind="stable")
+        if self.query == "certainty":
+            ranking = np.argsort(-certainty, kind="stable")
+        else:
+            ranking = np.argsort(certainty, kind="stable")
         return unlabelled[ranking[: len(slots)]]
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
@@ -200,13 +213,19 @@ class ThreeStage(Design):
         self, comparison: "PermutationTest | Comparison", history: History, layout: Layout
     ) -> HypothesisTestResult:
         """Return the verdict. Where the labels of stage one chose rows, the exact p-value leaves them in place."""
-        is_blind = self.query == "passive" or self.budget == layout.sizes[0] or history.batch_count == 1
-        held = int(history.batch_ends[0])
-        if is_blind or self.pvalue != "exact":
-            test_result = comparison.test(self.test, self.pvalue)
+        labels_whole_pool = self.budget == layout.sizes[0]
+        has_one_stage = history.batch_count == 1
+        no_label_chose_a_row = self.query == "passive" or labels_whole_pool or has_one_stage
+        if no_label_chose_a_row:
+            return comparison.test(self.test, self.pvalue)
+
+        stage_one_size = int(history.batch_ends[0])
+        if self.pvalue == "exact":
+            test_result = two_stage_test(comparison, self.test, stage_one_size)
         else:
-            test_result = two_stage_test(comparison, self.test, held)
-        if not is_blind and len({*history.labels[:held], *history.earlier_labels}) == 1:
+            test_result = comparison.test(self.test, self.pvalue)
+        training_classes = {*history.labels[:stage_one_size], *history.earlier_labels}
+        if len(training_classes) == 1:
             return replace(test_result, reason="Stage one held a single class, so stage two was picked at random.")
         return test_result
 
@@ -217,8 +236,9 @@ def _ends(scores: np.ndarray, slots: Slots) -> np.ndarray:
 
     # Slots that were skipped may all belong to one end, so each end offers enough for all.
     falling = bimodal_query(scores, min(2 * len(slots), len(scores))).numpy()
+    rising = falling[::-1]
     is_high = slots.weights > 0
     places = np.empty(len(slots), np.int64)
     places[is_high] = falling[: is_high.sum()]
-    places[~is_high] = falling[::-1][: (~is_high).sum()]
+    places[~is_high] = rising[: (~is_high).sum()]
     return places

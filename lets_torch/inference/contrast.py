@@ -11,6 +11,7 @@ import numpy as np
 from ..seeds import stream
 from .significance import counts_at_least
 
+# This only bounds the memory: so many random keys take 32 MiB.
 _VALUES_AT_ONCE = 2**22
 
 
@@ -29,12 +30,14 @@ class Round:
 
     @property
     def observed(self) -> float:
-        return float(self.weights @ self.scores[np.arange(len(self.weights)), self.targets])
+        """The weighted sum with every label in its own slot."""
+        slots = np.arange(len(self.weights))
+        return float(self.weights @ self.scores[slots, self.targets])
 
     @property
     def variance(self) -> float:
-        """Of the sum, over all permutations."""
-        aimed = self.weights[:, None] * np.eye(self.scores.shape[1])[self.targets]
+        """The variance of the weighted sum over all permutations within strata."""
+        weights_by_target = self.weights[:, None] * np.eye(self.scores.shape[1])[self.targets]
         _, firsts, blocks, sizes = np.unique(self.strata, return_index=True, return_inverse=True, return_counts=True)
 
         def block_sums(values: np.ndarray) -> np.ndarray:
@@ -45,11 +48,14 @@ class Round:
         # Measured from a block's first label, labels that agree have exactly no spread.
         gaps = self.scores - self.scores[firsts][blocks]
         centred = gaps - (block_sums(gaps) / sizes[:, None])[blocks]
-        weights, scores = (block_sums(each[:, :, None] * each[:, None]) for each in (aimed, centred))
-        return float((weights * scores).sum((1, 2)) @ (1 / (sizes - 1)))
+        # Both have the shape (blocks, targets, targets).
+        weight_products = block_sums(weights_by_target[:, :, None] * weights_by_target[:, None])
+        score_products = block_sums(centred[:, :, None] * centred[:, None])
+        block_totals = (weight_products * score_products).sum((1, 2))
+        return float(block_totals @ (1 / (sizes - 1)))
 
     def shuffled_sums(self, permutations: int, seed: int) -> np.ndarray:
-        """Return the sum under each of so many random permutations. They do not depend on any other round."""
+        """Return the sums (permutations,) under random permutations, which do not depend on any other round."""
         rng = stream(seed, "round", self.number)
         size = len(self.weights)
         order = self.strata.argsort(kind="stable")
@@ -59,8 +65,10 @@ class Round:
         step = max(1, _VALUES_AT_ONCE // max(1, size))
         for start in range(0, permutations, step):
             # Each line of keys sorts the labels into the slots, and keeps the blocks apart.
-            keys = rng.random((min(step, permutations - start), size)) + 2 * blocks
-            sums.append(scores[keys.argsort(1), self.targets[order]] @ self.weights[order])
+            count = min(step, permutations - start)
+            keys = rng.random((count, size)) + 2 * blocks
+            permuted_scores = scores[keys.argsort(1), self.targets[order]]
+            sums.append(permuted_scores @ self.weights[order])
         return np.concatenate(sums)
 
 
@@ -71,13 +79,13 @@ def permuted_sums(rounds: Sequence[Round], permutations: int, seed: int) -> np.n
 
 
 def running_scores(sums: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """For `sums` (arrangements, rounds): the standardised total after each round, or zero while it cannot vary."""
+    """Return the standardised running total of `sums` (arrangements, rounds), or zero while it cannot vary."""
     spreads = np.sqrt(variances.cumsum())
     return sums.cumsum(1) / np.where(spreads > 0, spreads, np.inf)
 
 
 def staged_pvalue(statistics: np.ndarray, levels: np.ndarray) -> tuple[float, bool]:
-    """The p-value of the first line of `statistics` (arrangements, looks), and whether it has stopped.
+    """Return the p-value of the first line of `statistics` (arrangements, looks), and whether it has stopped.
 
     `levels` is the alpha-spending function: the cumulative alpha at each look. At a look, the most extreme arrangements
     that are left stop, until that share of all has stopped. Those that stopped sooner count as more extreme. All lines
@@ -86,7 +94,8 @@ def staged_pvalue(statistics: np.ndarray, levels: np.ndarray) -> tuple[float, bo
     running = np.ones(len(statistics), bool)
     stopped = 0
     for look, level in enumerate(levels):
-        if level == 0 and look < len(levels) - 1:
+        is_last_look = look == len(levels) - 1
+        if level == 0 and not is_last_look:
             continue
         ranks = stopped + counts_at_least(statistics[running, look])
         stops = ranks / len(statistics) <= level

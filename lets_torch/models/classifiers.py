@@ -20,7 +20,7 @@ from .gaussian_process import Fit
 if TYPE_CHECKING:
     from .network import PosteriorNetwork
 
-# After these, no random batch should be stored for good.
+# These errors say nothing about the labels. They are raised, since a fallback to random rows would be stored for good.
 _FAULTS_OF_THE_MACHINE = (MemoryError, OSError, ImportError, torch.OutOfMemoryError, torch.AcceleratorError)
 
 Preprocessing = Callable[[Any], torch.Tensor]
@@ -37,7 +37,7 @@ class FittedNetwork:
         from .network_training import fit_network
 
         build = classifier if builds_layers(classifier) else None
-        self._training = rows, labels, seed, build
+        self._training = (rows, labels, seed, build)
         self._network = fit_network(*self._training)
 
     def scores(self, rows: torch.Tensor) -> np.ndarray:
@@ -55,7 +55,9 @@ class FittedNetwork:
     def even_odds(self) -> float:
         """The score at which both labels are equally likely."""
         slope = float(self._calibrated.slope)
-        return -float(self._calibrated.intercept) / slope if slope else 0.0
+        if not slope:
+            return 0.0
+        return -float(self._calibrated.intercept) / slope
 
     def model(self, preprocessing: Preprocessing) -> "PosteriorNetwork":
         """Return the calibrated network, which from now on takes the rows that `preprocessing` takes."""
@@ -72,7 +74,10 @@ class FittedEstimator:
     def __init__(self, classifier: Any, rows: torch.Tensor, labels: np.ndarray, seed: int) -> None:
         from sklearn.exceptions import ConvergenceWarning
 
-        self._estimator = _named(classifier) if isinstance(classifier, str) else _seeded_copy(classifier, seed)
+        if isinstance(classifier, str):
+            self._estimator = _named(classifier)
+        else:
+            self._estimator = _seeded_copy(classifier, seed)
         with warnings.catch_warnings():
             # A loose fit costs at most a little power.
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -110,6 +115,8 @@ def fit_classifier(classifier: Any, rows: torch.Tensor, labels: np.ndarray, seed
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ClassifierFit(Fit):
+    """Scores by position, with the `fitted` classifier that gave them."""
+
     fitted: Fitted
 
 
@@ -138,7 +145,8 @@ class Classifier:
     def fit(self, positions: np.ndarray, responses: np.ndarray) -> Fit | None:
         """Return raw scores by position, higher for label 1. Measurements are cut at their median."""
         labels = (responses > 0).astype(np.int64)
-        if labels.all() or not labels.any():
+        has_both_classes = labels.any() and not labels.all()
+        if not has_both_classes:
             return None
         try:
             with without_autocast(self.pool.device):
@@ -158,7 +166,8 @@ class Classifier:
         # torch reports most faults of a device or its allocator as plain RuntimeErrors. A classifier that cannot fit
         # the labels raises a ValueError, but the caller's own estimator may raise anything.
         is_own_estimator = not isinstance(self.classifier, str) and not _is_network(self.classifier)
-        is_from_torch = isinstance(error, RuntimeError) and not (is_own_estimator and self.pool.device.type == "cpu")
+        may_be_from_estimator = is_own_estimator and self.pool.device.type == "cpu"
+        is_from_torch = isinstance(error, RuntimeError) and not may_be_from_estimator
         return is_from_torch or isinstance(error, _FAULTS_OF_THE_MACHINE)
 
     @cached_property
@@ -166,8 +175,11 @@ class Classifier:
         return self.pool.hint_scores().to(self.pool.device)
 
     def _rows(self, positions: np.ndarray | slice) -> torch.Tensor:
+        """Return the standardised rows (n, d + h) at these positions, with the h hints as their last columns."""
         rows = self.pool.take(self.pool.order[positions])
-        return rows if self.pool.hint is None else torch.cat([rows, self._hint[positions]], 1)
+        if self.pool.hint is None:
+            return rows
+        return torch.cat([rows, self._hint[positions]], 1)
 
 
 def _as_array(rows: torch.Tensor) -> np.ndarray:
@@ -178,7 +190,9 @@ def _named(name: str) -> Any:
     from sklearn.linear_model import LogisticRegression
     from sklearn.svm import SVC
 
-    return LogisticRegression(max_iter=500) if name == "logistic" else SVC()
+    if name == "logistic":
+        return LogisticRegression(max_iter=500)
+    return SVC()
 
 
 def _seeded_copy(classifier: Any, seed: int) -> Any:
@@ -193,6 +207,7 @@ def _seeded_copy(classifier: Any, seed: int) -> Any:
 
 
 def _raw_scores(estimator: Any, rows: np.ndarray) -> np.ndarray:
+    """Return scores (n,) for the rows (n, d), which are positive where label 1 is the likelier."""
     if hasattr(estimator, "decision_function"):
         return np.ravel(estimator.decision_function(rows))
     if hasattr(estimator, "predict_proba"):

@@ -143,6 +143,7 @@ class _RobustColumns(nn.Module):
         """Return each value's bin, which goes by the signed root of its distance from the column's median."""
         gaps = clipped - self.medians
         roots = gaps.abs().div_(2 * self.clip).sqrt_().copysign_(gaps)
+        # The roots lie between -1 and 1, and that range is spread over the bins.
         return roots.add_(1).mul_((_RANK_BINS - 1) / 2).round_().long()
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
@@ -175,7 +176,8 @@ class _Eigenmaps(nn.Module):
 
         # One link in the whole sample is the weakest tie that the graph can tell from none.
         laplacian_values = 1 - values.clamp_max(1) + self.links_per_row / size
-        scales = inverse_root(values.float()) * laplacian_values.rsqrt() * (values > _NEGLIGIBLE_EIGENVALUE)
+        is_above_rounding = values > _NEGLIGIBLE_EIGENVALUE
+        scales = inverse_root(values.float()) * laplacian_values.rsqrt() * is_above_rounding
         self.vectors = nn.Buffer((inverse_root_degrees[:, None] * vectors * scales).float())
 
     def _nearest(self, rows: torch.Tensor) -> torch.Tensor:

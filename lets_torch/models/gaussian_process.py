@@ -62,7 +62,10 @@ class GaussianProcesses:
         The probability of process k is proportional to its prior weight times N(targets; 0, C_k), where C_k is its
         covariance of the labelled rows. Its posterior mean at x is k(x, rows) C_k^-1 targets.
         """
-        fitted = np.linspace(0, positions.shape[1] - 1, min(positions.shape[1], MOST_FITTED)).round().astype(np.int64)
+        # Too many labels are thinned evenly.
+        label_count = positions.shape[1]
+        fitted_count = min(label_count, MOST_FITTED)
+        fitted = np.linspace(0, label_count - 1, fitted_count).round().astype(np.int64)
         positions = positions[:, fitted]
         observed = self._exactly(targets[:, None, fitted, None])
         with without_autocast(self._device):
@@ -70,11 +73,14 @@ class GaussianProcesses:
             exact_rows = rows.to(self._exact_device).double()
             loadings = self._loadings(exact_rows)
             factors = torch.linalg.cholesky_ex(self._label_covariances(rows, exact_rows, loadings)).L
+            # As in Algorithm 2.1, alpha = C^-1 y, and the log likelihood is -y' alpha / 2 - log det(C) / 2.
             alphas = torch.cholesky_solve(observed, factors)
             half_log_determinants = factors.diagonal(dim1=2, dim2=3).log().sum(2)
-            log_likelihoods = (alphas * observed).sum((2, 3)).mul_(-0.5).sub_(half_log_determinants)
+            quadratic_forms = (alphas * observed).sum((2, 3))
+            log_likelihoods = quadratic_forms.mul_(-0.5).sub_(half_log_determinants)
             alphas = alphas[..., 0]
 
+            # The last process may have a slope in one unknown column. That is a mixture, so it is added separately.
             has_one_column = self._first.column_variance > 0
             if has_one_column:
                 columns = exact_rows[:, :, self._first.columns]
@@ -83,7 +89,9 @@ class GaussianProcesses:
                 log_likelihoods[:, -1].add_(gains)
                 alphas[:, -1].sub_(correction)
 
-            weights = (log_likelihoods + self._exactly(np.log(self._first.prior_weights))).softmax(1)
+            # Average the processes by their posterior probabilities.
+            log_priors = self._exactly(np.log(self._first.prior_weights))
+            weights = (log_likelihoods + log_priors).softmax(1)
             alphas = alphas * weights[:, :, None]
             slopes = (alphas[:, :, None] @ loadings).sum((1, 2))
             if has_one_column:
@@ -109,6 +117,7 @@ class GaussianProcesses:
             return torch.baddbmm(prior[:, count:, count:], explained.mT, explained, alpha=-1)
 
     def _exactly(self, values: object) -> torch.Tensor:
+        """Return the values as a float64 tensor, on the device that does the factorisations."""
         return torch.from_numpy(np.array(values, np.float64)).to(self._exact_device)
 
     def _by_pool(self, values: torch.Tensor) -> torch.Tensor:
@@ -118,7 +127,8 @@ class GaussianProcesses:
     def _rows(self, positions: np.ndarray) -> torch.Tensor:
         """Return the features (S, n, m) at the `positions` (S, n)."""
         _, size, width = self._features.shape
-        places = torch.from_numpy((positions + size * self._pool_of_study[:, None]).ravel()).to(self._device)
+        pool_starts = size * self._pool_of_study[:, None]
+        places = torch.from_numpy((positions + pool_starts).ravel()).to(self._device)
         return self._features.flatten(0, 1).index_select(0, places).view(*positions.shape, width)
 
     def _loadings(self, rows: torch.Tensor) -> torch.Tensor:
@@ -164,10 +174,10 @@ class GaussianProcesses:
     def _fits(
         self, rows: torch.Tensor, slopes: torch.Tensor, coefficients: torch.Tensor, weights: torch.Tensor, detailed: int
     ) -> list[Fit]:
-        """Score every x of the pool by x' slopes + the sum of coefficient x Gaussian kernel over the labelled `rows`.
+        """Return a fit for each study, with a score for every row x of the pool.
 
-        `slopes` is (S, m) and `coefficients` (S, G, n). Beyond the first `detailed` positions, that sum is replaced by
-        its mean.
+        The score is x' slopes + the sum of coefficient * Gaussian kernel over the labelled `rows`. `slopes` is (S, m)
+        and `coefficients` (S, G, n). Beyond the first `detailed` positions, that sum is replaced by its mean.
         """
         size = self._features.shape[1]
         slopes = slopes.float().to(self._device)
@@ -177,7 +187,8 @@ class GaussianProcesses:
         tile = _CPU_TILE if rows.is_cpu else _ACCELERATOR_TILE
         for part in chunks(sums.shape[2], coefficients.numel(), tile):
             for numbers, gaussians in self._gaussians(rows, self._features[:, part]):
-                sums[:, :, part].add_(coefficients[:, numbers].flatten(1)[:, None] @ gaussians.flatten(1, 2))
+                own_coefficients = coefficients[:, numbers].flatten(1)[:, None]
+                sums[:, :, part].add_(own_coefficients @ gaussians.flatten(1, 2))
         scores[:, :detailed].add_(sums[:, 0])
         if size > detailed:
             scores[:, detailed:].add_(sums.mean(2))
@@ -188,7 +199,9 @@ class GaussianProcesses:
 
 def _stacked(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     """Return the tensors along a new first axis. A lone one, which may be large, is not copied."""
-    return tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))
+    if len(tensors) == 1:
+        return tensors[0][None]
+    return torch.stack(list(tensors))
 
 
 def _squared_distances(rows: torch.Tensor, others: torch.Tensor) -> torch.Tensor:
@@ -210,7 +223,8 @@ def _one_column_fit(
     moments = (alphas[:, None] @ columns)[:, 0]
     precisions = (columns * solved).sum(1) + 1 / variances
     slopes = moments / precisions
-    gains = (moments * slopes - (variances * precisions).log()) / 2
-    mean_slopes = slopes * gains.softmax(1)
-    mean_gain = gains.logsumexp(1) - math.log(gains.shape[1])
-    return mean_gain, mean_slopes, (solved @ mean_slopes[:, :, None])[..., 0]
+    log_bayes_factors = (moments * slopes - (variances * precisions).log()) / 2
+    mean_slopes = slopes * log_bayes_factors.softmax(1)
+    gain = log_bayes_factors.logsumexp(1) - math.log(log_bayes_factors.shape[1])
+    correction = (solved @ mean_slopes[:, :, None])[..., 0]
+    return gain, mean_slopes, correction

@@ -16,6 +16,8 @@ from .feature_map import FeatureMap, inverse_root
 # The 80,000 pairs among this many rows place even the 0.4% quantile of the distances well.
 _QUANTILE_ROWS = 400
 _MEDIAN = 0.5
+# Two rows count as equal if their squared distance is below this share of the largest, which allows for float32.
+_NEGLIGIBLE_SQUARE_SHARE = 1e-5
 
 
 @dataclass(frozen=True, order=True)
@@ -29,9 +31,9 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Prior:
-    """A Gaussian process with the kernel x' `linear` x + the sum of amplitude^2 x Gaussian kernel.
+    """A Gaussian process with the kernel x' `linear` x + the sum of amplitude^2 * Gaussian kernel.
 
-    With `column_variance`, one column, and nobody knows which, has a slope of that variance besides.
+    With `column_variance`, one unknown column has a further slope, with that prior variance.
     """
 
     weight: float
@@ -76,7 +78,8 @@ class PoolKernels:
         widths: list[float] = []
         for (start, stop), kernels in groupby(self.gaussians, lambda kernel: (kernel.start, kernel.stop)):
             quantiles = [kernel.quantile for kernel in kernels]
-            self.spans.append((slice(start, stop), slice(len(widths), len(widths) + len(quantiles))))
+            kernel_numbers = slice(len(widths), len(widths) + len(quantiles))
+            self.spans.append((slice(start, stop), kernel_numbers))
             widths += _squared_widths(mapped.sample[:_QUANTILE_ROWS, start:stop], quantiles)
         self.rates = (-1 / torch.tensor(widths, dtype=torch.float32)).to(pool.device)
 
@@ -84,7 +87,8 @@ class PoolKernels:
         self.variances = torch.tensor(amplitudes, dtype=torch.float64).square().to(pool.exact_device)
         linear = torch.stack([process.linear for process in processes])
         self.linear = linear.to(pool.exact_device)
-        self.prior_spreads = self._spreads(torch.tensordot(torch.from_numpy(self.prior_weights), linear, 1))
+        mean_linear = torch.tensordot(torch.from_numpy(self.prior_weights), linear, 1)
+        self.prior_spreads = self._spreads(mean_linear)
 
     @property
     def shape(self) -> tuple[object, ...]:
@@ -92,6 +96,7 @@ class PoolKernels:
         return self.features.shape, *self.gaussians, *self.priors, self.column_variance > 0, *self.prior_weights
 
     def _spreads(self, linear: torch.Tensor) -> np.ndarray:
+        """Return sqrt(x' linear x) for each position x, as an array (N,)."""
         linear = linear.float().to(self.features.device)
         variances = []
         with without_autocast(self.features.device):
@@ -104,7 +109,7 @@ class PoolKernels:
 def _squared_widths(points: torch.Tensor, quantiles: list[float]) -> list[float]:
     """Return these quantiles of the squared distance between two `points` (r, d) that are not equal."""
     squares = torch.pdist(points).square().numpy()
-    apart = squares[squares > 1e-5 * squares.max(initial=0)]
+    apart = squares[squares > _NEGLIGIBLE_SQUARE_SHARE * squares.max(initial=0)]
     if not len(apart):
         return [1.0] * len(quantiles)
     return np.quantile(apart, quantiles, method="lower").tolist()
@@ -124,8 +129,10 @@ def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -
         if power:
             values, vectors = leading_eigenpairs(own, len(own))
             shape = vectors * values**power @ vectors.T
+        mean_variance = (shape * own).sum()
+        scale = amplitude * inverse_root(mean_variance)
         covariance = torch.zeros_like(moments)
-        covariance[block, block] = shape * (amplitude * inverse_root((shape * own).sum())) ** 2
+        covariance[block, block] = shape * scale**2
         return covariance
 
     intercept = linear(blocks["intercept"], hyper.intercept)
@@ -144,8 +151,9 @@ def priors(mapped: FeatureMap, views: tuple[int, ...], hyper: Hyperparameters) -
         found[f"local {quantile}"] = Prior(local_weight, intercept, local)
     if mapped.keeps_columns:
         for count, stop in zip(views, accumulate(views), strict=True):
-            own = {Gaussian(stop - count, stop, _MEDIAN): hyper.amplitude}
-            found[f"view {stop}"] = Prior(hyper.view_weight, intercept + linear(slice(stop - count, stop)), own)
+            start = stop - count
+            own = {Gaussian(start, stop, _MEDIAN): hyper.amplitude}
+            found[f"view {stop}"] = Prior(hyper.view_weight, intercept + linear(slice(start, stop)), own)
         widest = moments.diagonal()[columns].max()
         variance = float(hyper.amplitude * inverse_root(widest)) ** 2
         found["one column"] = Prior(hyper.column_weight, intercept, column_variance=variance)

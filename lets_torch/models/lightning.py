@@ -1,4 +1,4 @@
-"""Run Lightning as a guest: no banner, no files, and the process left as it was found."""
+"""Run Lightning without side effects: no banner, no files, and the process left as it was found."""
 
 import logging
 import os
@@ -17,6 +17,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+# A shell reports this exit status for a process that SIGTERM ended.
 _TERMINATED = 128 + signal.SIGTERM
 # These log only what the caller has asked for, such as a profile.
 _INVITED_LOGGERS = ("pytorch_lightning.callbacks", "pytorch_lightning.profilers")

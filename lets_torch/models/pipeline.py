@@ -4,7 +4,10 @@ from sklearn.pipeline import Pipeline
 
 
 class FittedPipeline(Pipeline):
-    """Its steps were fitted beforehand. A plain one would ask the last, and fail if that is no `BaseEstimator`."""
+    """A pipeline whose steps were fitted beforehand.
+
+    A plain `Pipeline` asks its last step whether it is fitted, and fails if that step is not a `BaseEstimator`.
+    """
 
     def __sklearn_is_fitted__(self) -> bool:
         return True

@@ -14,7 +14,8 @@ def platt_scaling(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float]
     zeros = len(labels) - ones
     targets = np.where(labels, (ones + 1) / (ones + 2), 1 / (zeros + 2))
     # scikit-learn 1.10 replaces C by its inverse, alpha.
-    penalty = {"alpha": 1e-6} if "alpha" in LogisticRegression().get_params() else {"C": 1e6}
+    has_alpha = "alpha" in LogisticRegression().get_params()
+    penalty = {"alpha": 1e-6} if has_alpha else {"C": 1e6}
     # Each row enters twice, as a one and as a zero, weighted by its target.
     model = LogisticRegression(**penalty).fit(
         np.tile(scores.astype(float), 2)[:, None],

@@ -20,6 +20,7 @@ from .covariate_basis import CovariateBasis
 from .outliers import ColumnOutliers, RowName, find_outliers, outlier_notes
 from .ranks import midranks
 
+# The fingerprint that salts the seed reads only this many rows. Another number would change every pool's shuffle.
 _FINGERPRINT_ROWS = 48
 # In standard deviations of the outlier's column. These are judgements: a mark has to show beside the other columns,
 # and must not outweigh them.
@@ -89,6 +90,7 @@ class Pool:
             least, most = extremes.cpu().numpy()
             self.outliers = find_outliers(self.rows, least, most)
         if self.outliers:
+            # The moments are taken again, now with each outlier replaced by its column's median.
             self.centre, spread, _ = self._moments()
         scale = self._scale_for(spread)
         self.scale = scale.masked_fill(scale == 0, 1)
@@ -196,7 +198,8 @@ class Pool:
         pool.basis = basis
         pool.hint = hint
         pool.views = views
-        if not strata.any() and basis is None:
+        has_nothing_to_remove = not strata.any() and basis is None
+        if has_nothing_to_remove:
             return pool
         pool.strata = strata
         pool.residualiser = Residualiser(self._standardised_chunks(), strata, basis, torch.zeros_like(self.centre))

@@ -57,7 +57,9 @@ def result_of(
 
     decided = dict(vars(test_result))
     column_pvalues = decided.pop("column_pvalues", {})
-    columns = _columns_frame(ledger, column_pvalues, names, origins) if design.confirming_labels else None
+    columns = None
+    if design.confirming_labels:
+        columns = _columns_frame(ledger, column_pvalues, names, origins)
 
     adjusted_for: tuple[str, ...] = ()
     if covariates is not None:
@@ -116,7 +118,10 @@ def _columns_frame(
         if name in rows:
             name = f"{name} ({kind})"
         # A view's columns were combined to fit the labels, so it has no direction of its own.
-        rows[name] = (pvalue, pvalue <= ledger.design.alpha, kind, feature, 0 if kind == "view" else direction, label)
+        if kind == "view":
+            direction = 0
+        is_confirmed = pvalue <= ledger.design.alpha
+        rows[name] = (pvalue, is_confirmed, kind, feature, direction, label)
 
     headings = ["pvalue", "confirmed", "kind", "feature", "direction", "label"]
     frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column"), headings, dtype=object)

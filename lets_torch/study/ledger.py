@@ -1,4 +1,7 @@
-"""Ask and tell in memory. The oracle loop, the study on disk and all simulations run on this."""
+"""The record, in memory, of the rows that a study has asked for and the labels that it was told.
+
+The oracle loop, the study on disk and all simulations run on this.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -148,7 +151,9 @@ class Ledger:
         """Whether the test needs no more labels."""
         if self.estimating_batch:
             return True
-        return not self.batch_is_open and not len(self._next_batch(self.history()))
+        if self.batch_is_open:
+            return False
+        return len(self._next_batch(self.history())) == 0
 
     @property
     def rows_left(self) -> int:
@@ -200,6 +205,7 @@ class Ledger:
         replace(self.design, budget=budget).check_layout(self.layout)
 
     def _latest_batch(self) -> list[Query]:
+        """Return the queries of the latest batch, without reading those before it."""
         latest = self.batch_count - 1
         start = len(self.queries)
         while start and self.queries[start - 1].batch == latest:
@@ -323,9 +329,9 @@ class Ledger:
         kind = self.design.label_kind
         if self.fixed_classes or kind == "numeric":
             return list(self.fixed_classes)
-        standing = [query.label for query in self.queries if answers.get(query.row, query.label) == query.label]
-        new = [label for label, _ in Counter(answers.values()).most_common()]
-        distinct = dict.fromkeys([*self.earlier.values(), *standing, *new])
+        unchanged = [query.label for query in self.queries if answers.get(query.row, query.label) == query.label]
+        commonest_first = [label for label, _ in Counter(answers.values()).most_common()]
+        distinct = dict.fromkeys([*self.earlier.values(), *unchanged, *commonest_first])
         classes = [label for label in distinct if label is not None]
         return classes[:2] if kind == "binary" else classes
 
@@ -405,7 +411,8 @@ def run_together(
     while running:
         requests = {}
         for study in running:
-            request = ledgers[study].request(partial(selectors.__getitem__, study))
+            lazy_selector = partial(selectors.__getitem__, study)
+            request = ledgers[study].request(lazy_selector)
             if request is not None:
                 requests[study] = request
         running = list(requests)
@@ -440,7 +447,7 @@ def classes_in_order(told: Sequence[Query], earlier: Mapping[int, Label]) -> lis
 
 
 def _stand_ins(batch: Sequence[Query], is_matched: bool) -> dict[int, int]:
-    """Return `stand_ins` for the queries of one batch."""
+    """Return, for each slot of one batch that a spare takes over, the slot of that spare."""
     holders = list({query.slot: query for query in batch}.values())
     skipped = {query.slot for query in holders if query.skipped}
     if not skipped or not any(query.is_spare for query in holders):

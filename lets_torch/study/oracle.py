@@ -246,7 +246,7 @@ class _Buyer:
         return [self._bought[position] for position in positions]
 
     def _warn_if_known_is_misused(self) -> None:
-        """A test that is resumed goes through all its old labels before it needs a new one."""
+        """Warn if labels in `known` are still unused: a resumed test uses them all before it needs a new one."""
         count = len(self._known_but_not_asked)
         if count:
             self._known_but_not_asked.clear()
@@ -256,6 +256,7 @@ class _Buyer:
             )
 
     def _warn_if_looked_up_by_index(self) -> None:
+        """Warn if the oracle seems to have used `labels.loc[rows]` where it needed `labels.iloc[rows]`."""
         index = index_of(self._answer)
         is_indexed_by_positions = index is not None and index.tolist() == self._asked.tolist()
         if is_indexed_by_positions and self._source.could_mean_others(index):
@@ -321,6 +322,7 @@ class _KeptFeatures:
         self._first_checksum = self._checksum()
 
     def features(self) -> Features:
+        """Return the features, or refuse if they were changed in place since the test."""
         if self._checksum() != self._first_checksum:
             raise ValueError("The features have been changed in place since the test. Restore them, or pass a copy.")
         return self._features
