@@ -62,9 +62,17 @@ def diagnose(features: Features) -> list[Note]:
     # Rows may well repeat if their subjects are known, or have just been pointed out.
     has_subjects = features.metadata.subjects is not None or Role.SUBJECT in roles.values()
     if not has_subjects:
-        found = (_row_warnings(features, part, where) for where, part in _parts_of_a_row(features, sample, roles))
-        warnings += next(filter(None, found), [])
+        warnings += _first_row_warnings(features, sample, roles)
     return warnings
+
+
+def _first_row_warnings(features: Features, sample: Sample, roles: dict[Title, Role]) -> list[Note]:
+    """Return the warning for the first part of a row in which rows repeat, or an empty list if there is none."""
+    for where, part in _parts_of_a_row(features, sample, roles):
+        warnings = _row_warnings(features, part, where)
+        if warnings:
+            return warnings
+    return []
 
 
 def _parts_of_a_row(features: Features, sample: Sample, roles: dict[Title, Role]) -> Iterator[tuple[str, Sample]]:
@@ -130,7 +138,8 @@ def _row_warnings(features: Features, sample: Sample, where: str) -> list[Note]:
         count = f"{len(copies):,} of the {len(sample.rows):,} rows"
         if len(sample.rows) < len(features.values):
             count += " examined"
-        finding = f"{count} duplicate another row{where}, {example(copies[copies[:, 0].argmin()])}"
+        earliest_pair = copies[copies[:, 0].argmin()]
+        finding = f"{count} duplicate another row{where}, {example(earliest_pair)}"
         return [Note.warning(f"{finding}. Copies {FALSE_ALARM}. Remove them, or {remedy}.")]
 
     near_copies = _near_copies(sample.cells, _within_strata(sample.scores, features, sample.rows))
@@ -152,9 +161,12 @@ def _neighbourhood(features: Features, sample: Sample) -> Sample:
     spreads = sample.cells.std(0)
     weights = np.divide(1, spreads**2, out=np.zeros_like(spreads), where=spreads > 0)
     centre = sample.cells[len(sample.cells) // 2]
-    distances = np.concatenate([np.square(features.cells(run, sample.columns) - centre) @ weights for run in runs])
-    nearest = np.argpartition(distances, min(MOST_SAMPLED_ROWS, len(distances) - 1))[:MOST_SAMPLED_ROWS]
-    return Sample.at(features, np.sort(rows_in(runs)[nearest]), sample.columns)
+    distances_by_run = [np.square(features.cells(run, sample.columns) - centre) @ weights for run in runs]
+    distances = np.concatenate(distances_by_run)
+    cutoff = min(MOST_SAMPLED_ROWS, len(distances) - 1)
+    nearest = np.argpartition(distances, cutoff)[:MOST_SAMPLED_ROWS]
+    nearest_rows = np.sort(rows_in(runs)[nearest])
+    return Sample.at(features, nearest_rows, sample.columns)
 
 
 def _copies(cells: np.ndarray) -> np.ndarray:
@@ -280,7 +292,10 @@ def _is_autocorrelated(cells: np.ndarray, scores: np.ndarray) -> bool:
     if is_judged.sum() < 3:
         # Among so few, the column that the rows were sorted by is no minority. It seldom both rises and falls.
         steps = np.diff(cells, axis=0)
-        is_judged &= np.minimum((steps > 0).mean(0), (steps < 0).mean(0)) > 1 / 4
+        share_rising = (steps > 0).mean(0)
+        share_falling = (steps < 0).mean(0)
+        rises_and_falls = np.minimum(share_rising, share_falling) > 1 / 4
+        is_judged &= rises_and_falls
     if not is_judged.any():
         return False
     shortfalls = (to_further - to_next)[:, is_judged] / to_further.mean(0)[is_judged]  # (starts, d)

@@ -15,7 +15,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from functools import cached_property
 
 import numpy as np
@@ -113,6 +113,7 @@ def _is_index(stack: Stack, name: str) -> bool:
 
 
 def _is_index_of_sheet(sheet: Sheet, name: str) -> bool:
+    """Return whether a column's mark, name or position suggests an index, and its values bear that out."""
     is_file = not sheet.is_frame
     is_marked = name in sheet.row_names
     if is_marked and not is_file:
@@ -122,18 +123,23 @@ def _is_index_of_sheet(sheet: Sheet, name: str) -> bool:
     is_reset_index = names.is_reset_index_name(name)
     is_counter = is_file and names.is_counter_name(name)
     is_first = is_file and name == next(iter(sheet.columns)) and len(sheet.lines) >= _FEWEST_ROWS_IN_READING
-    if not (is_marked or is_nameless or is_reset_index or is_counter or is_first):
+    may_be_index = is_marked or is_nameless or is_reset_index or is_counter or is_first
+    if not may_be_index:
         return False
+
     values = _numbers_or_none(sheet, name)
     if values is None:
         return (is_marked or is_nameless) and _is_unique(sheet, name)
     if is_nameless:
         return is_marked or _is_whole(values)
     if is_marked or is_reset_index:
-        return _counts_up(values) or (len(values) >= _FEWEST_TO_COUNT and _is_unique(sheet, name))
+        has_enough_rows = len(values) >= _FEWEST_TO_COUNT
+        return _counts_up(values) or (has_enough_rows and _is_unique(sheet, name))
     if is_counter:
         return _looks_like_row_numbers(values)
-    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    # Only its position speaks for this column, so it must number every row.
+    starts_a_count = values[0] in (0, 1)
+    return starts_a_count and bool((np.diff(values) == 1).all())
 
 
 def _numbers_or_none(sheet: Sheet, name: str) -> np.ndarray | None:
@@ -167,6 +173,16 @@ def has_repeats(stack: Stack, name: str) -> bool:
     return False
 
 
+class _IdEvidence(IntEnum):
+    """Why a column may hold the ids, with the strongest reason first."""
+
+    CALLED_ID = auto()
+    MARKED_AS_ROW_NAMES = auto()
+    NAME_SAYS_ID = auto()
+    NAME_SUGGESTS_ID = auto()
+    ONLY_AN_INDEX = auto()
+
+
 def id_candidates(stack: Stack, columns: Sequence[str], indexes: Collection[str], drops_text: bool) -> list[str]:
     """Return those of a file's `columns` that identify its rows, the likeliest first.
 
@@ -178,15 +194,15 @@ def id_candidates(stack: Stack, columns: Sequence[str], indexes: Collection[str]
         if not is_plausible or not all(_is_unique(sheet, own) for sheet, own in stack.parts(name)):
             continue
         if name_key(name) == "id":
-            ranks[name] = 0
+            ranks[name] = _IdEvidence.CALLED_ID
         elif name in stack.first.row_names and not names.is_saved_index_name(name):
-            ranks[name] = 1
+            ranks[name] = _IdEvidence.MARKED_AS_ROW_NAMES
         elif names.says_id(name):
-            ranks[name] = 2
+            ranks[name] = _IdEvidence.NAME_SAYS_ID
         elif not names.is_id_name(name):
-            ranks[name] = 4
+            ranks[name] = _IdEvidence.ONLY_AN_INDEX
         elif not drops_text or _numbers_or_none(stack.first, name) is not None:
-            ranks[name] = 3
+            ranks[name] = _IdEvidence.NAME_SUGGESTS_ID
     return sorted(ranks, key=lambda name: ranks[name])
 
 
@@ -495,8 +511,16 @@ def _columns_worth_judging(features: Features, sample: Sample) -> Iterator["_Sam
         else:
             continue
         is_other = (sample.columns[:, None] != places).all(1)
-        pool_size = len(features.values)
-        yield _SampledColumn(title, cells, is_text, groups, pool_size, sample.scores, is_other, is_among_counts)
+        yield _SampledColumn(
+            title=title,
+            cells=cells,
+            is_text=is_text,
+            groups=groups,
+            pool_size=len(features.values),
+            scores=sample.scores,
+            is_other=is_other,
+            is_among_counts=is_among_counts,
+        )
 
 
 def _likeliest_columns(cells: np.ndarray, groups: np.ndarray | None) -> np.ndarray:

@@ -156,14 +156,28 @@ class StudyFolder:
         """Return every row that was asked for, in order, as the study's owner may see it."""
         with self.ledger() as (ledger, records):
             queries = ledger.assigned
-            ends = shown_ends(ledger, queries, is_final=records.has_verdict()).tolist()
-            terms = terms_of(ledger, is_final=records.has_verdict())
-            numbers = ledger.batch_numbers
+            is_final = records.has_verdict()
+            ends = shown_ends(ledger, queries, is_final=is_final).tolist()
+            terms = terms_of(ledger, is_final=is_final)
+            batch_numbers = ledger.batch_numbers
             entries = []
             for query, end in zip(queries, ends, strict=True):
-                place = (records.id_of(query.row), query.row, numbers[query.batch], end)
-                answer = (query.label, query.skipped, query.reason, query.purpose)
-                entries.append(Entry(*place, *answer, *terms.get(query.row, Term())))
+                term = terms.get(query.row, Term())
+                entry = Entry(
+                    id=records.id_of(query.row),
+                    row=query.row,
+                    batch=batch_numbers[query.batch],
+                    end=end,
+                    label=query.label,
+                    skipped=query.skipped,
+                    reason=query.reason,
+                    purpose=query.purpose,
+                    block=term.block,
+                    weight=term.weight,
+                    value=term.value,
+                    sought=term.sought,
+                )
+                entries.append(entry)
             return entries
 
     def bought(self) -> dict[int | str, Label]:

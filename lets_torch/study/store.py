@@ -227,9 +227,21 @@ class Records:
         queries = []
         for stored in self._run(f"SELECT {columns} FROM queries ORDER BY number"):
             batch, slot, weight, stratum, target, column, row, label, skipped, reason, is_spare, band_size = stored
-            place = (batch, slot, weight, stratum, target, column, row)
-            answer = (json.loads(label), bool(skipped), reason)
-            queries.append(Query(*place, *answer, bool(is_spare), band_size))
+            query = Query(
+                batch=batch,
+                slot=slot,
+                weight=weight,
+                stratum=stratum,
+                target=target,
+                column=column,
+                row=row,
+                label=json.loads(label),
+                skipped=bool(skipped),
+                reason=reason,
+                is_spare=bool(is_spare),
+                band_size=band_size,
+            )
+            queries.append(query)
         return queries
 
     def save(self, queries: list[Query]) -> None:

@@ -24,39 +24,63 @@ class Term(NamedTuple):
 
 
 def terms_of(ledger: Ledger, *, is_final: bool) -> dict[int, Term]:
-    """Return the term of each label that was contrasted, by row. As with its ends, a batch in progress shows none."""
+    """Return the term of each label that was contrasted, by row.
+
+    Unless the verdict `is_final`, the latest batch has no terms, since a weight shows which end its row came from.
+    """
     design = ledger.design
     history = ledger.history()
     if not is_final:
-        history = history.where(history.batches < ledger.batch_count - 1)
+        latest_batch = ledger.batch_count - 1
+        history = history.where(history.batches < latest_batch)
     values = history.sought_values(design.label_kind)
     if isinstance(design, Adaptive):
-        is_tested = (history.weights != 0) & _in_whole_rounds(design, ledger, history)
-        blocks = np.column_stack([history.batches, ledger.layout.blocks(history)])
-        if not design.resists_drift(ledger.layout):
-            blocks[:] = 0
+        block_keys, is_complete = _adaptive_blocks(design, ledger, history)
         if design.label_kind == "numeric":
+            # A measurement counts by its rank.
             for batch in np.unique(history.batches).tolist():
                 values[history.batches == batch] = history.label_scores(batch, "numeric")[:, 0]
     elif design.is_anytime_valid:
-        blocks = np.column_stack([history.batches, history.slots // 2])
-        _, pairs, sizes = np.unique(blocks, axis=0, return_inverse=True, return_counts=True)
-        is_tested = (history.weights != 0) & (sizes[pairs.ravel()] == 2)
+        block_keys, is_complete = _paired_blocks(history)
     else:
         # The three-stage design counts the edges of a tree, and its statistic is no sum over labels.
         return {}
+    is_tested = (history.weights != 0) & is_complete
 
     weights = history.weights
     if is_mirrored(ledger):
         weights = -weights
         values = 1 - values
-    classes = classes_in_order(ledger.labelled, ledger.earlier) if design.label_kind == "groups" else None
-    numbers = 1 + np.unique(blocks[is_tested], axis=0, return_inverse=True)[1].ravel()
+    classes = None
+    if design.label_kind == "groups":
+        classes = classes_in_order(ledger.labelled, ledger.earlier)
+    _, block_indices = np.unique(block_keys[is_tested], axis=0, return_inverse=True)
+    block_numbers = 1 + block_indices.ravel()
+
     terms = {}
-    for place, number in zip(np.flatnonzero(is_tested), numbers.tolist(), strict=True):
+    for place, block in zip(np.flatnonzero(is_tested), block_numbers.tolist(), strict=True):
+        row = int(history.rows[place])
         sought = classes[history.targets[place]] if classes else None
-        terms[int(history.rows[place])] = Term(number, float(weights[place]), float(values[place]), sought)
+        terms[row] = Term(block, float(weights[place]), float(values[place]), sought)
     return terms
+
+
+def _adaptive_blocks(design: Adaptive, ledger: Ledger, history: History) -> tuple[np.ndarray, np.ndarray]:
+    """Return keys (labels, 2) that are equal within a block, and a mask (labels,) of the labels in whole rounds."""
+    is_complete = _in_whole_rounds(design, ledger, history)
+    block_keys = np.column_stack([history.batches, ledger.layout.blocks(history)])
+    if not design.resists_drift(ledger.layout):
+        # All the labels form one block.
+        block_keys[:] = 0
+    return block_keys, is_complete
+
+
+def _paired_blocks(history: History) -> tuple[np.ndarray, np.ndarray]:
+    """Return keys (labels, 2) that are equal within a pair, and a mask (labels,) of the labels whose partner is in."""
+    block_keys = np.column_stack([history.batches, history.slots // 2])
+    _, pair_of_label, pair_sizes = np.unique(block_keys, axis=0, return_inverse=True, return_counts=True)
+    has_partner = pair_sizes[pair_of_label.ravel()] == 2
+    return block_keys, has_partner
 
 
 def _in_whole_rounds(design: Adaptive, ledger: Ledger, history: History) -> np.ndarray:

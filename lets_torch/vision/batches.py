@@ -59,12 +59,15 @@ class WholeBatch:
     def on_device(self, start: int, stop: int) -> list[torch.Tensor]:
         """Return the images `order[start:stop]` in each form, as (n, channels, height, width)."""
         uploaded = []
+        # The position in `order` of the stack's first image.
+        offset = 0
         for stack in self.stacks:
-            wanted = stack[max(start, 0) : max(stop, 0)]
+            start_in_stack = max(start - offset, 0)
+            stop_in_stack = max(stop - offset, 0)
+            wanted = stack[start_in_stack:stop_in_stack]
             if len(wanted):
                 uploaded.append(upload(wanted, self.device))
-            start -= len(stack)
-            stop -= len(stack)
+            offset += len(stack)
         return [_in_form(uploaded, form) for form in self.forms]
 
 

@@ -152,7 +152,7 @@ class ImageModel(nn.Module):
         return description
 
     def form(self, images: Images, in_colour: bool = False) -> Form:
-        """Return the form in which the model takes these images.
+        """Return the `Form` in which the model takes these images: their channels, size, levels and preprocessing.
 
         With `in_colour`, grey images get three channels even for a model of the caller's own that takes three.
         """
@@ -165,13 +165,20 @@ class ImageModel(nn.Module):
         lacks_colour = form.channels == 1 and first_channels(self.network) == 3
         if may_add_colour and lacks_colour:
             form = replace(form, channels=3)
+
+        # A library's pipeline normalises the images, so it is left out if the caller has done that.
         if preprocessing and preprocessing.takes_pillow and not _are_prepared(images):
-            return _with_preprocessing(replace(form, channels=self.channels), preprocessing)
+            form = replace(form, channels=self.channels)
+            return _with_preprocessing(form, preprocessing)
+
         if images.is_normalised:
-            # The caller has prepared them for this model.
+            # The caller has prepared them for this model, so their values are not rescaled.
             form = replace(form, levels=None)
+        # The caller's own steps before the network always run.
         if preprocessing and not preprocessing.takes_pillow:
             return _with_preprocessing(form, preprocessing)
+
+        # With no preprocessing to run, the images are only stretched.
         if self.size:
             return replace(form, height=self.size, width=self.size)
         return form

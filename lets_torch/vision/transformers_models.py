@@ -133,10 +133,16 @@ def _has_random_pooler(network: Any) -> bool:
     if pooler is None:
         return False
     pooler_biases = _biases(pooler)
-    is_untrained = bool(pooler_biases) and not any(bias.any() for bias in pooler_biases)
+    pooler_is_untrained = bool(pooler_biases) and not _any_nonzero(pooler_biases)
     # A copy of a model has lost the marks of loading, but its other biases still show that it was trained.
-    has_checkpoint = _was_loaded(network) or any(bias.any() for bias in _biases(network))
-    return is_untrained and has_checkpoint and not _was_loaded(pooler)
+    network_is_trained = _was_loaded(network) or _any_nonzero(_biases(network))
+    pooler_was_loaded = _was_loaded(pooler)
+    return network_is_trained and pooler_is_untrained and not pooler_was_loaded
+
+
+def _any_nonzero(tensors: list[torch.Tensor]) -> bool:
+    """Return whether any of the tensors holds a value other than zero."""
+    return any(tensor.any() for tensor in tensors)
 
 
 def _biases(module: nn.Module) -> list[torch.Tensor]:
