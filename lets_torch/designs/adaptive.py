@@ -175,11 +175,12 @@ class Adaptive(Design):
         if has_confirmed:
             return NO_SLOTS
         # Skips may have emptied all the strata of a batch.
-        ahead = (batch for batch in plan[history.batch_count :] if room[batch.strata].any())
-        slots = next(ahead, None)
+        batches_with_room = (batch for batch in plan[history.batch_count :] if room[batch.strata].any())
+        slots = next(batches_with_room, None)
         has_stopped = slots is not None and self.stop_early and self._contrast(history, layout).stops
         if slots is not None and not has_stopped:
-            slots = self._schedule_of(layout).with_spares(int(slots.batches[0]))
+            batch_number = int(slots.batches[0])
+            slots = self._schedule_of(layout).with_spares(batch_number)
             return replace(slots, targets=self._targets(history, len(slots)))
         if not self.confirm:
             return NO_SLOTS
@@ -207,7 +208,8 @@ class Adaptive(Design):
 
     def _test(self, history: History, layout: Layout, selector: LazySelector) -> HypothesisTestResult:
         test_result = self._contrast(history, layout).test_result
-        if not history.columns.any():
+        has_confirming_labels = history.columns.any()
+        if not has_confirming_labels:
             return test_result
         columns = column_pvalues(history, selector(), self.permutations, layout)
         return ColumnTestResult(**vars(test_result), column_pvalues=columns)
@@ -215,7 +217,8 @@ class Adaptive(Design):
     def _contrast(self, history: History, layout: Layout) -> "_Look":
         """Return the test of the rounds that are finished, and whether the study may stop at it."""
         plan = self.plan(layout)
-        history = history.where(history.columns == 0)
+        is_of_main_test = history.columns == 0
+        history = history.where(is_of_main_test)
         finished = [batch for batch in plan[: history.batch_count] if batch.weights.any()]
         rounds = [self._round(history, batch, layout) for batch in finished]
         variances = np.array([each.variance for each in rounds])
@@ -229,8 +232,9 @@ class Adaptive(Design):
         # Row 0 is for the observed labels, and each other row is for a permutation.
         scores = running_scores(sums, variances)
         pvalue, stops = staged_pvalue(scores, self._levels(layout)[: len(rounds)])
-        untested = history.batch_count - len(rounds)
-        trace = np.column_stack([history.batch_ends, [0.0] * untested + scores[0].tolist()])
+        exploring_batches = history.batch_count - len(rounds)
+        statistic_by_batch = [0.0] * exploring_batches + scores[0].tolist()
+        trace = np.column_stack([history.batch_ends, statistic_by_batch])
         reason = None
         tested_labels = sum(len(each.weights) for each in rounds)
         has_untested_labels = tested_labels < np.count_nonzero(history.weights)
@@ -261,7 +265,7 @@ class Adaptive(Design):
         return Round(number, tested.weights, layout.blocks(tested), tested.targets, scores)
 
     def _levels(self, layout: Layout) -> np.ndarray:
-        """Return the share of null studies that may have stopped by the end of each round."""
+        """Return the cumulative alpha (rounds,): the share of null studies that may have stopped by each round."""
         spending = np.array(self._schedule_of(layout).spending)
         if self.stop_early:
             return self.alpha * spending

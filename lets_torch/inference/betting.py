@@ -5,21 +5,26 @@ import numpy as np
 from .significance import SMALLEST_PVALUE
 
 STAKES = np.array([0.15, 0.35, 0.55, 0.7, 0.8, 0.9, 0.95])
-_RESTART_WEIGHT, _FIRST_RESTART = 0.08, 16
+_RESTART_WEIGHT = 0.08
+_FIRST_RESTART = 16
 
 
 def log_e_process(differences: np.ndarray, stakes: np.ndarray = STAKES) -> np.ndarray:
-    """After 0, 1, 2, ... bets: the log of the mean, over `STAKES`, of the product of 1 + stake x difference."""
+    """Return the log wealth (n + 1,) after 0, 1, ..., n bets on the `differences` (n,).
+
+    The wealth is the mean, over the `stakes`, of the product of 1 + stake * difference.
+    """
     growth = np.log1p(np.outer(np.concatenate([[0], differences]), stakes)).cumsum(0)
     best = growth.max(1)
     return best + np.log(np.exp(growth - best[:, None]).mean(1))
 
 
 def log_e_process_with_restarts(differences: np.ndarray) -> np.ndarray:
-    """A mixture of that e-process with others that start at bet 16, 32, 64 and so on, each with half the last weight.
+    """Return the log wealth (n + 1,) of a mixture of e-processes that start at bet 0, 16, 32, 64 and so on.
 
-    Bets made while the score was still wrong then cannot lose everything. Each restart adds a stake that is
-    smaller than the last, since any fixed stake loses on a difference that is small enough.
+    Each restart has half the weight of the one before. Bets made while the score was still wrong then cannot lose
+    everything. Each restart adds a stake that is smaller than the last, since any fixed stake loses on a difference
+    that is small enough.
     """
     total = np.log(1 - _RESTART_WEIGHT) + log_e_process(differences)
     start, weight = _FIRST_RESTART, _RESTART_WEIGHT
@@ -33,5 +38,8 @@ def log_e_process_with_restarts(differences: np.ndarray) -> np.ndarray:
 
 
 def anytime_pvalues(log_e_values: np.ndarray) -> np.ndarray:
-    """One over the greatest e-value so far. By Ville's inequality it is valid however often it is looked at."""
+    """Return one over the greatest e-value so far, for each of the `log_e_values`.
+
+    By Ville's inequality, these p-values are valid however often they are looked at.
+    """
     return np.exp(-np.maximum.accumulate(log_e_values)).clip(SMALLEST_PVALUE, 1)

@@ -40,12 +40,12 @@ class GaussianProcesses:
     """The processes of S studies, whose pools' `kernels` have one `shape`. The work is done on `device`.
 
     If all studies share one pool, its tensors keep a leading axis of one. Factorisations are in float64, and all else
-    is in float32.
+    is in float32. Where a tensor is held in both, the name of the float64 one ends in 64.
     """
 
     def __init__(self, kernels: Sequence[PoolKernels], device: torch.device) -> None:
         self._device = device
-        self._exact_device = float64_device(device)
+        self._float64_device = float64_device(device)
         self._kernels = kernels
         self._first = kernels[0]
         is_shared = all(each is self._first for each in kernels)
@@ -53,8 +53,8 @@ class GaussianProcesses:
         self._pool_of_study = np.arange(len(kernels)) % len(pools)
         self._features = _stacked([each.features for each in pools]).to(device)
         self._rates = _stacked([each.rates for each in pools]).to(device)
-        self._linear = _stacked([each.linear for each in pools]).to(self._exact_device)
-        self._variances = self._first.variances.to(self._exact_device)
+        self._linear = _stacked([each.linear for each in pools]).to(self._float64_device)
+        self._variances = self._first.variances.to(self._float64_device)
 
     def fit(self, positions: np.ndarray, targets: np.ndarray, *, everywhere: bool = False) -> list[Fit]:
         """Return each study's posterior mean, given the standardised `targets` (S, n) at the `positions` (S, n).
@@ -67,12 +67,12 @@ class GaussianProcesses:
         fitted_count = min(label_count, MOST_FITTED)
         fitted = np.linspace(0, label_count - 1, fitted_count).round().astype(np.int64)
         positions = positions[:, fitted]
-        observed = self._exactly(targets[:, None, fitted, None])
+        observed = self._as_float64(targets[:, None, fitted, None])
         with without_autocast(self._device):
             rows = self._rows(positions)
-            exact_rows = rows.to(self._exact_device).double()
-            loadings = self._loadings(exact_rows)
-            factors = torch.linalg.cholesky_ex(self._label_covariances(rows, exact_rows, loadings)).L
+            rows64 = rows.to(self._float64_device).double()
+            loadings = self._loadings(rows64)
+            factors = torch.linalg.cholesky_ex(self._label_covariances(rows, rows64, loadings)).L
             # As in Algorithm 2.1, alpha = C^-1 y, and the log likelihood is -y' alpha / 2 - log det(C) / 2.
             alphas = torch.cholesky_solve(observed, factors)
             half_log_determinants = factors.diagonal(dim1=2, dim2=3).log().sum(2)
@@ -83,21 +83,22 @@ class GaussianProcesses:
             # The last process may have a slope in one unknown column. That is a mixture, so it is added separately.
             has_one_column = self._first.column_variance > 0
             if has_one_column:
-                columns = exact_rows[:, :, self._first.columns]
-                variances = self._exactly([[each.column_variance] for each in self._kernels])
+                columns = rows64[:, :, self._first.columns]
+                variances = self._as_float64([[each.column_variance] for each in self._kernels])
                 gains, column_slopes, correction = _one_column_fit(factors[:, -1], alphas[:, -1], columns, variances)
                 log_likelihoods[:, -1].add_(gains)
                 alphas[:, -1].sub_(correction)
 
             # Average the processes by their posterior probabilities.
-            log_priors = self._exactly(np.log(self._first.prior_weights))
+            log_priors = self._as_float64(np.log(self._first.prior_weights))
             weights = (log_likelihoods + log_priors).softmax(1)
             alphas = alphas * weights[:, :, None]
             slopes = (alphas[:, :, None] @ loadings).sum((1, 2))
             if has_one_column:
                 slopes[:, self._first.columns].addcmul_(weights[:, -1:], column_slopes)
             coefficients = self._variances.T @ alphas
-            detailed = self._features.shape[1] if everywhere else _DETAILED_ROWS
+            pool_size = self._features.shape[1]
+            detailed = pool_size if everywhere else _DETAILED_ROWS
             return self._fits(rows, slopes, coefficients, weights, detailed)
 
     def covariance(self, known: np.ndarray, candidates: np.ndarray, weights: np.ndarray) -> torch.Tensor:
@@ -109,16 +110,16 @@ class GaussianProcesses:
         count = known.shape[1]
         with without_autocast(self._device):
             rows = self._rows(np.hstack([known, candidates]))
-            prior = self._mean_kernel(rows, self._exactly(weights))
+            prior = self._mean_kernel(rows, self._as_float64(weights))
             among_known = prior[:, :count, :count]
             among_known.diagonal(dim1=1, dim2=2).add_(1)
             factors = torch.linalg.cholesky_ex(among_known).L
             explained = torch.linalg.solve_triangular(factors, prior[:, :count, count:], upper=False)
             return torch.baddbmm(prior[:, count:, count:], explained.mT, explained, alpha=-1)
 
-    def _exactly(self, values: object) -> torch.Tensor:
+    def _as_float64(self, values: object) -> torch.Tensor:
         """Return the values as a float64 tensor, on the device that does the factorisations."""
-        return torch.from_numpy(np.array(values, np.float64)).to(self._exact_device)
+        return torch.from_numpy(np.array(values, np.float64)).to(self._float64_device)
 
     def _by_pool(self, values: torch.Tensor) -> torch.Tensor:
         """Return `values` (S, r, m) with the rows of all studies of a pool joined, so that they share one product."""
@@ -149,13 +150,14 @@ class GaussianProcesses:
             exponents = squares.view(len(rows), 1, rows.shape[1], -1) * self._rates[:, numbers, None, None]
             yield numbers, exponents.clamp_min_(_LEAST_EXPONENT).exp_()
 
-    def _label_covariances(self, rows: torch.Tensor, exact_rows: torch.Tensor, loadings: torch.Tensor) -> torch.Tensor:
+    def _label_covariances(self, rows: torch.Tensor, rows64: torch.Tensor, loadings: torch.Tensor) -> torch.Tensor:
         """Return each process's covariance (S, K, n, n) of the labels of the `rows`, with the noise."""
-        covariances = loadings @ exact_rows[:, None].mT
+        covariances = loadings @ rows64[:, None].mT
         for numbers, gaussians in self._gaussians(rows, rows):
-            exact = gaussians.to(self._exact_device).double()
-            covariances += (self._variances[:, numbers] @ exact.flatten(2)).view_as(covariances)
-        # The targets have variance one in all. Were the noise not to make way, a local kernel would lose too often.
+            gaussians64 = gaussians.to(self._float64_device).double()
+            covariances += (self._variances[:, numbers] @ gaussians64.flatten(2)).view_as(covariances)
+        # The targets have variance one, so the noise gets what the Gaussian kernels leave of it. With unit noise
+        # on top of them, a process with a local kernel would too often get a low marginal likelihood.
         noises = 1 - self._variances.sum(1, keepdim=True)
         covariances.diagonal(dim1=2, dim2=3).add_(noises)
         return covariances

@@ -47,6 +47,8 @@ class Pool:
     may be sorted by group, and neither a tie nor the rounding of a matrix product may depend on where in it a row
     stands. Nor may everyone who keeps the default seed get the same shuffle, so the features salt the seed, unless
     it is a `fresh_seed` already.
+
+    Models get their rows on `device`. Arithmetic in float64 is done on `exact_device`, which supports that dtype.
     """
 
     def __init__(
@@ -281,12 +283,14 @@ class Pool:
         return values, is_outlier
 
     def _with_marks(self, rows: slice | np.ndarray) -> torch.Tensor:
+        """Return the rows, unscaled, with medians in place of outliers and then the columns that mark those."""
         values, is_outlier = self._without_outliers(rows)
         if is_outlier is None:
             return values
         return torch.cat([values.double(), is_outlier * self._mark_heights], 1)
 
     def _standardised(self, rows: slice | np.ndarray) -> torch.Tensor:
+        """Return the rows (n, width), centred and scaled. What strata and covariates explain is still in them."""
         centred = self._with_marks(rows) - self.centre
         return centred.div_(self.scale)
 
@@ -337,7 +341,7 @@ class Residualiser:
 def centred_within(strata: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the `values` (n, d) less each column's mean in each of the `strata` (n,)."""
     _, first_rows, codes, sizes = np.unique(strata, return_index=True, return_inverse=True, return_counts=True)
-    # So that a column which is constant in each stratum becomes exactly zero.
+    # Measured from its stratum's first row, a column that is constant in each stratum becomes exactly zero.
     centred = values - values[first_rows[codes]]
     for column in centred.T:
         means = np.bincount(codes, column) / sizes

@@ -237,12 +237,14 @@ class Ledger:
         slots = self._next_batch(history)
         if not len(slots):
             return None
-        return Request(history, self.design.aim(selector(), history, slots), _rows_of(self.queries))
+        aimed_slots = self.design.aim(selector(), history, slots)
+        return Request(history, aimed_slots, _rows_of(self.queries))
 
     def issue(self, request: Request, rows: np.ndarray, seed: int) -> list[int]:
         """Put the `rows` in the request's slots, and return them in the order in which they are to be asked for."""
         batch = _new_queries(request.slots, rows)
-        if request.slots.ends.any():
+        has_rows_from_ends = request.slots.ends.any()
+        if has_rows_from_ends:
             # The order must not tell whoever labels the rows which end each came from.
             order = stream(seed, "asking", len(request.issued)).permutation(len(batch))
             batch = [batch[place] for place in order]
@@ -271,6 +273,7 @@ class Ledger:
         return _fillable(_slots_of([query for query in skipped if query.slot not in taken]), self._room())
 
     def _next_batch(self, history: History) -> Slots:
+        """Return the slots of the design's next batch for which rows are left. There are none once the test is done."""
         room = self._room()
         return _fillable(self.design.next_slots(history, self.layout, room), room)
 
@@ -291,25 +294,16 @@ class Ledger:
         answers, reasons = self._checked_answers(rows, labels, skipped)
         queries = self._queries_at(list(answers))
         classes = self.likeliest_classes(answers)
+        # Every answer is checked before any is recorded, so that a refusal changes nothing.
         for query in queries:
-            label = answers[query.row]
-            is_correction = query.label is not None and query.label != label
-            if is_correction:
-                self._check_correction(query, label, classes, correct)
-            if label is not None and not self.admits(label, classes):
-                raise self._refusal(query.row, f"is {label!r}, {self._why_no_further_class(classes)}")
+            self._check_answer(query, answers[query.row], classes, correct)
 
         for query in queries:
             label = answers[query.row]
             if label is None:
-                query.label = None
-                query.skipped = True
-                query.reason = reasons[query.row] or query.reason
+                self._record_skip(query, reasons[query.row])
             elif label != query.label:
-                query.label = label
-                query.skipped = query.skipped and self._is_given_up(query)
-                if not query.skipped:
-                    query.reason = ""
+                self._record_label(query, label)
 
     def may_undo(self, query: Query) -> bool:
         """Return whether the row has a label or a skip on which no later choice of rows rests."""
@@ -367,12 +361,36 @@ class Ledger:
                 raise self._refusal(row, "was never asked for")
         return [by_row[row] for row in rows]
 
+    def _check_answer(self, query: Query, label: Label | None, classes: list[Label], correct: bool) -> None:
+        """Refuse a change that is not allowed, or a label outside the `classes`. A `label` of None is a skip."""
+        is_correction = query.label is not None and query.label != label
+        if is_correction:
+            self._check_correction(query, label, classes, correct)
+        is_further_class = label is not None and not self.admits(label, classes)
+        if is_further_class:
+            raise self._refusal(query.row, f"is {label!r}, {self._why_no_further_class(classes)}")
+
+    def _record_skip(self, query: Query, reason: str) -> None:
+        """Mark the row as skipped. A blank `reason` leaves the one on record."""
+        query.label = None
+        query.skipped = True
+        query.reason = reason or query.reason
+
+    def _record_label(self, query: Query, label: Label) -> None:
+        """Give the row its `label`. That takes back a skip, unless the study has gone on without the row."""
+        query.label = label
+        stays_skipped = query.skipped and self._is_given_up(query)
+        if not stays_skipped:
+            query.skipped = False
+            query.reason = ""
+
     def _check_correction(self, query: Query, label: Label | None, classes: list[Label], correct: bool) -> None:
+        """Refuse to change a recorded label if a later batch was chosen with it, or if `correct` is not set."""
         conflict = f"is {_shown(label)}, which conflicts with the recorded {query.label!r}"
-        has_chosen_rows = query.batch < self.batch_count - 1
+        has_later_batch = query.batch < self.batch_count - 1
         # A stray word that took the place of a class would block the study for good, so it may always make way.
         is_stray = self.design.label_kind == "binary" and query.label not in classes and len(classes) == 2
-        if has_chosen_rows and not is_stray:
+        if has_later_batch and not is_stray:
             raise self._refusal(query.row, f"{conflict}. The next batch was chosen with it, so it stays")
         if not correct:
             raise self._refusal(query.row, f"{conflict}. For a slip, use {setting('correct', True)}")

@@ -271,7 +271,7 @@ class _Buyer:
         try:
             yield
         except BaseException as cause:
-            known = self._sound_labels(ledger)
+            known = self._answers_to_keep(ledger)
             labels = {row: label for row, label in known.items() if not _is_skip(label)}
             attributes = {
                 "queried": np.array(list(labels), np.int64),
@@ -291,14 +291,30 @@ class _Buyer:
             vars(error).update(attributes)
             raise error from cause
 
-    def _sound_labels(self, ledger: Ledger) -> dict[int, Label]:
-        """Return every label by position, but for faulty ones in the latest reply: those must be asked for again."""
-        asked = [row for row in self._asked.tolist() if not _is_skip(self._bought.get(row))]
-        reply = {row: self._bought[row] for row in asked if not label_fault(self._bought.get(row), self._kind)}
-        # Under negative numbers, none of these can pass for the correction of one of the ledger's own rows.
-        classes = ledger.likeliest_classes({-1 - row: label for row, label in reply.items()})
-        faulty = {row for row in asked if row not in reply or not ledger.admits(reply[row], classes)}
-        return {row: label for row, label in self._bought.items() if row not in faulty}
+    def _answers_to_keep(self, ledger: Ledger) -> dict[int, Label]:
+        """Return the labels and skips, by position, from which the test can be resumed.
+
+        The latest reply may hold values that are no labels, or of a class too many. Those are left out, so that a
+        resumed test asks for them again.
+        """
+        to_ask_again = set()
+        latest_labels = {}
+        for position in self._asked.tolist():
+            answer = self._bought.get(position)
+            if _is_skip(answer):
+                continue
+            if label_fault(answer, self._kind):
+                to_ask_again.add(position)
+            else:
+                latest_labels[position] = self._bought[position]
+
+        # The ledger would take a position for one of its rows, and the label for a correction. No row is negative.
+        as_new_rows = {-1 - position: label for position, label in latest_labels.items()}
+        classes = ledger.likeliest_classes(as_new_rows)
+        for position, label in latest_labels.items():
+            if not ledger.admits(label, classes):
+                to_ask_again.add(position)
+        return {position: answer for position, answer in self._bought.items() if position not in to_ask_again}
 
 
 def _is_skip(answer: Any) -> bool:
@@ -328,10 +344,12 @@ class _KeptFeatures:
         return self._features
 
     def selector(self) -> Selector:
+        """Return a new selector on the same pool and seed as the test's."""
         pool = prepare_pool(self.features(), self._design, self._seed, self._device, self._earlier)
         return Selector(pool, self._design.classifier, self._design.label_kind)
 
     def _checksum(self) -> int:
+        """Return a checksum of at most `_CHECKED_ROWS` evenly spaced rows of the features."""
         values = self._features.values
         step = 1 + len(values) // _CHECKED_ROWS
         return crc32(to_tensor(values[::step], CPU).numpy().tobytes())
