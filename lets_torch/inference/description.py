@@ -106,7 +106,8 @@ def describe_scores(
 
     `image_features` (n, d) has columns in groups of the widths `views`, and each group is one candidate. The other
     arguments are frames or dictionaries with n numbers for each name, and go by position. A gap counts as its column's
-    median. A column is correlated by its normal scores, so that neither its skew nor a far value decides.
+    median. A column is correlated by its normal scores, so that neither its skew nor a far value decides. A phrase or a
+    concept is correlated by its clipped z-scores, since its long tail holds the very rows that it names.
 
     What does not vary is left out.
     """
@@ -130,9 +131,10 @@ def describe_scores(
             values[is_scored] = fitted
             candidates.append(Candidate(name, "view", correlation, values, name))
     for kind, pairs in named.items():
+        transform = _clipped_z_scores if kind in ("phrase", "concept") else _normal_scores
         for name, values in pairs:
             if _varies(values[is_scored]):
-                correlation = float(np.corrcoef(known, _normal_scores(values[is_scored]))[0, 1])
+                correlation = float(np.corrcoef(known, transform(values[is_scored]))[0, 1])
                 candidates.append(Candidate(name, kind, correlation, values, name))
     return _ranked(candidates)
 
@@ -188,6 +190,14 @@ def _with_distinct_names(candidates: Iterable[Candidate]) -> Iterator[Candidate]
 
 def _varies(values: np.ndarray) -> bool:
     return bool((values != values[:1]).any())
+
+
+def _clipped_z_scores(values: np.ndarray) -> np.ndarray:
+    """Return the z-scores of the `values`, after the most extreme hundredth at each end has been pulled in."""
+    clipped = np.clip(values, *np.quantile(values, [0.01, 0.99]))
+    # A concept that marks fewer rows than that would be clipped away.
+    kept = clipped if _varies(clipped) else values
+    return (kept - kept.mean()) / kept.std()
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

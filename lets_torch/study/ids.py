@@ -50,7 +50,7 @@ def numbering_note(*, has_dropped_rows: bool) -> str:
 
 def checked_ids(ids: Any) -> list[int | str]:
     """Return the ids as a study stores them, or refuse any that is missing, repeated or of another type."""
-    checked = []
+    checked: list[int | str] = []
     first_rows: dict[str, int] = {}
     for row, name in enumerate(as_list(ids)):
         is_text_or_integer = not label_fault(name) and not isinstance(name, bool | float)

@@ -26,15 +26,17 @@ def test_candidates_are_ranked_by_their_signed_correlation():
     scores = age - 2 * dose + has_word
     frame = describe_scores(
         scores,
-        columns=pd.DataFrame({"age": age, "same": 1.0}),
-        phrases=pl.DataFrame({"a dose": np.exp(5 * dose)}),
+        columns=pd.DataFrame({"age": np.exp(5 * age), "same": 1.0}),
+        phrases=pl.DataFrame({"a dose": dose}),
         concepts={"noise": torch.from_numpy(noise)},
         words={"age": has_word},
     ).frame()
     kinds = [("a dose", "phrase"), ("age", "column"), ("age (word)", "word"), ("noise", "concept")]
     assert list(frame["kind"].items()) == kinds
-    normal_scores = stats.norm.ppf((stats.rankdata(dose) - 0.5) / 500)
-    assert frame.loc["a dose", "correlation"] == pytest.approx(stats.pearsonr(scores, normal_scores).statistic)
+    normal_scores = stats.norm.ppf((stats.rankdata(age) - 0.5) / 500)
+    assert frame.loc["age", "correlation"] == pytest.approx(stats.pearsonr(scores, normal_scores).statistic)
+    winsorised = stats.mstats.winsorize(dose, 0.01)
+    assert frame.loc["a dose", "correlation"] == pytest.approx(stats.pearsonr(scores, winsorised).statistic, abs=1e-3)
     assert frame.loc["age (word)", "correlation"] == pytest.approx(stats.pointbiserialr(has_word, scores).statistic)
     assert "no test" in repr(frame)
     assert "no test" in frame.attrs["note"]
