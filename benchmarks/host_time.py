@@ -81,7 +81,7 @@ class Clock(Watch):
 def costs(folder, model):
     """Return the seconds for each of the `PARTS`, and then the number of the device's operations."""
     clock = Clock()
-    read = files.Files.read
+    read = files.Files._in_threads  # noqa: SLF001
 
     def timed_read(own, reader, work, rows):
         return read(own, clock.timed("threads", reader), clock.timed("threads", work), rows)
@@ -89,7 +89,7 @@ def costs(folder, model):
     with (
         patch("lets_torch.vision.image_features._SAMPLE_IMAGES", SAMPLE_IMAGES),
         patch.object(volumes, "decode", clock.timed("decoding", volumes.decode)),
-        patch.object(files.Files, "read", timed_read),
+        patch.object(files.Files, "_in_threads", timed_read),
         patch.object(Execution, "_encode_piece", clock.timed("issuing", vars(Execution)["_encode_piece"])),
         clock,
     ):

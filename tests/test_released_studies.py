@@ -146,7 +146,7 @@ def test_a_finished_study_reports_and_keeps_its_verdict(name, tmp_path):
     assert name.endswith("answered") or contents(study.path) == contents(FIXTURES / name)
     # `ask` may write, and so migrate.
     assert not len(study.ask())
-    last_in_test = study.labels().query("purpose != 'estimate'")["id"].tolist()[-1:]
+    last_in_test = study.labels(details=True).query("purpose != 'estimate'")["id"].tolist()[-1:]
     with pytest.raises(ValueError):
         study.tell([], [], skipped=last_in_test, correct=True)
     again = lets.Study.open(study.path)

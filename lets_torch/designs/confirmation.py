@@ -1,6 +1,7 @@
 """After a rejection: one batch from the reserve, in which each shortlisted candidate gets an exact test of its own."""
 
 from dataclasses import replace
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -55,12 +56,15 @@ def _named_shortlist(selector: "Selector", history: History, count: int) -> list
     for target in targets:
         # Of two classes, slots count the one with the code 1.
         scores = selector.final_scores(history, 1 if selector.kind == "binary" else target)
-        described += [(target, each) for each in describe_pool(selector.prepared, scores).candidates]
+        for candidate in describe_pool(selector.prepared, scores).candidates:
+            # A class that the model can hardly tell has a flat score, however closely that follows a candidate.
+            strength = abs(candidate.correlation) * np.nanstd(scores)
+            described.append((strength, target, candidate))
 
     positions = {column_name(features, position): position for position in range(features.width)}
     strongest = {}
     aims = {}
-    for target, candidate in sorted(described, key=lambda pair: -abs(pair[1].correlation)):
+    for _, target, candidate in sorted(described, key=itemgetter(0), reverse=True):
         origin: str | int = candidate.name
         number = Named(candidate.kind, candidate.given_name).number
         if candidate.kind == "column":

@@ -302,9 +302,10 @@ class Study:
             "pool_checksum": self._folder.pool_checksum,
         }
 
-    def labels(self) -> "pd.DataFrame":
+    def labels(self, *, details: bool = False) -> "pd.DataFrame":
         """Return every row asked for, in order: id, row, batch (from 1), end (as in results), label (or None), skipped.
 
+        `details` adds six columns.
         `reason` is that of a skip, and `purpose` is "test", "estimate", or "spare" for a spare that took no slot.
         A label adds `weight` times `value` to the statistic, and is permuted within its `block`, or has 0 in all three.
         Its value is 1 for the result's `high_label` or, among several groups, for the class that was `sought`. That of
@@ -318,7 +319,9 @@ class Study:
         frame = frame.astype({"block": int, "weight": float, "value": float})
         if self._folder.kept is not None:
             frame["row"] = self._folder.kept[frame["row"].to_numpy()]
-        return frame
+        if details:
+            return frame
+        return frame[["id", "row", "batch", "end", "label", "skipped"]].copy()
 
     def corrections(self) -> list[dict[str, Any]]:
         """Return the log of changed answers, each with its time, id, and old and new value, where None is a skip.

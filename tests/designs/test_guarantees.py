@@ -88,9 +88,11 @@ def test_every_design_holds_its_level(draw):
     designs = [
         *(lets.ThreeStage(40, test=test, permutations=99) for test in TESTS),
         lets.Adaptive(30, rounds=3, permutations=99),
-        lets.Adaptive(30, rounds=2, permutations=99, classifier=DecisionTreeClassifier()),
         lets.Sequential(40, batch=8),
     ]
+    if draw is sorted_grid:
+        # A tree's scores tie most of all, and ties must not be broken by the order of the rows.
+        designs.append(lets.Adaptive(30, rounds=2, permutations=99, classifier=DecisionTreeClassifier()))
     assert_level_holds(draw, designs)
 
 

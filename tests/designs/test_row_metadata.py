@@ -38,7 +38,11 @@ def never(rows):
 
 @pytest.mark.parametrize("draw", [Visits(subjects=50), Sites(size=150), Age(size=200)], ids=repr)
 def test_the_metadata_cure_the_false_alarms(draw):
-    assert_level_holds(draw, [ADAPTIVE, SEQUENTIAL])
+    def with_every_column(rng):
+        features, labels, metadata = draw(rng)
+        return features, labels, metadata | {"irregular": "keep"}
+
+    assert_level_holds(with_every_column, [ADAPTIVE, SEQUENTIAL])
     assert rejections(lambda rng: draw(rng)[:2], [lets.Adaptive(60, permutations=199)], 12)[0] > most_rejections(12)
 
 

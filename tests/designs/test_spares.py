@@ -173,7 +173,7 @@ def test_from_a_protocol_to_a_report(command):
         command("tell s batch.csv")
     state = json.loads(command("status s --json").out)
     assert state["done"] and state["skip_reasons"] == {"too little serum": 3, "<b>clotted": 3}
-    purposes = lets.Study.open("s").labels().query("~skipped")["purpose"].value_counts()
+    purposes = lets.Study.open("s").labels(details=True).query("~skipped")["purpose"].value_counts()
     assert purposes.to_dict() == {"estimate": 47, "test": 40, "spare": 2}
 
     command("report s")

@@ -64,7 +64,9 @@ def assert_bimodal_beats_passive_at_its_level(table):
     ],
 )
 def test_the_bimodal_query_has_more_power_than_random_rows(name, stem, rows, command):
-    assert_bimodal_beats_passive_at_its_level(reproduced(command, name, stem, rows))
+    # Random rows do well on the synthetic problems too, so one pool cannot tell the two apart.
+    more_trials = "--trials 4" if name == "synthetic" else ""
+    assert_bimodal_beats_passive_at_its_level(reproduced(command, name, stem, rows, more_trials))
 
 
 def test_dimensions_cost_random_rows_their_power_and_not_the_bimodal_query(command):

@@ -43,7 +43,7 @@ def test_the_flow_accounts_for_every_row_and_the_label_has_its_name(command):
     command("report study --label-name tau --label-unit pg/mL --figures figures")
     tables = tables_in("report.html")
     flow = next(table for table in tables if table[0][0] == "Rows left out in reading")
-    asked = len(study.labels())
+    asked = len(study.labels(details=True))
     spares = asked - 3 - 40 - 20 - 30
     assert [int(count) for _, count in flow] == [3, 397, asked, 3, 2, 1, asked - 3, 20, spares, 20, 20, 30]
     assert flow[4][0] == "\u201cclotted\u201d"
@@ -85,9 +85,9 @@ def test_the_table_of_labels_gives_the_statistic_again(tmp_path, outcome, option
     study = lets.Study.create(tmp_path / "study", table, design, **options)
     study.tell(rows := study.ask(), labels[rows])
     study.skip(study.ask()[:3])
-    assert not study.labels()[["block", "weight", "value"]].any(axis=None)
+    assert not study.labels(details=True)[["block", "weight", "value"]].any(axis=None)
     result = finish(study, labels)
-    assert statistic_of(study.labels()) == pytest.approx(result.statistic)
+    assert statistic_of(study.labels(details=True)) == pytest.approx(result.statistic)
     if outcome == "binary" and "covariates" not in options:
         study.report(tmp_path / "report.html")
         printed = pd.DataFrame([row[3:] for row in tables_in(tmp_path / "report.html")[-1][1:] if len(row) == 7])
@@ -101,7 +101,7 @@ def test_the_table_of_labels_gives_the_pvalue_of_several_groups_again(tmp_path):
     labels = np.digitize(measurements + np.random.default_rng(1).normal(0, 4, 400), [-2, 2])
     study = lets.Study.create(tmp_path / "study", table, lets.Adaptive(40, rounds=2, outcome="groups"), strata="site")
     result = finish(study, labels)
-    terms = study.labels().query("block > 0")
+    terms = study.labels(details=True).query("block > 0")
     shuffled = np.tile(terms["label"].to_numpy(int), (9999, 1))
     rng = np.random.default_rng(0)
     for places in terms.groupby("block").indices.values():
@@ -116,7 +116,7 @@ def test_the_table_of_labels_gives_the_bets_again(tmp_path):
     table, measurements = clinic()
     study = lets.Study.create(tmp_path / "study", table, lets.Sequential(60, batch=10), strata="site")
     result = finish(study, measurements > 0)
-    terms = study.labels().query("block > 0")
+    terms = study.labels(details=True).query("block > 0")
     gains = (terms["weight"] * terms["value"]).groupby(terms["block"]).sum()
     assert np.exp(-log_e_process_with_restarts(gains.to_numpy()).max()) == pytest.approx(result.pvalue)
 
