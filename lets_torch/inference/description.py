@@ -194,6 +194,7 @@ def _varies(values: np.ndarray) -> bool:
 
 def _clipped_z_scores(values: np.ndarray) -> np.ndarray:
     """Return the z-scores of the `values`, after the most extreme hundredth at each end has been pulled in."""
+    values = values.astype(float)
     clipped = np.clip(values, *np.quantile(values, [0.01, 0.99]))
     # A concept that marks fewer rows than that would be clipped away.
     kept = clipped if _varies(clipped) else values

@@ -42,6 +42,14 @@ def test_candidates_are_ranked_by_their_signed_correlation():
     assert "no test" in frame.attrs["note"]
 
 
+@pytest.mark.parametrize("marked", [2, 100])
+def test_a_concept_may_be_a_truth_value_however_rare(marked):
+    is_marked = np.arange(500) < marked
+    scores = is_marked + np.random.default_rng(0).normal(size=500)
+    (found,) = describe_scores(scores, concepts={"marked": is_marked}).candidates
+    assert found.correlation == pytest.approx(stats.pointbiserialr(is_marked, scores).statistic)
+
+
 def test_rows_without_a_score_play_no_part_and_a_gap_is_the_median():
     scores = np.array([np.nan, 1, 2, 3, 5])
     (found,) = describe_scores(scores, concepts=pd.Series([9, 1, None, 3, 2], dtype="Int64", name="size")).candidates
