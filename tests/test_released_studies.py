@@ -114,7 +114,8 @@ def test_a_study_opens_whole(name, tmp_path):
     for attribute in ("design", "seed", "classes"):
         assert_holds(getattr(study, attribute), expected[attribute], attribute)
     for method in ("labels", "corrections", "status"):
-        assert_holds(getattr(study, method)(), expected[method], method)
+        options = {"details": True} if method == "labels" else {}
+        assert_holds(getattr(study, method)(**options), expected[method], method)
     assert study.design.name == expected["status"]["design"] and study.done == (name in FINISHED)
     # The second time, a verdict that was due comes from the disk.
     for reader in (study, lets.Study.open(study.path)):
