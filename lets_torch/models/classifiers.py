@@ -166,8 +166,7 @@ class Classifier:
         # torch reports most faults of a device or its allocator as plain RuntimeErrors. A classifier that cannot fit
         # the labels raises a ValueError, but the caller's own estimator may raise anything.
         is_own_estimator = not isinstance(self.classifier, str) and not _is_network(self.classifier)
-        may_be_from_estimator = is_own_estimator and self.pool.device.type == "cpu"
-        is_from_torch = isinstance(error, RuntimeError) and not may_be_from_estimator
+        is_from_torch = isinstance(error, RuntimeError) and not is_own_estimator
         return is_from_torch or isinstance(error, _FAULTS_OF_THE_MACHINE)
 
     @cached_property
