@@ -158,8 +158,9 @@ def test_a_covariate_with_many_ups_and_downs_is_no_finding(kind):
         features = np.column_stack([effect + 0.5 * rng.normal(size=1500), rng.normal(size=1500)])
         return features, expit(2 * effect), {"covariates": known}
 
-    # Matching follows six strong cycles only roughly, which the manual lists among its limits.
-    assert expected_false_alarms(draw, LARGE) < (MOST_EXPECTED if kind == "codes" else 0.09)
+    # Seasons give about 0.065, which twenty pools cannot tell from the bound.
+    trials = 100 if kind == "seasons" else 20
+    assert expected_false_alarms(draw, LARGE, trials) < MOST_EXPECTED
 
 
 def test_a_product_of_many_covariates_is_no_finding():

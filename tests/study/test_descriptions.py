@@ -45,7 +45,11 @@ def test_a_table_is_described_by_its_columns_hints_and_concepts(tmp_path):
     assert expected < -0.8
 
     further = result.describe(concepts)
-    assert further.loc["undosed", "correlation"] == pytest.approx(-expected, abs=0.01)
+    undosed = np.delete(concepts["undosed"], 7)
+    clipped = undosed.clip(*np.percentile(undosed, [1, 99]))
+    assert further.loc["undosed", "correlation"] == pytest.approx(
+        stats.pearsonr(np.delete(result.scores, 7), clipped).statistic
+    )
     assert further.loc["age (concept)", "kind"] == "concept"
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).describe(concepts), further)
     assert json.dumps(dataclasses.asdict(result), default=np.ndarray.tolist)
