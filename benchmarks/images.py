@@ -202,6 +202,17 @@ def cost(arguments):
         subprocess.run([sys.executable, *sys.argv, "--case", name], check=True)
 
 
+def milliseconds_each(sides, count):
+    """Return each side's CPU time for one of its `count` items, from the better of two runs. The sides take turns."""
+    seconds = {name: [] for name in sides}
+    for _ in range(2):
+        for name, side in sides.items():
+            start = time.process_time()
+            side()
+            seconds[name].append(time.process_time() - start)
+    return [1000 * min(times) / count for times in seconds.values()]
+
+
 def overhead(arguments):
     """CPU time of one thread, with the two sides in turn, so that other work on the machine weighs on both alike."""
     torch.set_num_threads(1)
@@ -217,13 +228,7 @@ def overhead(arguments):
                 scratch, model.network, batch_size, size=arguments.size, device="cpu"
             ),
         }
-        seconds = {name: [] for name in sides}
-        for _ in range(2):
-            for name, side in sides.items():
-                start = time.process_time()
-                side()
-                seconds[name].append(time.process_time() - start)
-    forward, features = (1000 * min(times) / count for times in seconds.values())
+        forward, features = milliseconds_each(sides, count)
     print("| Model | Forward pass, an image | `image_features` | Ratio |\n|---|---|---|---|")
     print(f"| {model.describe(images)} | {forward:.3g} ms | {features:.3g} ms | {features / forward:.2f} |")
 

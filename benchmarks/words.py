@@ -5,7 +5,6 @@ images, the cosine with its float32 embedding was above 0.9996.
 """
 
 import argparse
-import time
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 from growth import megabytes
-from images import VEHICLES, damaged, if_damaged, stored, vehicles, version
+from images import VEHICLES, damaged, if_damaged, milliseconds_each, stored, vehicles, version
 
 import lets_torch as lets
 from lets_torch.inference.description import describe_scores
@@ -255,13 +254,7 @@ def overhead(arguments):
         "forward": torch.inference_mode()(lambda: [model(dict(batch))["sentence_embedding"] for batch in batches]),
         "features": lambda: lets.text_features(texts, model, device="cpu"),
     }
-    seconds = {name: [] for name in sides}
-    for _ in range(2):
-        for name, side in sides.items():
-            start = time.process_time()
-            side()
-            seconds[name].append(time.process_time() - start)
-    forward, features = (1000 * min(times) / len(texts) for times in seconds.values())
+    forward, features = milliseconds_each(sides, len(texts))
     show("Forward pass, a text", "`text_features`", "Ratio")
     show(f"{forward:.3g} ms", f"{features:.3g} ms", f"{features / forward:.2f}")
 

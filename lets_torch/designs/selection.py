@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 
 from ..acquisition.upper_confidence_bound import Shortlist, UpperConfidenceBound, greedy_batches, shortlist, top_rows
 from ..arrays import chunks
@@ -22,7 +21,7 @@ from ..devices import workspace_bytes
 from ..models.classifiers import Classifier, centred_scores
 from ..models.gaussian_process import MOST_FITTED, Fit, GaussianProcesses
 from ..models.kernels import PoolKernels
-from ..preprocessing.ranks import midranks
+from ..preprocessing.ranks import rank_normal_scores
 from ..seeds import stream
 from .candidates import candidate_values
 from .matched_selection import CovariateMatching
@@ -141,7 +140,7 @@ class Selector:
     def responses(self, labels: np.ndarray, target: int) -> np.ndarray:
         """Return what a model predicts: the normal scores of measurements, or else 1 for the class that is sought."""
         if self.kind == "numeric":
-            return ndtri(midranks(labels, labels))
+            return rank_normal_scores(labels)
         if self.kind == "groups":
             return (labels == target).astype(np.int64)
         return labels

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from ..arrays import column_names, numeric
-from ..preprocessing.ranks import midranks
+from ..preprocessing.ranks import rank_normal_scores
 from .view_strengths import ACQUISITION, fitted_views
 
 NO_TEST = "These correlations describe the score, and are no test. Only fresh labels can confirm one."
@@ -72,8 +71,8 @@ class Description:
         for candidate in self.candidates:
             if len(chosen) == count:
                 break
-            scores = _normal_scores(candidate.values)
-            likenesses = [abs(np.corrcoef(scores, _normal_scores(each.values))[0, 1]) for each in chosen]
+            scores = rank_normal_scores(candidate.values)
+            likenesses = [abs(np.corrcoef(scores, rank_normal_scores(each.values))[0, 1]) for each in chosen]
             if max(likenesses, default=0) < _SAME_CORRELATION:
                 chosen.append(candidate)
         return chosen
@@ -131,7 +130,7 @@ def describe_scores(
             values[is_scored] = fitted
             candidates.append(Candidate(name, "view", correlation, values, name))
     for kind, pairs in named.items():
-        transform = _clipped_z_scores if kind in ("phrase", "concept") else _normal_scores
+        transform = _clipped_z_scores if kind in ("phrase", "concept") else rank_normal_scores
         for name, values in pairs:
             if _varies(values[is_scored]):
                 correlation = float(np.corrcoef(known, transform(values[is_scored]))[0, 1])
@@ -199,7 +198,3 @@ def _clipped_z_scores(values: np.ndarray) -> np.ndarray:
     # A concept that marks fewer rows than that would be clipped away.
     kept = clipped if _varies(clipped) else values
     return (kept - kept.mean()) / kept.std()
-
-
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    return ndtri(midranks(values, values))

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..preprocessing.ranks import z_scores
 from ..preprocessing.views import named_views
 
 ACQUISITION = ("colour", "sharpness and noise")
@@ -35,9 +36,9 @@ def fitted_views(
     if not groups:
         return
     centred = scores - scores.mean()
-    acquisition = _directions(_standardised(features[:, [column for name in ACQUISITION for column in groups[name]]]))
+    acquisition = _directions(z_scores(features[:, [column for name in ACQUISITION for column in groups[name]]]))
     for name, columns in groups.items():
-        values = _standardised(features[:, columns])
+        values = z_scores(features[:, columns])
         target = centred
         freedom = len(scores) - 1
         if name not in ACQUISITION:
@@ -65,12 +66,6 @@ def image_views(views: Sequence[int]) -> dict[str, list[int]]:
         # The last measure of a colour image is the grain of its colour, which is noise.
         groups["sharpness and noise"].append(groups["colour"].pop())
     return groups
-
-
-def _standardised(values: np.ndarray) -> np.ndarray:
-    values = values.astype(float)
-    spreads = values.std(0)
-    return (values - values.mean(0)) / np.where(spreads > 0, spreads, 1)
 
 
 def _directions(values: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ from .curves import Method, default_budgets, forecast, labels_needed, needed_tex
 from .effect_size import EffectSize
 from .pilots import Earlier, PilotReader
 from .power import Run, SimulationSettings, measure_trials
-from .scenarios import Scenario
+from .scenarios import KeepingIrregular, Scenario, WithFailures
 from .trials import Draw, Trials, unpacked
 
 if TYPE_CHECKING:
@@ -306,8 +306,9 @@ def make_plan(
     reader = PilotReader(group_column, groups, leading, reading, given, run.seed, run.device, feedback, images)
     scenario = reader.scenario(effect, pilot, features, earlier, pool_size)
     if reading.irregular == "keep":
-        scenario = scenario.keeping_irregular()
-    scenario = scenario.failing(failure_rate)
+        scenario = scenario.wrapped(KeepingIrregular)
+    if failure_rate:
+        scenario = scenario.wrapped(partial(WithFailures, rate=failure_rate))
     designs = _designs(chosen, options, scenario.metadata, feedback)
     candidates = _candidates(designs, scenario, run.seed)
     grid = listed_budgets or _rising_budgets(candidates.values(), own_budgets)

@@ -19,7 +19,7 @@ from ..devices import Device
 from ..preprocessing.features import Features
 from ..preprocessing.metadata import RowMetadata
 from ..preprocessing.pool import Pool, centred_within
-from ..preprocessing.ranks import midranks
+from ..preprocessing.ranks import rank_normal_scores
 from ..seeds import stream
 
 # Evenly spread pairs of a rank among the scores and a value of the noise: a lattice of two Fibonacci numbers.
@@ -173,14 +173,10 @@ class Adjustment:
         counts = np.bincount(self.units.of_row)
         scores = np.empty((len(counts), values.shape[1]))
         for place, column in enumerate(values.T):
-            means = np.bincount(self.units.of_row, _normal_scores(column)) / counts
+            means = np.bincount(self.units.of_row, rank_normal_scores(column)) / counts
             # Rounded, the means of a value that never changes still tie.
-            scores[:, place] = _normal_scores(means.round(9))
+            scores[:, place] = rank_normal_scores(means.round(9))
         return scores
-
-
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    return ndtri(midranks(values, values))
 
 
 def one_row_each(subjects: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What to simulate, given a guess or a pilot and perhaps the real pool; and the same in words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -147,22 +147,11 @@ class Scenario:
     extremes: Sequence[Draw] = ()
     unaided: "Scenario | None" = None
 
-    def keeping_irregular(self) -> "Scenario":
-        """Return it with studies that keep every column."""
-        extremes = list(map(KeepingIrregular, self.extremes))
-        unaided = self.unaided and self.unaided.keeping_irregular()
-        return replace(self, draw=KeepingIrregular(self.draw), extremes=extremes, unaided=unaided)
-
-    def failing(self, rate: float) -> "Scenario":
-        """Return it with this share of samples that fail at random."""
-        if not rate:
-            return self
-        return replace(
-            self,
-            draw=WithFailures(self.draw, rate),
-            extremes=[WithFailures(extreme, rate) for extreme in self.extremes],
-            unaided=self.unaided and self.unaided.failing(rate),
-        )
+    def wrapped(self, wrap: Callable[[Draw], Draw]) -> "Scenario":
+        """Return it with every one of its draws passed through `wrap`, such as `KeepingIrregular`."""
+        extremes = list(map(wrap, self.extremes))
+        unaided = self.unaided and self.unaided.wrapped(wrap)
+        return replace(self, draw=wrap(self.draw), extremes=extremes, unaided=unaided)
 
     def after(self, earlier: int | Mapping[int, float]) -> "Scenario":
         """Return it with so many random labels from before the study, or with these very ones by row."""

@@ -18,7 +18,7 @@ from ..io.tables.cells import split_bound
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, label_array, ordered_classes
 from ..preprocessing.named_columns import WIDEST_TABLE, is_embedding, named_columns, named_hints
-from ..preprocessing.ranks import midranks
+from ..preprocessing.ranks import midranks, z_scores
 from ..report.record import Population
 from ..report.words import bound_sentence
 from ..results import Deferred, DeferredModel, Described, LabelEfficientResult, RuledOut
@@ -302,7 +302,7 @@ def ruled_out(history: History, kind: str, load_features: LazyFeatures) -> Ruled
 
     columns = np.column_stack(scores)
     cells = history.batches * (strata.max() + 1) + strata[rows]
-    covariates = None if metadata.covariates is None else _standardised(metadata.covariates)[rows]
+    covariates = None if metadata.covariates is None else z_scores(metadata.covariates)[rows]
     bounds = [upper_bound(columns, labels, cells, covariates) for labels in _dichotomies(history.labels, kind)]
 
     ratio = max(bound.ratio for bound in bounds)
@@ -335,11 +335,6 @@ def _varying_columns(
             names.append(name)
             scores.append(normal_scores(values[rows], values))
     return names, scores
-
-
-def _standardised(covariates: np.ndarray) -> np.ndarray:
-    spread = covariates.std(0)
-    return (covariates - covariates.mean(0)) / np.where(spread > 0, spread, 1)
 
 
 def _dichotomies(labels: np.ndarray, kind: str) -> list[np.ndarray]:

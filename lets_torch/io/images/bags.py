@@ -1,7 +1,6 @@
 """Which slices make up each volume among some files, and in which order. A volume's slices are called a bag."""
 
 import os
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from operator import attrgetter
@@ -11,6 +10,7 @@ import numpy as np
 
 from ...notes import Note
 from ...options import listing
+from ..natural_order import natural_order
 from .anatomy import dicom_plane, dicom_position
 from .decoding import quiet_decoders
 from .dicom import dicom_header, frame_count, header_text
@@ -127,7 +127,7 @@ def _slices_of_folder(folder: Slice, notes: list[Note]) -> list[Slice]:
     paths, _ = image_files(folder.file, with_nifti=True)
     if not paths:
         raise _FaultyBag(f"The volume {folder.name!r} is empty: {folder.file} holds no image.")
-    names = sorted(paths, key=_natural_order)
+    names = sorted(paths, key=natural_order)
     inner = Files(folder.file, [f"{folder.name.rstrip('/')}/{name}" for name in names], [paths[name] for name in names])
     inner.as_volumes = True
     slices = []
@@ -137,16 +137,12 @@ def _slices_of_folder(folder: Slice, notes: list[Note]) -> list[Slice]:
     return slices
 
 
-def _natural_order(name: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
-
-
 def _ordered_series(sections: Sequence[_Section], notes: list[Note]) -> list[Slice]:
     """Return the slices by position, or else by the scanner's count. Warnings of gaps are added to `notes`."""
     # A series goes by one of its files, since its UID is a header that nobody has named.
     title = f"The series of {sections[0].slice.name!r}"
     _check_alike(sections, title)
-    ordered = sorted(sections, key=lambda section: _natural_order(section.slice.name))
+    ordered = sorted(sections, key=lambda section: natural_order(section.slice.name))
     places: list[Any] = []
     for field in ("number", "position"):
         if all(getattr(section, field) is not None for section in sections):

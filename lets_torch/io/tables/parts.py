@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ...notes import Note
 from ...options import listing
+from ..natural_order import natural_order
 from ..precision import common_precision
 from ..size_limits import check_cells, check_shape
 from .sheet import Sheet, is_numeric
@@ -59,7 +60,7 @@ def part_files(folder: Path) -> tuple[list[Path], list[Note]]:
         marker = folder / name
         if marker.is_dir() and any(marker.iterdir()):
             raise ValueError(f"{folder} {fault}: it holds {name}. Export the table to a new folder.")
-    files = sorted(visible_files(folder), key=_natural_order)
+    files = sorted(visible_files(folder), key=natural_order)
     if any(path.name.endswith(".metadata.json") for path in files):
         raise ValueError(f"{folder} is an Iceberg table, whose folder keeps deleted rows too. Export the table.")
 
@@ -78,11 +79,6 @@ def part_files(folder: Path) -> tuple[list[Path], list[Note]]:
     if others:
         notes.append(Note(f"In {folder}, files that are no tables were left out: {listing(others)}."))
     return parts, notes
-
-
-def _natural_order(path: Path) -> str:
-    """Return a key that sorts part 2 before part 10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path))
 
 
 def _format_of(part: Path) -> str:
