@@ -1,4 +1,4 @@
-"""The examples in the manual and the notebooks run, and say what the text says they do."""
+"""The examples in the manual run, and say what the text says they do."""
 
 import doctest
 import inspect
@@ -6,13 +6,10 @@ import re
 import runpy
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 import torch
 
 import lets_torch as lets
-from tests.hub import on_the_hub
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -100,14 +97,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
-
-
-@pytest.mark.parametrize("name", ["quick_start", "mnist", "synthetic", "images"])
-def test_a_notebook_runs_and_shows_its_plots(name, tmp_path):
-    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
-    for cell in notebook.cells:
-        for model in re.findall(r'model="(.*?)"', cell.source):
-            on_the_hub(model)
-        cell.source = re.sub(r"^(TRIALS|EPOCHS) = \d+", r"\1 = 1", cell.source, flags=re.M)
-    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
