@@ -10,17 +10,18 @@ from functools import partial
 import joblib
 import numpy as np
 from covariates import Confounded
-from images import CAST, damaged, if_damaged, photographs, vehicles, version
+from images import CAST, damaged, vehicles
 from problems import Blob
+from public_tables import Pool, model_of, table_of, tuning_frames
 from scipy.special import expit, logit
 from scipy.stats import rankdata, zscore
-from simulating import ModelledTable, arrays, header, line, main, table_paths
+from simulating import header, line
 
 import lets_torch as lets
+from data import mnist_codes
 from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.designs.selection import Selector
 from lets_torch.hyperparameters import DEFAULTS
-from lets_torch.planning.power import run_tasks
 from lets_torch.preprocessing.metadata import GivenMetadata
 from lets_torch.preprocessing.pipeline import read_features
 from lets_torch.study.ledger import Ledger, run_together
@@ -61,16 +62,18 @@ CHANGES = [
 assert {name for name, _, _ in CHANGES} == {item.name for item in fields(DEFAULTS)}
 
 
-def table(path, rng, hint=None):
-    stored, rows = arrays(path), ModelledTable(path).rows(rng)
-    chances, noise = stored["chance"][rows], rng.normal(size=len(rows))
+def table(name, rng, hint=None):
+    features, _ = table_of(name)
+    rows = Pool(name).rows(rng)
+    chances = model_of(name)["chance"][rows]
+    noise = rng.normal(size=len(rows))
     hints = {"good": {"hint": chances + 0.3 * chances.std() * noise}, "random": {"hint": noise}}
-    return stored["features"][rows], chances, hints.get(hint, {})
+    return features[rows], chances, hints.get(hint, {})
 
 
-def weak_trend(path, rng):
+def weak_trend(name, rng):
     """Three to eight of a table's columns, and a logistic trend in their ranks. The label may be rare."""
-    values = arrays(path)["features"][ModelledTable(path).rows(rng)]
+    values = table_of(name)[0][Pool(name).rows(rng)]
     varied = np.flatnonzero((values != np.median(values, axis=0)).mean(0) > 0.1)
     values = values[:, rng.permutation(varied)[: rng.integers(3, 9)]]
     trend = zscore(zscore(rankdata(values, axis=0)) @ rng.normal(size=values.shape[1]))
@@ -78,12 +81,12 @@ def weak_trend(path, rng):
     return values, expit(logit(share) + 0.2 * trend / np.sqrt(share * (1 - share))), {}
 
 
-def digits(data_dir, rng):
-    """mnist(10%)"""
-    stored = arrays(data_dir / "mnist28.npz")
-    rows, _ = DigitMixture(stored["features"], stored["digits"], 0.1).rows(rng)
-    is_foreign = stored["digits"][rows] != np.bincount(stored["digits"][rows]).argmax()
-    return stored["features"][rows], np.where(is_foreign, 1, 900 / 1900), {}
+def digits(rng):
+    """One digit against the same, of which a tenth are replaced by another."""
+    codes, shown = mnist_codes()
+    rows, _ = DigitMixture(codes, shown, 0.1).rows(rng)
+    is_foreign = shown[rows] != np.bincount(shown[rows]).argmax()
+    return codes[rows], np.where(is_foreign, 1, 900 / 1900), {}
 
 
 def gaussians(problem, rng):
@@ -111,47 +114,47 @@ def sites(rng):
     return features, expit(np.array([-2, -1, 1, 2])[site] + 0.6 * features[:, 0]), {"strata": site}
 
 
-def pictures(draw, chance, data_dir, rng):
-    pixels, facts = draw(data_dir, rng)
-    return lets.image_features(pixels, seed=0, device="cpu"), chance(facts, rng), {}
+def pictures(draw, rng):
+    pixels, chances = draw(rng)
+    return lets.image_features(pixels, seed=0, device="cpu"), chances, {}
 
 
-def problems(data_dir):
-    """For each name: the cases over which the standard error is taken, their pools, and the trials in each pool."""
-    paths = table_paths(data_dir, held_out=False)
+def problems():
+    """Return, for each name, the cases that the standard error is taken over, their pools, and the trials a pool."""
+    names = list(tuning_frames())
 
     def tables(**options):
-        return [(partial(table, path, **options), lets.Adaptive(ModelledTable(path).budget)) for path in paths]
+        return [(partial(table, name, **options), lets.Adaptive(Pool(name).budget)) for name in names]
 
     def null(count, form):
-        return [(Confounded(data_dir, count, form, tuning=True).chances, lets.Adaptive(300))] * 40, 1, 1
+        return [(Confounded(count, form, tuning=True).chances, lets.Adaptive(300))] * 40, 1, 1
 
-    cast = partial(pictures, partial(damaged, CAST), if_damaged, data_dir)
+    cast = partial(pictures, partial(damaged, CAST))
     return {
-        "tables": (tables(), 3, 8),
-        "weak trend": ([(partial(weak_trend, path), lets.Adaptive(60)) for path in paths], 4, 5),
-        "good hint": (tables(hint="good"), 2, 5),
-        "random hint": (tables(hint="random"), 2, 5),
-        "digits": ([(partial(digits, data_dir), lets.Adaptive(32))] * 100, 1, 2),
+        "tables": (tables(), 8, 8),
+        "weak trend": ([(partial(weak_trend, name), lets.Adaptive(60)) for name in names], 10, 5),
+        "good hint": (tables(hint="good"), 5, 5),
+        "random hint": (tables(hint="random"), 5, 5),
+        "digits": ([(digits, lets.Adaptive(32))] * 100, 1, 2),
         "shift": ([(partial(gaussians, Gaussians(0.5, 18)), lets.Adaptive(36))] * 40, 1, 5),
         "spread": ([(partial(gaussians, SCALE), lets.Adaptive(20))] * 40, 1, 5),
         "sites": ([(sites, lets.Adaptive(60))] * 40, 1, 5),
         "Blob": ([(blob, lets.Adaptive(80))] * 40, 1, 3),
         "core": ([(core, lets.Adaptive(60))] * 40, 1, 5),
         "colour cast": ([(cast, lets.Adaptive(100))] * 6, 1, 15),
-        "vehicles": ([(partial(pictures, photographs, vehicles, data_dir), lets.Adaptive(100))] * 6, 1, 15),
-        "covariates": ([(Confounded(data_dir, real=1, tuning=True).chances, lets.Adaptive(100))] * 100, 1, 2),
+        "vehicles": ([(partial(pictures, vehicles), lets.Adaptive(100))] * 6, 1, 15),
+        "covariates": ([(Confounded(real=1, tuning=True).chances, lets.Adaptive(100))] * 100, 1, 2),
         "null covariates": null(8, "curved"),
         "null formula": null(3, "formula"),
         "null seasons": null(3, "seasons"),
         "null threshold": null(3, "threshold, shared"),
-        "Sequential, digits": ([(partial(digits, data_dir), lets.Sequential(48, batch=4))] * 100, 1, 2),
+        "Sequential, digits": ([(digits, lets.Sequential(48, batch=4))] * 100, 1, 2),
         "Sequential, core": ([(core, lets.Sequential(240, batch=10))] * 50, 1, 2),
     }
 
 
-def powers(draw, design, trials, variants, seed, code=None):
-    """Of each variant of the hyperparameters, on one pool and the same labels."""
+def powers(draw, design, trials, variants, seed):
+    """Return the power of each variant of the hyperparameters, on one pool and the same labels."""
     rng = np.random.default_rng(seed)
     values, chances, given = draw(rng)
     draws = (rng.random((trials, len(chances))) < chances).astype(int)
@@ -170,24 +173,20 @@ def powers(draw, design, trials, variants, seed, code=None):
 
 
 def by_case(problem, variants, run):
-    """(cases, variants)"""
+    """Return the powers (cases, variants). Each finished pool is kept, so that an interrupted run resumes."""
     cases, pools, trials = problem
-    stored = partial(
-        joblib.Memory(run.store, verbose=0).cache(powers), code=version("acquisition", "designs", "models")
-    )
-    tasks = [(case, pool) for case in range(len(cases)) for pool in range(pools)]
+    stored_powers = joblib.Memory(run.store, verbose=0).cache(powers)
     found = np.zeros((len(cases), len(variants)))
-    for (case, _), answer in run_tasks(
-        lambda task: stored(*cases[task[0]], trials, variants, [run.seed, *task]), tasks, n_jobs=run.n_jobs
-    ):
-        found[case] += answer / pools
+    for number, (draw, design) in enumerate(cases):
+        for pool in range(pools):
+            found[number] += stored_powers(draw, design, trials, variants, [run.seed, number, pool]) / pools
     return found
 
 
-def ablation(run, data_dir):
+def each_hyperparameter(run):
     losses = {}
     header("Problem", "Power")
-    for title, problem in problems(data_dir).items():
+    for title, problem in problems().items():
         changes = [(name, value) for name, value, titles in CHANGES if title in titles]
         found = by_case(problem, [DEFAULTS, *(replace(DEFAULTS, **{name: value}) for name, value in changes)], run)
         line(title, f"{found[:, 0].mean():.2f}")
@@ -197,7 +196,3 @@ def ablation(run, data_dir):
     header("Hyperparameter", "Value", "Changed to", "Change in power (standard error)")
     for name, value, titles in CHANGES:
         line(f"`{name}`", getattr(DEFAULTS, name), value, "; ".join(losses[name, title] for title in titles))
-
-
-if __name__ == "__main__":
-    main(__doc__, {"all": ablation})

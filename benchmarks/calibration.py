@@ -1,12 +1,12 @@
 """The posterior network's calibration on fresh MNIST rows, before and after Platt scaling."""
 
 from copy import deepcopy
-from pathlib import Path
 
 import numpy as np
 import torch
-from simulating import arrays, header, line, main
+from simulating import header, line, mean_and_error
 
+from data import mnist_codes
 from lets_torch.datasets.synthetic import DigitMixture
 from lets_torch.models.network_training import calibrate_out_of_fold, fit_network
 from lets_torch.report.style import COLOURS, FAINT, picture
@@ -17,7 +17,6 @@ LABELS = (100, 400)
 POOL_ROWS = 5000
 FRESH_ROWS = 4000
 BINS = 10
-FIGURE = Path("calibration.png")
 
 
 def reliability(probabilities, labels):
@@ -59,9 +58,9 @@ def trial(draw, count, seed, device):
     return labels[fresh], {name: each.predict_proba(rows[fresh]).cpu().numpy() for name, each in networks.items()}
 
 
-def mnist(run, data_dir):
-    stored = arrays(data_dir / "mnist28.npz")
-    draw = DigitMixture(stored["features"], stored["digits"], 0.3, POOL_ROWS)
+def platt_scaling(run):
+    """Print the calibration error with and without Platt scaling, and draw calibration.png."""
+    draw = DigitMixture(*mnist_codes(), 0.3, POOL_ROWS)
     figure = picture(8, 4)
     header("Training labels", "Platt scaling", "Expected calibration error", "Brier score")
     for axes, count in zip(figure.subplots(1, len(LABELS), sharey=True), LABELS, strict=True):
@@ -71,17 +70,12 @@ def mnist(run, data_dir):
         for name, colour in zip(trials[0][1], COLOURS, strict=False):
             probabilities = np.array([by_name[name] for _, by_name in trials])
             errors = list(map(calibration_error, probabilities, labels))
-            standard_error = np.std(errors, ddof=1) / TRIALS**0.5
             brier = np.mean((probabilities - labels) ** 2)
-            line(count, name, f"{np.mean(errors):.3f} +- {standard_error:.3f}", f"{brier:.3f}")
+            line(count, name, mean_and_error(errors), f"{brier:.3f}")
             predicted, observed, shares = reliability(probabilities.ravel(), labels.ravel())
             axes.plot(predicted, observed, color=colour, label=name)
             axes.scatter(predicted, observed, 300 * shares, color=colour)
         axes.set(title=f"{count} training labels", xlabel="Predicted probability of label 1")
     figure.axes[0].set_ylabel("Share of label 1 among fresh rows")
     figure.axes[0].legend(frameon=False, loc="lower right")
-    figure.write(FIGURE)
-
-
-if __name__ == "__main__":
-    main(__doc__, {"mnist": mnist})
+    figure.write(run.store.parent / "calibration.png")

@@ -1,20 +1,20 @@
-"""The designs with `covariates`, on real columns of the tables in DATA/tables. The labels are simulated.
+"""The designs with `covariates`, on real columns of the public tables. The labels are simulated.
 
 Preparing a pool takes longer than a study and uses no label, so five studies with labels of their own share each pool.
 """
 
-import time
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
+from itertools import product
 
 import numpy as np
+from public_tables import held_out_frames, table_of, tuning_frames
 from scipy.special import expit
-from scipy.stats import binom, chi2, zscore
-from simulating import each_trial, header, line, main, table_paths, title
+from scipy.stats import chi2, zscore
+from simulating import each_trial, header, line, mean_and_error, most_by_chance, title
 from sklearn.linear_model import LogisticRegression
 
-from lets_torch import Adaptive, Sequential, label_efficient_test
+from lets_torch import Adaptive, Sequential
 from lets_torch.hyperparameters import DEFAULTS
 from lets_torch.planning.power import measure_trials
 from lets_torch.planning.trials import Trials
@@ -25,20 +25,18 @@ from lets_torch.seeds import child_seed, stream
 ROWS = 2000
 SLOPE = 0.6
 SITES = np.arange(ROWS) % 20
+STUDIES = 500
 STUDIES_PER_POOL = 5
 # How far a feature jumps where the risk does, in standard deviations.
 FEATURE_JUMPS = {"threshold": 0, "threshold, faintly shared": 0.5, "threshold, shared": 3}
 
 
 @cache
-def usable_tables(data_dir, tuning):
+def usable_tables(tuning):
     """Return the tables with ten columns that vary well, each with its columns' shares of rows off the mode."""
-    paths = table_paths(data_dir, held_out=False)
-    if not tuning:
-        paths += table_paths(data_dir, held_out=True)
     found = []
-    for path in paths:
-        table = np.load(path)["features"].astype(float)
+    for name in tuning_frames() if tuning else held_out_frames():
+        table = table_of(name)[0].astype(float)
         if len(table) < ROWS or table.shape[1] > 110:
             continue
         mode_counts = np.array([np.unique(column, return_counts=True)[1].max() for column in table.T])
@@ -67,9 +65,9 @@ def drawn_labels(log_odds, rng, *, numeric):
 class Confounded:
     """2,000 rows of a random table. `count` of its columns are the covariates, and set log-odds with an SD of 2.
 
-    `real` other columns add 0.6 for each SD of their sum. With `partial`, that is the SD which the covariates leave.
-    With `independent`, the table is of normal noise, in which close matches are the hardest to find. Each subject has
-    up to `visits` equal rows. With `as_visits`, every four rows are one subject's, and so differ from visit to visit.
+    `real` other columns add 0.6 for each SD that the covariates leave of their sum. `tuning` takes the tuning tables.
+    With `independent`, the table is of normal noise, in which close matches are the hardest to find.
+    With `as_visits`, every four rows are one subject's, and so differ from visit to visit.
 
     The `form` of the log-odds is one of these:
 
@@ -86,12 +84,9 @@ class Confounded:
     That feature has normal `noise` of this many SD added. A form that ends "as hint" or "as covariate" gives it so.
     """
 
-    data_dir: Path
     count: int = 3
     form: str = "curved"
     real: int = 0
-    partial: bool = True
-    visits: int = 1
     as_visits: bool = False
     noise: float = 0.0
     rows: int = ROWS
@@ -132,24 +127,20 @@ class Confounded:
         rows = np.arange(self.rows)
         if self.as_visits:
             metadata["subjects"] = np.arange(ROWS) // 4
-        if self.visits > 1:
-            metadata["subjects"] = np.arange(ROWS)
-            rows = np.repeat(rows, rng.integers(1, self.visits + 1, self.rows))
         return features[rows], log_odds[rows], {role: values[rows] for role, values in metadata.items()}
 
     def _table(self, rng):
         if self.independent:
             return rng.normal(size=(ROWS, self.count + 4)), np.ones(self.count + 4)
-        tables = usable_tables(self.data_dir, self.tuning)
+        tables = usable_tables(self.tuning)
         table, variety = tables[rng.integers(len(tables))]
         return table[rng.permutation(len(table))[:ROWS]], variety
 
     def _real_effect(self, causes, covariates, rng):
         causes = standard(causes)
-        if self.partial:
-            regressors = np.column_stack([standard(covariates), np.ones(ROWS)])
-            causes -= regressors @ np.linalg.lstsq(regressors, causes)[0]
-            causes /= causes.std(0) + 1e-3
+        regressors = np.column_stack([standard(covariates), np.ones(ROWS)])
+        causes -= regressors @ np.linalg.lstsq(regressors, causes)[0]
+        causes /= causes.std(0) + 1e-3
         cause = causes @ rng.choice([-1, 1], self.real)
         return SLOPE * cause / (cause.std() + 1e-3)
 
@@ -211,116 +202,77 @@ def relabelled_studies(sample, design):
     return rejected, bool(trials.selectors(design)[0].prepared.left_out)
 
 
-def as_usual(pools, design):
+def on_each_pool(pools, design):
     return [relabelled_studies(sample, design) for sample in pools.samples]
 
 
-def also_keeping(pools, design):
-    """Add the share that reject with `irregular="keep"`, on the same labels."""
-    measured = []
-    for sample in pools.samples:
-        rejected, has_left_out = relabelled_studies(sample, design)
-        rejected_keeping = rejected
-        if has_left_out:
-            keeping = replace(sample, features=replace(sample.features, left_out=[]))
-            rejected_keeping, _ = relabelled_studies(keeping, design)
-        measured.append((rejected, has_left_out, rejected_keeping))
-    return measured
-
-
-def by_pool(problem, design, studies, run, measure=as_usual):
-    """Return each of the numbers that `measure` gives, as an array with an entry for each pool."""
-    (table,) = measure_trials(problem.pool, [(design, studies // STUDIES_PER_POOL)], run, measure)
-    return table.T
-
-
-def bound(studies):
-    """Return the rate that a valid test exceeds once in a thousand runs."""
-    return f"{binom.ppf(0.999, studies, 0.05) / studies:.3f}"
-
-
-def mean_and_error(values):
-    """Studies on one pool are alike, so the standard error is taken over pools."""
-    return f"{values.mean():.3f} ± {values.std(ddof=1) / len(values) ** 0.5:.3f}"
-
-
-def level(run, data_dir):
-    budgets = (100, 300, 600)
-    header("Covariates", "Their effect", *(f"{budget} labels" for budget in budgets), "Bound")
-    for count in (8, 5, 3, 1):
-        for form in ("curved", "linear"):
-            problem = Confounded(data_dir, count, form)
-            rates = [by_pool(problem, adaptive(budget), 1000, run)[0].mean() for budget in budgets]
-            line(count, form, *(f"{rate:.3f}" for rate in rates), bound(1000))
-
-
-def null_table(cases, run):
-    header("Rows", "Covariates", "Null", "Design", "Rejected", "Bound", "Pools with a column left out")
+def print_rates(cases, run):
+    """Print how often each of the `cases`, a problem and a design, rejects. Standard errors are taken over pools."""
+    header("Rows", "Covariates", "Risk", "Design", f"Rejected, of {STUDIES}", "Pools with a column left out")
     for problem, design in cases:
-        rejected, has_left_out = by_pool(problem, design, 500, run)
+        (table,) = measure_trials(problem.pool, [(design, STUDIES // STUDIES_PER_POOL)], run, on_each_pool)
+        rejected, has_left_out = table.T
         count = f"{problem.count} independent" if problem.independent else problem.count
         form = problem.form
         if problem.as_visits:
             form += ", as visits"
         if problem.noise:
             form += f", noise {problem.noise}"
-        rates = mean_and_error(rejected), bound(500), f"{has_left_out.mean():.2f}"
-        line(f"{problem.rows:,}", count, form, title(design), *rates)
+        line(f"{problem.rows:,}", count, form, title(design), mean_and_error(rejected), f"{has_left_out.mean():.2f}")
 
 
-def irregular(run, data_dir):
-    """The nulls that hold only because a column is left out."""
+def print_false_alarms(cases, run):
+    print_rates(cases, run)
+    print(f"\nChance explains up to {most_by_chance(STUDIES):.3f}.")
+
+
+def level(run):
+    problems = [Confounded(8), Confounded(3, "threshold, shared"), Confounded(3, "formula, cut")]
+    print_false_alarms([(problem, adaptive(300)) for problem in problems], run)
+
+
+def limits(run):
+    """Print the false alarms in three of the cases that docs/covariates.md lists as failures."""
     problems = [
-        Confounded(data_dir, 3, "formula, cut"),
-        Confounded(data_dir, 5, "largest", independent=True),
-        Confounded(data_dir, 5, "largest"),
+        Confounded(3, "seasons"),
+        Confounded(8, "log-odds as hint", independent=True),
+        Confounded(5, "largest", independent=True, noise=0.5),
     ]
-    null_table([(problem, adaptive(300)) for problem in problems], run)
+    print_false_alarms([(problem, adaptive(300)) for problem in problems], run)
 
 
-def noisy(run, data_dir):
-    """The same, where noise hides the irregular column from the check."""
+def grid(run):
+    """Print the false alarms on all the other null problems."""
+    cases = []
+    for count, form, budget in product((1, 3, 8), ("linear", "curved"), (100, 600)):
+        cases.append((Confounded(count, form), adaptive(budget)))
+    forms = ["formula", "formula as hint", "formula, cut, as covariate", "rare label", "by site", *FEATURE_JUMPS]
     problems = [
-        Confounded(data_dir, 3, "formula, cut", noise=1),
-        Confounded(data_dir, 5, "largest", independent=True, noise=0.5),
+        *(Confounded(3, form) for form in forms),
+        Confounded(3, "formula, cut", noise=1),
+        Confounded(3, "seasons", independent=True),
+        Confounded(1, "threshold, shared"),
+        Confounded(1, "threshold, faintly shared"),
+        Confounded(5, "points"),
+        Confounded(5, "largest"),
+        Confounded(5, "largest", independent=True),
+        Confounded(8, "log-odds"),
+        Confounded(8, "log-odds", independent=True),
+        Confounded(8, rows=300),
     ]
-    null_table([(problem, adaptive(300)) for problem in problems], run)
-
-
-def cost(run, data_dir):
-    """The power that leaving out columns costs."""
-    header("Design", "Power for one column", "Keeping all columns", "Loss", "Pools with a column left out")
-    design = adaptive(100)
-    rejected, has_left_out, keeping = by_pool(Confounded(data_dir, real=1), design, 500, run, also_keeping)
-    line(title(design), *map(mean_and_error, (rejected, keeping, keeping - rejected)), f"{has_left_out.mean():.2f}")
-
-
-def hard(run, data_dir):
-    forms = ["formula", "formula as hint", "formula, cut, as covariate", "rare label", "by site", "seasons"]
-    problems = [Confounded(data_dir, 3, form) for form in [*forms, *FEATURE_JUMPS]]
-    problems += [
-        Confounded(data_dir, 1, "threshold, shared"),
-        Confounded(data_dir, 1, "threshold, faintly shared"),
-        Confounded(data_dir, 5, "points"),
-        Confounded(data_dir, 3, "seasons", independent=True),
-        Confounded(data_dir, 8, "log-odds"),
-        Confounded(data_dir, 8, "log-odds", independent=True),
-        Confounded(data_dir, 8, "log-odds as hint", independent=True),
-        Confounded(data_dir, 8, rows=300),
-    ]
-    cases = [(problem, adaptive(300)) for problem in problems]
+    cases += [(problem, adaptive(300)) for problem in problems]
     cases += [
-        (Confounded(data_dir, 8), adaptive(300, outcome="numeric")),
-        (Confounded(data_dir, 8), Sequential(300, batch=30)),
-        (Confounded(data_dir, 8, rows=100), adaptive(60)),
-        (Confounded(data_dir, as_visits=True), adaptive(200)),
+        (Confounded(8), adaptive(300, outcome="numeric")),
+        (Confounded(8), Sequential(300, batch=30)),
+        (Confounded(8, rows=100), adaptive(60)),
+        (Confounded(as_visits=True), adaptive(200)),
     ]
-    null_table(cases, run)
+    print_false_alarms(cases, run)
 
 
 @each_trial
 def score_test(trial, design):
-    """Rao's test of all features on random rows, in a logistic model with the covariates' leading smooth functions."""
+    """Return the p-value of Rao's test on random rows, in a logistic model of the covariates' smooth functions."""
     rows = np.arange(design.budget)
     labels = np.array(trial.answer(rows, 0))
     table = trial.features.values.astype(float)
@@ -336,45 +288,12 @@ def score_test(trial, design):
     return (chi2.sf(np.square(residuals @ slopes).sum(), rank),)
 
 
-def power(run, data_dir):
-    one = Confounded(data_dir, real=1)
-    cases = [
-        ("One column", one, [adaptive(100), adaptive(200), adaptive(300), Sequential(300, batch=30)]),
-        ("Four columns", replace(one, real=4), [adaptive(300)]),
-        ("One column, per SD of the whole column", replace(one, partial=False), [adaptive(100), adaptive(300)]),
-        ("One column, 1 to 4 visits a subject", replace(one, visits=4), [adaptive(100)]),
-        ("One column, 1 covariate", replace(one, count=1), [adaptive(100)]),
-        ("One column, 5 covariates", replace(one, count=5), [adaptive(100)]),
-        ("One column, 8 covariates", replace(one, count=8), [adaptive(100)]),
-    ]
-    header("Real effect", "Design", "Power")
-    for name, problem, designs in cases:
-        for design in designs:
-            rejected, _ = by_pool(problem, design, 1000, run)
-            line(name, title(design), mean_and_error(rejected))
+def power(run):
+    """Print the power to find one column beside three covariates, for `Adaptive` and then for random rows."""
+    problem = Confounded(real=1)
+    print_rates([(problem, adaptive(200))], run)
     print()
-
-    budgets = (100, 300, 450, 600, 900)
+    budgets = (200, 450, 600)
+    tables = measure_trials(problem, [(Adaptive(budget), STUDIES) for budget in budgets], run, score_test)
     header("Random rows", *budgets)
-    for name, problem in {"False alarms": replace(one, real=0), "Power for one column": one}.items():
-        pvalues = measure_trials(problem, [(Adaptive(budget), 1000) for budget in budgets], run, score_test)
-        line(name, *(f"{(table <= 0.05).mean():.2f}" for table in pvalues))
-
-
-def speed(run, _):
-    """The CPU time of one study of 100 labels on 2,000 rows of noise."""
-    header("Covariates", "Features", "CPU seconds")
-    rng = stream(run.seed, "speed")
-    labels = rng.integers(2, size=ROWS)
-    # The first study also compiles and imports.
-    label_efficient_test(rng.normal(size=(100, 2)), labels.take, Adaptive(20), covariates=rng.normal(size=100))
-    for count, width in [(3, 20), (30, 20), (100, 20), (3, 768)]:
-        features = rng.normal(size=(ROWS, width))
-        covariates = rng.normal(size=(ROWS, count))
-        start = time.process_time()
-        label_efficient_test(features, labels.take, Adaptive(100), covariates=covariates, device=run.device)
-        line(count, width, f"{time.process_time() - start:.1f}")
-
-
-if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (level, irregular, noisy, hard, cost, power, speed)})
+    line("Power", *(f"{(pvalues <= 0.05).mean():.2f}" for pvalues in tables))

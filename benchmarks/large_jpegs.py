@@ -1,6 +1,5 @@
-"""The whole cost of a 12-megapixel JPEG, against Pillow's `draft` decode of it. CPU time of one thread, interleaved."""
+"""The CPU time that a 12-megapixel JPEG costs, beside Pillow's `draft` decoding of it. The sides take turns."""
 
-import argparse
 import shutil
 import tempfile
 import time
@@ -8,13 +7,16 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import torch
 from PIL import Image
+from simulating import header, line
 from sklearn.datasets import load_sample_image
 
 import lets_torch as lets
 
-SIZE, SIDE = (4000, 3000), 256
+SIZE = (4000, 3000)
+SIDE = 256
+IMAGES = 100
+REPEATS = 5
 # The grain's standard deviation in levels, and the JPEG quality.
 KINDS = {"smooth": (0, 75), "camera-like": (4, 90)}
 
@@ -53,25 +55,12 @@ def seconds(work, paths):
     return time.process_time() - before
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=100)
-    parser.add_argument("--repeats", type=int, default=5)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    # The files are copies of two photographs.
-    warnings.filterwarnings("ignore", ".* a difference that is not there")
-    print("| Files | Size | `draft` | `image_features` | `Study.create` |\n|---|---|---|---|---|")
+def cost(run):
+    header("Files", "`draft`", "`image_features`", "`Study.create`")
     for kind, (grain, quality) in KINDS.items():
-        with tempfile.TemporaryDirectory() as scratch:
-            paths = write_photographs(Path(scratch, "images"), arguments.images, grain, quality)
+        # The files are copies of two photographs, which raises a warning.
+        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+            paths = write_photographs(Path(scratch, "images"), IMAGES, grain, quality)
             start(paths[:20])
-            times = [[seconds(work, paths) for work in (draft, features, start)] for _ in range(arguments.repeats)]
-            size = np.mean([path.stat().st_size for path in paths]) / 1e6
-        bare, *others = 1000 * np.median(times, 0) / len(paths)
-        cells = " | ".join(f"{cost:.1f} ms, {cost / bare:.2f} x" for cost in others)
-        print(f"| {kind} | {size:.1f} MB | {bare:.1f} ms | {cells} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+            times = [[seconds(work, paths) for work in (draft, features, start)] for _ in range(REPEATS)]
+        line(kind, *(f"{1000 * median / IMAGES:.1f} ms" for median in np.median(times, 0)))

@@ -1,20 +1,20 @@
-"""How often the designs reject when there is nothing to find, and how often the effect's interval then holds zero."""
+"""How often the designs reject when there is nothing to find."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from problems import Age, Drift, Sites, Visits
-from scipy.stats import binom
-from simulating import Blind, each_trial, header, line, main, title
+from simulating import header, line, most_by_chance, title
 
 from lets_torch import Adaptive, Sequential, ThreeStage
 from lets_torch.datasets.synthetic import Gaussians
-from lets_torch.planning.power import measure_trials
+from lets_torch.planning.power import simulate
 
-TRIALS = 2000
+TRIALS = 1000
 ADAPTIVE = Adaptive(60, permutations=999)
 # Stopping at 0.01 leaves a p-value that answers for both levels.
-SEQUENTIAL = Sequential(60, alpha=0.01, batch=6)
+SEQUENTIAL = Sequential(60, alpha=0.01, batch=10)
+THREE_STAGE = ThreeStage(60, permutations=999)
 
 
 @dataclass(frozen=True)
@@ -61,72 +61,64 @@ class Everything:
         return features, labels, metadata | {"subjects": subjects}
 
 
-@each_trial
-def pvalue_and_cover(trial, design):
-    """Return a study's p-value, and 1 if its interval holds zero, 0 if not, or NaN if it has none."""
-    result = trial.result()
-    if result.effect is None:
-        return result.pvalue, np.nan
-    low, high = result.effect.interval
-    return result.pvalue, float(low <= 0 <= high)
+@dataclass(frozen=True)
+class Blind:
+    """A problem whose metadata are kept from the design."""
+
+    problem: object
+
+    def __call__(self, rng):
+        features, labels, _ = self.problem(rng)
+        return features, labels
 
 
-def rate_and_bound(pvalues, alpha):
-    """Return the share rejected, and the share that a valid test exceeds once in a thousand runs."""
-    bound = binom.ppf(0.999, len(pvalues), alpha) / len(pvalues)
-    return f"{(pvalues <= alpha).mean():.4f} ({bound:.4f})"
+def print_false_alarms(cases, trials, run):
+    """Print the share of rejections for each of the `cases`, which hold a null problem and its designs by name."""
+    header("Null pool", "Design", "Rejected at 0.05", "At 0.01")
+    for name, (draw, designs) in cases.items():
+        estimates = simulate(draw, [(design, trials) for design in designs], run)
+        for design, estimate in zip(designs, estimates, strict=True):
+            line(name, title(design), *(f"{(estimate.pvalues <= alpha).mean():.3f}" for alpha in (0.05, 0.01)))
+    bounds = [f"{most_by_chance(trials, alpha):.3f}" for alpha in (0.05, 0.01)]
+    line("The most that chance explains", f"{trials:,} trials", *bounds)
 
 
-def _table(run, cases):
-    header("Null pool", "Design", "Trials", "Rejected at 0.05 (bound)", "At 0.01 (bound)", "Interval holds 0")
-    for name, draw, designs, trials in cases:
-        tables = measure_trials(draw, [(design, trials) for design in designs], run, pvalue_and_cover)
-        for design, table in zip(designs, tables, strict=True):
-            pvalues, covered = table.T
-            rates = [rate_and_bound(pvalues, alpha) for alpha in (0.05, 0.01)]
-            line(name, title(design), f"{trials:,}", *rates, f"{np.nanmean(covered):.3f}")
+def plain(run):
+    designs = [ADAPTIVE, replace(ADAPTIVE, stop_early=True), SEQUENTIAL, THREE_STAGE]
+    cases = {
+        "10% ones": (Null(0.1), designs),
+        "Tied features, sorted by group": (Null(levels=3, by_group=True), designs),
+    }
+    print_false_alarms(cases, TRIALS, run)
 
 
-def plain(run, _):
-    designs = [ADAPTIVE, replace(ADAPTIVE, stop_early=True), SEQUENTIAL]
-    pools = {"10% ones": Null(0.1), "tied features, sorted by group": Null(levels=3, by_group=True)}
-    _table(run, [(name, pool, designs, TRIALS) for name, pool in pools.items()])
-
-
-def three_stage(run, _):
-    with_svm = [ThreeStage(100, classifier="svm", test="chen-friedman", pvalue=p) for p in ("exact", "permutation")]
-    cases = [
-        ("balanced", Null(size=2000), [ThreeStage(100)]),
-        ("15% ones", Null(0.15, size=2000), [ThreeStage(100)]),
-        ("tied features, sorted by group", Null(levels=3, by_group=True, size=2000), [ThreeStage(100)]),
-        ("15% ones, SVM, Chen-Friedman", Gaussians(0, 10, share=0.15), with_svm),
-    ]
-    _table(run, [(*case, TRIALS) for case in cases])
-
-
-def confounded(run, _):
+def confounded(run):
+    """Print the false alarms among visits, sites and drifting labels, and then those without the right option."""
     both = [ADAPTIVE, SEQUENTIAL]
-    cases = [
-        ("Visits", Visits(), both, TRIALS),
-        ("Sites", Sites(), both, TRIALS),
-        ("Age", Age(), both, TRIALS),
-        ("Drift", Drift(size=200), [*both, replace(ADAPTIVE, rounds=1)], TRIALS),
-        ("Drift", Drift(size=200), [ThreeStage(60, permutations=999)], 200),
-        ("Visits, more of them in one group", Visits(frequent=True), [ADAPTIVE, ThreeStage(60, permutations=999)], 500),
-    ]
-    for name, problem in {"Visits": Visits(), "Sites": Sites(), "Age": Age()}.items():
-        cases.append((f"{name}, without its option", Blind(problem), [ADAPTIVE], 100))
-    _table(run, cases)
+    cases = {
+        "Visits": (Visits(), both),
+        "Visits, more of them in one group": (Visits(frequent=True), [ADAPTIVE]),
+        "Sites": (Sites(), both),
+        "Drift": (Drift(size=200), both),
+    }
+    print_false_alarms(cases, TRIALS, run)
+    print()
+    mistakes = {
+        "Visits, without `subjects`": (Blind(Visits()), [ADAPTIVE]),
+        "Sites, without `strata`": (Blind(Sites()), [ADAPTIVE]),
+        "Age, without `covariates`": (Blind(Age()), [ADAPTIVE]),
+        "Drift": (Drift(size=200), [THREE_STAGE]),
+    }
+    print_false_alarms(mistakes, 100, run)
 
 
-def options(run, _):
-    cases = []
-    for outcome in ("binary", "groups", "numeric"):
-        adaptive = replace(ADAPTIVE, outcome=outcome)
-        designs = [adaptive, replace(adaptive, stop_early=True), replace(SEQUENTIAL, outcome=outcome, batch=10)]
-        cases.append(("all metadata at once", Everything(outcome), designs, TRIALS))
-    _table(run, cases)
-
-
-if __name__ == "__main__":
-    main(__doc__, {"plain": plain, "three-stage": three_stage, "confounded": confounded, "options": options})
+def all_options(run):
+    cases = {
+        "All metadata, two groups": (Everything(), [ADAPTIVE]),
+        "All metadata, four groups": (Everything("groups"), [replace(ADAPTIVE, outcome="groups", stop_early=True)]),
+        "All metadata, measurements": (
+            Everything("numeric"),
+            [replace(ADAPTIVE, outcome="numeric"), replace(SEQUENTIAL, outcome="numeric")],
+        ),
+    }
+    print_false_alarms(cases, TRIALS, run)

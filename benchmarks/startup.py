@@ -1,6 +1,5 @@
 """Time the commands that a person runs all day, beside `import torch`."""
 
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from simulating import header, line
 
 import lets_torch as lets
 
-REPEATS = 7
+REPEATS = 5
 COMMANDS = ["status study", "ask study", "ask study -o batch.xlsx", "tell study labels.csv", "tell study labels.xlsx"]
 
 
@@ -23,7 +22,7 @@ def seconds(arguments, folder):
     return time.perf_counter() - start
 
 
-def main():
+def commands(run):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         study = lets.Study.create(
@@ -39,11 +38,6 @@ def main():
         }
         # In turns, so that a busy moment slows all alike.
         times = np.array([[seconds(arguments, folder) for arguments in runs.values()] for _ in range(REPEATS)])
-    medians = [statistics.median(column) for column in times.T]
-    header("Command", "Time", "Share of `import torch`")
-    for text, median in zip(runs, medians, strict=True):
-        line(f"`{text}`", f"{median:.2f} s", f"{median / medians[0]:.2f}")
-
-
-if __name__ == "__main__":
-    main()
+    header("Command", "Median time")
+    for text, median in zip(runs, np.median(times, 0), strict=True):
+        line(f"`{text}`", f"{median:.1f} s")

@@ -1,6 +1,5 @@
 """Whether the command that a refusal suggests keeps the level, on tables in which there is nothing to find."""
 
-import argparse
 import io
 import json
 import shlex
@@ -11,14 +10,14 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from scipy.stats import binom
-from simulating import header, line
+from simulating import header, line, most_by_chance
 
 from lets_torch import Study
 from lets_torch.cli.main import main
 
 START = "start study --features table.csv --budget 40 --rounds 1 --permutations 199"
 COMPARE = "compare table.csv --group-column group --permutations 199 --json"
+TRIALS = 100
 MEASURED = list("abcd")
 
 
@@ -106,8 +105,8 @@ CASES = {
 }
 
 
-def run(words):
-    """The exit status, the output and the messages."""
+def run_command(words):
+    """Return the exit status, the output and the messages."""
     with patch("sys.argv", words), redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         try:
             main()
@@ -122,7 +121,7 @@ def is_false_alarm(case, seed):
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         table.to_csv("table.csv", index=False)
         for _ in range(3):
-            status, output, messages = run(words)
+            status, output, messages = run_command(words)
             if not status:
                 break
             assert "If that is what you mean" in messages, messages
@@ -138,12 +137,9 @@ def is_false_alarm(case, seed):
         return study.result().reject, added
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=100)
-    trials = parser.parse_args().trials
-    header("Null table", "Command", "Options most often suggested", "False alarms (bound)")
+def level(run):
+    header("Null table", "Options most often suggested", "False alarms")
     for title, case in CASES.items():
-        alarms, added = zip(*(is_false_alarm(case, seed) for seed in range(trials)), strict=True)
-        name, bound = case(np.random.default_rng(0))[2].split()[0], binom.ppf(0.999, trials, 0.05) / trials
-        line(title, f"`{name}`", f"`{max(set(added), key=added.count)}`", f"{np.mean(alarms):.3f} ({bound:.3f})")
+        alarms, added = zip(*(is_false_alarm(case, run.seed + trial) for trial in range(TRIALS)), strict=True)
+        line(title, f"`{max(set(added), key=added.count)}`", f"{np.mean(alarms):.3f}")
+    print(f"\nIn {TRIALS} trials, chance explains up to {most_by_chance(TRIALS):.3f}.")
