@@ -69,6 +69,11 @@ def command_line(name: str, study: Path, rest: str | None = None) -> str:
     return f"lets-torch {name} {shell_path(study)} {rest}".rstrip()
 
 
+def install_advice(extra: str) -> str:
+    """Return the sentence that says how to install an `extra`. The package is on no index, so it goes by its path."""
+    return f'To install it, go to your checkout of lets_torch and run: pip install ".[{extra}]"'
+
+
 def shell_path(path: str | Path) -> str:
     """Return a path as it must be typed in a command: quoted if need be, and never like an option."""
     text = str(path)

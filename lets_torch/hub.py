@@ -13,11 +13,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from .advice import install_advice
+
 _HUB_NAME = re.compile(r"(?P<repository>\w[\w.-]*/\w[\w.-]*)(@(?P<revision>\w[\w./-]*))?")
 _SHORT_COMMIT = re.compile(r"[0-9a-f]{7,39}")
 # transformers fetches an attention kernel from the Hub if a configuration names its repository.
 _HUB_KERNEL = re.compile(r'"\w*implementation\w*": (?:\{[^}]*)?"[^"]*/')
-_PACKAGES_BY_EXTRA = {"models": "transformers timm", "text": "sentence-transformers sentencepiece protobuf"}
 
 
 def import_extra(name: str, extra: str = "models") -> ModuleType:
@@ -26,8 +27,7 @@ def import_extra(name: str, extra: str = "models") -> ModuleType:
         return import_module(name)
     except ImportError as error:
         raise ImportError(
-            f"This model needs {name.partition('.')[0]}, which cannot be imported ({error}). Install lets_torch with "
-            f"its {extra!r} extra, or run: pip install {_PACKAGES_BY_EXTRA[extra]}"
+            f"This model needs {name.partition('.')[0]}, which cannot be imported ({error}). {install_advice(extra)}"
         ) from error
 
 

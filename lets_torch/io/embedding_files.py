@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..advice import install_advice
 from ..arrays import chunks
 from ..options import listing
 from .numpy_files import ARRAY_SUFFIXES, read_array
@@ -219,7 +220,7 @@ def _extra(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(f"Reading these embeddings needs {module}: pip install 'lets-torch[{extra}]'.") from error
+        raise ImportError(f"Reading these embeddings needs {module}. {install_advice(extra)}") from error
 
 
 def _torch_entries(path: Path) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import torch
 from scipy.stats import binomtest
 from threadpoolctl import ThreadpoolController
 
+from ..advice import install_advice
 from ..designs.design import Design, check_design
 from ..devices import Device, resolve_device
 from ..feedback import NamedProgress
@@ -267,7 +268,7 @@ def _on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str
     try:
         from distributed import Client, as_completed
     except ImportError as error:
-        raise ImportError("A scheduler needs Dask: install lets_torch with its 'dask' extra.") from error
+        raise ImportError(f"A scheduler needs Dask. {install_advice('dask')}") from error
     with Client(scheduler, set_as_default=False, timeout=20) as client:
         # Scattered data would die with its worker; the result of a task can be made again.
         shared = client.submit(_identity, work, pure=False)

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..advice import install_advice
 from ..devices import CPU, Device, device_memory, resolve_device, shrinking_on_overflow, workspace_bytes
 from ..io.images.collection import Form, Images, Thumbnails, thumbnail_pixels
 from ..options import Progress
@@ -318,7 +319,7 @@ def open_cluster(jobs: int, scheduler: str | None, device: Device) -> Iterator[C
     try:
         from distributed import Client, LocalCluster
     except ImportError as error:
-        raise ImportError("Several workers need Dask: install lets_torch with its 'dask' extra.") from error
+        raise ImportError(f"Several workers need Dask. {install_advice('dask')}") from error
     with ExitStack() as stack:
         cores_a_worker = max(1, (os.cpu_count() or 1) // jobs)
         threads = min(cores_a_worker, _MOST_WORKER_THREADS)

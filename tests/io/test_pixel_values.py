@@ -224,7 +224,7 @@ def test_a_folder_of_dicom_files_of_several_depths_and_any_names(tmp_path, monke
     np.testing.assert_allclose(pixels_of(tmp_path)[:, 0], [TWELVE_BITS / 4095] * 3, atol=1e-5)
     assert Images([tmp_path / "list.csv"]).ids() == ["IM0001", "1.2.840.7"]
     monkeypatch.setitem(sys.modules, "pydicom", None)
-    with pytest.raises(ImportError, match=r"lets-torch\[dicom\]"):
+    with pytest.raises(ImportError, match=r'pip install "\.\[dicom\]"'):
         Images([tmp_path], skip_unreadable=True)
 
 

@@ -457,7 +457,7 @@ def test_without_the_extra_the_message_says_how_to_install_it(vit, monkeypatch):
     for name in ("timm", "transformers", "huggingface_hub"):
         monkeypatch.setitem(sys.modules, name, None)
     for model in ("facebook/dinov2-small", "test_resnet", vit[0]):
-        with pytest.raises(ImportError, match="pip install transformers timm"):
+        with pytest.raises(ImportError, match=r'pip install "\.\[models\]"'):
             lets.image_features(SQUARES, model)
     assert len(lets.image_features(SQUARES, models.shufflenet_v2_x0_5(), size=32)) == 12
 

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ...advice import install_advice
 from .colour import pixels_in_srgb
 from .pixels import Decoded, check_size, from_stored, white_of
 
@@ -29,7 +30,7 @@ def _pydicom() -> ModuleType:
     try:
         import pydicom
     except ImportError as error:
-        raise ImportError("Reading DICOM files needs pydicom: pip install 'lets-torch[dicom]'.") from error
+        raise ImportError(f"Reading DICOM files needs pydicom. {install_advice('dicom')}") from error
     return pydicom
 
 

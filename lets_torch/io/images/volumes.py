@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageSequence
 
+from ...advice import install_advice
 from .anatomy import as_slices, dicom_plane, dicom_position
 from .decoding import File, decode, from_pillow, opened
 from .dicom import dicom_dataset, dicom_frame, dicom_header, frame_count, starts_as_dicom
@@ -131,7 +132,7 @@ def _load_nifti(path: str | bytes) -> tuple[Any, np.ndarray]:
     try:
         import nibabel
     except ImportError as error:
-        raise ImportError("Reading NIfTI files needs nibabel: pip install 'lets-torch[nifti]'.") from error
+        raise ImportError(f"Reading NIfTI files needs nibabel. {install_advice('nifti')}") from error
     image: Any = nibabel.load(str(path), mmap=False)
     if not isinstance(image, nibabel.Nifti1Image):
         raise ValueError("a NIfTI file that holds no grid of voxels")

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...advice import setting
+from ...advice import install_advice, setting
 from ...notes import Note
 from ...options import listing
 from ..read_options import ReadOptions
@@ -322,7 +322,7 @@ def _read_with_readstat(function: str, content: Content, encoding: str | None, n
     try:
         import pyreadstat
     except ImportError as error:
-        raise ImportError(f"Reading {content.path} needs pyreadstat: pip install 'lets-torch[spss]'.") from error
+        raise ImportError(f"Reading {content.path} needs pyreadstat. {install_advice('spss')}") from error
     source = str(content.path) if content.data is None else content.open()
     keywords = {"encoding": encoding} if encoding else {}
     try:
