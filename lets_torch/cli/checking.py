@@ -8,7 +8,7 @@ from . import flags as shared
 
 
 def check_device(device: shared.Device = None) -> None:
-    """Run each part on a device, compare it with the CPU, and print a report to paste into an issue."""
+    """Check that a GPU or other device gives the same answers as the CPU, and print a report with the times of both."""
     from ..devices import resolve_device
     from ..experiments.agreement import write_report
 

@@ -18,43 +18,89 @@ if TYPE_CHECKING:
     from ..preprocessing.features import Features
 
 _SUGGESTED_BUDGET = 100
-_SINGLE_TESTS = [name for name in TESTS if name != "fused"]
-_TEST_HELP = f"{', '.join(_SINGLE_TESTS)}, or fused if in doubt."
-_Folder = Annotated[Path, Argument(help="A folder of images, or a manifest: a table that lists them.")]
-_ImageColumn = Annotated[str | None, Option(help="The manifest's column of images. Default: detected.")]
+_TEST_HELP = (
+    f"Use one of these tests: {', '.join(TESTS)}. "
+    "Take fused, which combines several, if you do not know what kind of difference to expect."
+)
+# A comparison has no covariates, and no sheet or page on which to show a column.
+_ReadingToCompare = Annotated[ReadOptions, shared.Without(("irregular", "show"))]
+_Folder = Annotated[
+    Path, Argument(help="Read this folder of images, or this manifest, which is a table that lists images.")
+]
+_ImageColumn = Annotated[
+    str | None, Option(help="Take the images from this column of the manifest. Default: detected.")
+]
 _Volumes = Annotated[bool, Option("--volumes", help=VOLUMES_HELP)]
-_Output = Annotated[Path, Option("--output", "-o", help="The .npz file.")]
-_Backbone = Annotated[str | None, Option(help="As --model with --weights, for torchvision, but images are stretched.")]
+_Output = Annotated[Path, Option("--output", "-o", help="Write the features to this .npz file.")]
+_Backbone = Annotated[
+    str | None,
+    Option(
+        help="Use this torchvision network with the file in --weights. Unlike --model, it stretches each image to "
+        "a square."
+    ),
+]
 
 
 def compare(
     files: Annotated[
-        list[Path], Argument(help="A file or image folder for each group, or one file with --group-column.")
+        list[Path],
+        Argument(help="Give a file or a folder of images for each of the two groups, or one file with --group-column."),
     ],
     *,
-    group_column: Annotated[str | None, Option(help="The column that holds the two groups.")] = None,
+    group_column: Annotated[str | None, Option(help="Name the column that says which group each row is in.")] = None,
     groups: shared.Groups = None,
     test: Annotated[str, Option(help=_TEST_HELP)] = "friedman-rafsky",
-    k: Annotated[int, Option("--k", "-k", help="The number of spanning trees.")] = 1,
-    ties: Annotated[str, Option(help="Among equally short trees, take a random one, or their average.")] = "random",
-    pvalue: Annotated[str, Option(help="exact, permutation or asymptotic.")] = "exact",
-    permutations: int = 9999,
-    metric: Annotated[str, Option(help="euclidean, cosine, manhattan or precomputed.")] = "euclidean",
+    k: Annotated[
+        int, Option("--k", "-k", help="Join this many spanning trees into one graph, for the tests that use trees.")
+    ] = 1,
+    ties: Annotated[
+        str,
+        Option(
+            help="Choose what happens if several spanning trees are equally short: random takes one of them, and "
+            "average counts edges over all of them."
+        ),
+    ] = "random",
+    pvalue: Annotated[
+        str,
+        Option(
+            help="Choose how the p-value is found: exact and permutation shuffle the labels, except that exact uses a "
+            "formula for cross-match where it can. asymptotic uses an approximation for large samples."
+        ),
+    ] = "exact",
+    permutations: Annotated[int, Option(help="Shuffle the labels this many times for the p-value.")] = 9999,
+    metric: Annotated[
+        str,
+        Option(
+            help="Measure the distance between rows in this way: euclidean, cosine, manhattan or precomputed. With "
+            "precomputed, the two files hold the top and the bottom rows of a matrix of distances."
+        ),
+    ] = "euclidean",
     alpha: shared.Alpha = 0.05,
     seed: Annotated[
-        int | None, Option(help="Decides every random choice. Default: 0 or, for data with ties, drawn from the data.")
+        int | None,
+        Option(
+            help="This seed decides every random choice. Default: 0, or a seed made from the data if distances may tie."
+        ),
     ] = None,
     standardize: shared.Standardize = True,
     outliers: Annotated[
-        str, Option(help="bound pulls in cells that lie far outside their column. keep gives the textbook statistic.")
+        str,
+        Option(
+            help="Choose what happens to values far outside the rest of their column: bound pulls them in, and keep "
+            "leaves them as they are, which gives the textbook statistic."
+        ),
     ] = "bound",
     as_json: shared.Json = False,
     subjects: shared.Subjects = None,
     pooling: Annotated[
-        str | None, Option(help="Make one point of each subject: mean, prototypes or one. Default: every row counts.")
+        str | None,
+        Option(
+            help="Merge the rows of each subject into one: mean takes their mean, prototypes also notices a few "
+            "unusual rows, and one takes a random row. Default: rows are not merged."
+        ),
     ] = None,
     strata: shared.Strata = None,
-    reading: ReadOptions,
+    reading: _ReadingToCompare,
     images: ImageOptions,
     device: shared.Device = None,
 ) -> None:
@@ -98,23 +144,44 @@ def compare(
 
 
 def features(
-    images: Annotated[Path, Argument(help="A folder of images, a manifest that lists them, or a table of texts.")],
+    images: Annotated[
+        Path,
+        Argument(help="Read this folder of images, this manifest (a table that lists images), or this table of texts."),
+    ],
     *,
     output: _Output = Path("features.npz"),
     image_column: _ImageColumn = None,
     volumes: _Volumes = False,
     text_column: Annotated[list[str] | None, Option(help=TEXT_COLUMN_HELP)] = None,
-    id_column: Annotated[list[str] | None, Option(help="The ids of a table of texts. Default: detected.")] = None,
+    id_column: Annotated[
+        list[str] | None, Option(help="Take the ids of a table of texts from this column. Default: detected.")
+    ] = None,
     phrases: Annotated[list[str] | None, Option("--phrase", help=PHRASE_HELP)] = None,
     options: ModelOptions,
     backbone: _Backbone = None,
-    batch_size: Annotated[int | None, Option(min=1, help="Images at a time. Default: what suits the device.")] = None,
-    jobs: Annotated[int, Option(min=1, help="Processes on this machine. They take its GPUs in turn.")] = 1,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler, whose workers do the work.")] = None,
+    batch_size: Annotated[
+        int | None, Option(min=1, help="Work on this many images at a time. Default: as many as suit the device.")
+    ] = None,
+    jobs: Annotated[
+        int,
+        Option(
+            min=1,
+            help="Share the images among this many processes, which are spread over this machine's GPUs if it has "
+            "any. More than one needs Dask.",
+        ),
+    ] = 1,
+    scheduler: Annotated[
+        str | None, Option(help="Share the images among the workers of the Dask scheduler at this address.")
+    ] = None,
     seed: shared.Seed = 0,
     device: shared.Device = None,
 ) -> None:
-    """Describe images by content, texture, colour, sharpness and noise, or texts by their words. Rerun to resume."""
+    """Turn images or texts into a file of features, from which a study can start.
+
+    Images are described by their content, layout, texture, colour, sharpness and noise.
+
+    If a run on images is interrupted, the same command resumes it.
+    """
     from ..encoder import Encoder
 
     check_output(output, ".npz")
@@ -150,13 +217,16 @@ def embed(
     image_column: _ImageColumn = None,
     volumes: _Volumes = False,
     backbone: _Backbone = None,
-    code_size: Annotated[int, Option(help="Features an image, for the autoencoder.")] = 28,
+    code_size: Annotated[int, Option(help="Give each image this many features, if an autoencoder is trained.")] = 28,
     save_checkpoint: Annotated[Path | None, Option(help="Keep the trained autoencoder in this .ckpt file.")] = None,
     options: ImageOptions,
     seed: shared.Seed = 0,
     device: shared.Device = None,
 ) -> None:
-    """Turn a folder of images into the codes of a pretrained model or an autoencoder (by default 10 epochs or more)."""
+    """Turn images into a file of embeddings, with a pretrained model or an autoencoder.
+
+    Without a model or a checkpoint, it trains an autoencoder on the images, by default for at least 10 epochs.
+    """
     check_output(output, ".npz")
     encoder = ImageEncoder(options, seed, device, CONSOLE, image_column=image_column, volumes=volumes)
     found = encoder.write_codes(images, output, backbone, code_size=code_size, checkpoint=save_checkpoint)

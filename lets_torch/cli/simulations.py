@@ -16,19 +16,23 @@ from .console import CONSOLE, check_output, print_table, say
 
 _PICTURES = (".png", ".pdf", ".svg")
 _EARLIER_HELP = (
-    "Labels bought before, to see what they save: a number of random ones or, with --features, a sheet or study as in "
-    "start, which can stand in for the pilot."
+    "Show how much is saved by labels that you already have. Give a number of random labels or, with --features, a "
+    "sheet or study as for start. Real labels can stand in for --pilot."
 )
 
 
 def demo(
-    output: Annotated[Path, Option("--output", "-o", help="The picture.")] = Path("demo.png"),
+    output: Annotated[Path, Option("--output", "-o", help="Save the picture in this .png, .pdf or .svg file.")] = Path(
+        "demo.png"
+    ),
     data_dir: Annotated[Path | None, Option(help=DATA_DIR_HELP)] = None,
-    epochs: Annotated[int | None, Option(help="For the autoencoder. Default: 2, or 1 on full MNIST.")] = None,
+    epochs: Annotated[
+        int | None, Option(help="Train the autoencoder for this many epochs. Default: 2, or 1 with --data-dir.")
+    ] = None,
     seed: shared.Seed = 0,
     device: shared.Device = None,
 ) -> None:
-    """Find a foreign digit hidden in one group of MNIST images, with as few labels as possible."""
+    """Show the designs at work on MNIST images, where one of two groups has a second digit mixed in."""
     check_output(output, *_PICTURES)
     say("Training an autoencoder on MNIST images. It sees no labels.")
     from ..experiments.demo import run_demo
@@ -46,19 +50,43 @@ def demo(
 
 def plan(
     *,
-    pilot: Annotated[Path | None, Option(help="A table of labelled pilot data, with --group-column.")] = None,
-    group_column: Annotated[str | None, Option(help="The pilot's column of labels.")] = None,
+    pilot: Annotated[
+        Path | None, Option(help="Estimate the effect from this table of labelled rows. It needs --group-column.")
+    ] = None,
+    group_column: Annotated[str | None, Option(help="Name the column of --pilot that holds the labels.")] = None,
     groups: shared.Groups = None,
-    features: Annotated[Path | None, Option(help="Your unlabelled pool, as in start. Give it if you can.")] = None,
+    features: Annotated[
+        Path | None,
+        Option(help="Simulate on this unlabelled pool, which is read as for start. Give it if you have it."),
+    ] = None,
     earlier: Annotated[str | None, Option(help=_EARLIER_HELP)] = None,
     pool_size: Annotated[
-        int | None, Option(help="Default: all of --features, two thirds of the pilot, or 2,000.")
+        int | None,
+        Option(
+            help="Simulate pools of this many rows. Default: all of --features, or else two thirds of --pilot, or "
+            "else 2,000."
+        ),
     ] = None,
-    design: Annotated[list[str] | None, Option(help="Repeat to compare. Default: all that can run.")] = None,
-    budgets: Annotated[str | None, Option(help="Such as 30,60,120. Default: rising until there is power.")] = None,
-    power: Annotated[float, Option(help="The chance of finding the difference that you want.")] = 0.8,
-    failure_rate: Annotated[float, Option(help="The share of samples that fail, such as 0.04.")] = 0,
-    output: Annotated[Path | None, Option("--output", "-o", help="Draw the power curve in this .png file.")] = None,
+    design: Annotated[
+        list[str] | None,
+        Option(
+            help="Simulate this design: adaptive, sequential or three-stage. Repeat the option to compare several. "
+            "Default: all that suit the data."
+        ),
+    ] = None,
+    budgets: Annotated[
+        str | None,
+        Option(
+            help="Try these numbers of labels, such as 30,60,120. Default: rising numbers, until --power is reached."
+        ),
+    ] = None,
+    power: Annotated[float, Option(help="Aim for this chance of finding the difference.")] = 0.8,
+    failure_rate: Annotated[
+        float, Option(help="Assume that this share of the labels cannot be had, such as 0.04.")
+    ] = 0,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Draw the power curve in this .png, .pdf or .svg file.")
+    ] = None,
     effect: EffectSize,
     options: DesignOptions,
     given: GivenMetadata,
@@ -70,7 +98,10 @@ def plan(
     scheduler: shared.Scheduler = None,
     device: shared.Device = None,
 ) -> None:
-    """How many labels do I need? Prints the power curve as CSV."""
+    """Estimate by simulation how many labels a study needs, and print the power at each budget as CSV.
+
+    Say how large the difference is with --effect-size, or let it be estimated from the labelled rows in --pilot.
+    """
     from ..planning.plan import TRIALS, make_plan
     from ..planning.power import Run
 
@@ -117,19 +148,32 @@ def _whole_numbers(text: str) -> list[int]:
 
 
 def reproduce(
-    name: Annotated[str, Argument(help=", ".join(QUICK_TRIALS) + ".")],
+    name: Annotated[str, Argument(help=f"Run one of these experiments: {', '.join(QUICK_TRIALS)}.")],
     *,
-    output: Annotated[Path, Option("--output", "-o", help="Folder for tables, figures and trials.")] = Path("results"),
-    quick: Annotated[bool, Option("--quick", help="Few trials and budgets: about a minute.")] = False,
+    output: Annotated[
+        Path, Option("--output", "-o", help="Write the tables, figures and finished trials to this folder.")
+    ] = Path("results"),
+    quick: Annotated[
+        bool, Option("--quick", help="Run only a few trials, at fewer budgets, for a first look.")
+    ] = False,
     trials: shared.Trials = None,
-    appendix_trials: Annotated[int | None, Option(help="Trials for the slow cells. Default: as --trials.")] = None,
+    appendix_trials: Annotated[
+        int | None,
+        Option(
+            help="Simulate this many studies for each of the slow settings outside the main figure. Default: the same "
+            "as --trials, or fewer with --quick."
+        ),
+    ] = None,
     data: ExperimentData,
     seed: shared.Seed = 0,
     jobs: shared.Jobs = -1,
     scheduler: shared.Scheduler = None,
     device: shared.Device = None,
 ) -> None:
-    """Run an experiment and write its table and figure. Run it again to resume."""
+    """Run an experiment from the paper or the manual, and write its tables and figures.
+
+    If it is interrupted, the same command resumes it.
+    """
     from ..planning.power import Run
 
     run = Run(seed, jobs, scheduler, device)

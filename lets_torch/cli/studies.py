@@ -25,7 +25,11 @@ if TYPE_CHECKING:
     from ..study.study import Study
 
 Estimate = Annotated[
-    int | None, Option(help="After the verdict, buy this many more labels at random, to estimate the whole pool.")
+    int | None,
+    Option(
+        help="After the verdict, buy this many more labels at random, to estimate such things as a prevalence in "
+        "the whole pool."
+    ),
 ]
 # A terminal shows this many rows of each table of estimates.
 _PRINTED_ROWS = 12
@@ -35,15 +39,34 @@ def start(
     study: shared.StudyPath,
     *,
     features: Annotated[
-        Path, Option(help="Read the pool from this table, .npy or .npz file, or folder or manifest of images.")
+        Path,
+        Option(
+            help="Read the pool, which is all the rows that could be labelled, from this table, .npy or .npz file, "
+            "folder of images, or table that lists images."
+        ),
     ],
-    budget: Annotated[int, Option(help="Buy at most this many labels, besides --spares, --confirm and --estimate.")],
-    design: Annotated[str, Option(help="Use this design: adaptive, sequential or three-stage.")] = "adaptive",
+    budget: Annotated[
+        int,
+        Option(
+            help="Buy at most this many labels for the test. Those for --spares, --confirm and --estimate come on top."
+        ),
+    ],
+    design: Annotated[
+        str,
+        Option(
+            help="Use this design: adaptive spends the budget in a few batches, sequential stops once it finds a "
+            "difference, and three-stage is the paper's design."
+        ),
+    ] = "adaptive",
     classes: Annotated[
         str | None, Option(help="Accept only these labels, listed from low to high, such as no,yes.")
     ] = None,
     earlier: Annotated[
-        Path | None, Option(help="Learn from earlier labels, in a sheet of id and label or in a study's folder.")
+        Path | None,
+        Option(
+            help="Learn from labels that you already have. Give a sheet with the columns id and label, or the folder "
+            "of another study."
+        ),
     ] = None,
     estimate: Estimate = None,
     options: DesignOptions,
@@ -53,7 +76,7 @@ def start(
     seed: shared.Seed = 0,
     device: shared.Device = None,
 ) -> None:
-    """Start a study. Its design, significance level and seed are fixed from here on."""
+    """Start a study in a new folder. Its design, significance level and seed cannot be changed later."""
     from ..study.from_files import start_from_files
 
     class_names = None
@@ -98,16 +121,22 @@ def _announce(study: "Study", path: Path) -> None:
 def label(
     study: shared.StudyPath,
     port: Annotated[
-        int | None, Option(min=0, max=65535, help="Serve on this port. Default: 8642, or any free one.")
+        int | None,
+        Option(
+            min=0, max=65535, help="Serve the page on this port. Default: 8642, or a free port if that one is taken."
+        ),
     ] = None,
     images: Annotated[
-        Path | None, Option(help="The folder of images, if it has moved or the study began from a file of features.")
+        Path | None,
+        Option(help="Find the images in this folder, if they have moved or the study began from a file of features."),
     ] = None,
-    show_ids: Annotated[bool, Option("--show-ids", help="Show each row's id, to look its label up elsewhere.")] = False,
+    show_ids: Annotated[
+        bool, Option("--show-ids", help="Show each row's id, so that you can look up its label elsewhere.")
+    ] = False,
     browser: Annotated[bool, Option(help="Open the page in a browser, if there is a screen.")] = True,
     device: shared.Device = None,
 ) -> None:
-    """Label the awaited images or rows by keyboard, on a page that only this machine can reach."""
+    """Label the requested images or rows in your browser, on a page that only this machine can reach."""
     from ..labelling.server import Server
     from ..study.study import Study
 
@@ -131,7 +160,10 @@ def _has_screen() -> bool:
 
 def ask(
     study: shared.StudyPath,
-    output: Annotated[Path | None, Option("--output", "-o", help="Write to this .xlsx, .csv or .tsv file.")] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="Write the sheet to this .xlsx, .csv or .tsv file. Default: print it as CSV."),
+    ] = None,
     device: shared.Device = None,
 ) -> None:
     """List the rows to label now, as a sheet that starts with the columns id and label."""
@@ -170,17 +202,29 @@ def ask(
 
 def tell(
     study: shared.StudyPath,
-    labels: Annotated[Path, Argument(help="The sheet from ask, filled in, whole or in part.")],
-    correct: Annotated[bool, Option("--correct", help="Replace labels of the latest batch, and log it.")] = False,
+    labels: Annotated[
+        Path, Argument(help="Read the labels from this sheet, which ask wrote and you filled in, wholly or in part.")
+    ],
+    correct: Annotated[
+        bool,
+        Option(
+            "--correct",
+            help="Let the sheet replace labels that you already gave for the latest batch. Each change is logged.",
+        ),
+    ] = False,
     id_column: Annotated[str | None, Option(help="Read the ids from this column. Default: id.")] = None,
     label_column: Annotated[str | None, Option(help="Read the labels from this column. Default: label.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark of measurements. Default: detected.")] = None,
-    header_line: Annotated[int | None, Option(help="The line of the header. Default: detected.")] = None,
+    decimal: Annotated[
+        str | None, Option(help="Read measurements with this decimal mark, '.' or ','. Default: detected.")
+    ] = None,
+    header_line: Annotated[
+        int | None, Option(help="Read the column names from this line, counted from 1. Default: detected.")
+    ] = None,
     encoding: shared.Encoding = None,
     delimiter: shared.Delimiter = None,
     sheet: shared.SheetName = None,
 ) -> None:
-    """Record labels: all of the sheet, or none of it if anything is wrong."""
+    """Record the labels in a sheet. If anything in the sheet is wrong, none of them is recorded."""
     from ..study.label_sheets import tell_sheet
     from ..study.study import Study
 
@@ -218,7 +262,7 @@ def _acknowledge(receipt: "Receipt", study: "Study", path: Path) -> None:
 
 
 def status(study: shared.StudyPath, as_json: shared.Json = False, device: shared.Device = None) -> None:
-    """Show how far the study is, and its verdict if there is one."""
+    """Show how many labels a study has and awaits, and its verdict if there is one."""
     from ..study.study import Study
 
     opened = Study(study, device=device)
@@ -270,17 +314,23 @@ def report(
     study: shared.StudyPath,
     output: Annotated[Path, Option("--output", "-o", help="Write to this HTML file.")] = Path("report.html"),
     protocol: Annotated[
-        bool, Option("--protocol", help="Write what will be done instead, to register it before any label.")
+        bool,
+        Option(
+            "--protocol",
+            help="Write the protocol instead of the report. It says what the study will do, so that you can register "
+            "it before any label is bought.",
+        ),
     ] = False,
     weights: Annotated[
-        Path | None, Option(help="Also write the labels and weights behind the estimates, as a .csv or .tsv file.")
+        Path | None,
+        Option(help="Also write the labels and weights behind the estimates of --estimate to this .csv or .tsv file."),
     ] = None,
-    label_name: Annotated[str, Option(help="What to call the label, such as 'amyloid PET'.")] = "",
-    label_unit: Annotated[str, Option(help="The unit of a measurement, such as pg/mL.")] = "",
+    label_name: Annotated[str, Option(help="Call the label by this name in the report, such as 'amyloid PET'.")] = "",
+    label_unit: Annotated[str, Option(help="Show measurements with this unit, such as pg/mL.")] = "",
     figures: Annotated[Path | None, Option(help="Also save the figures in this folder, as SVG and as PDF.")] = None,
     device: shared.Device = None,
 ) -> None:
-    """Write the report: one HTML file that needs nothing else."""
+    """Write a study's report as one self-contained HTML file."""
     from ..report.words import headline
     from ..study.study import Study
 
@@ -316,7 +366,10 @@ def _write_weights(study: "Study", output: Path, path: Path) -> None:
 
 def scores(
     study: shared.StudyPath,
-    output: Annotated[Path | None, Option("--output", "-o", help="Write to this .csv or .tsv file.")] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="Write the scores to this .csv or .tsv file. Default: print them as CSV."),
+    ] = None,
     device: shared.Device = None,
 ) -> None:
     """List each row's id and its score, from a model fitted to all labels of a finished study."""
@@ -346,14 +399,23 @@ def scores(
 
 def extend(
     study: shared.StudyPath,
-    budget: Annotated[int | None, Option(help="The new total, or the follow-up's own budget.")] = None,
+    budget: Annotated[
+        int | None,
+        Option(
+            help="Raise a sequential study's budget to this total or, with --follow-up, give the new study this budget."
+        ),
+    ] = None,
     follow_up: Annotated[
-        Path | None, Option(help="Start a second test in this new folder, which learns from the study's labels.")
+        Path | None,
+        Option(
+            help="Start a second study in this new folder. It learns from the first study's labels, and is a separate "
+            "test."
+        ),
     ] = None,
     estimate: Estimate = None,
     device: shared.Device = None,
 ) -> None:
-    """Spend more labels: raise a sequential study's budget, follow a study with another, or estimate the whole pool."""
+    """Buy more labels, to continue a sequential study, to start a follow-up study, or to estimate the whole pool."""
     from ..study.study import Study
 
     if estimate is not None and budget is None and follow_up is None:

@@ -10,9 +10,14 @@ from ..options import check_choice, check_count, option
 
 MISSING_POLICIES = ("error", "drop-rows", "drop-columns", "impute")
 TEXT_POLICIES = ("error", "drop", "one-hot")
-DELIMITER_HELP = "Split a text file's lines at this: one character, tab or space. Default: detected."
-TEXT_COLUMN_HELP = "Make the features from the texts in these columns, by --model or else by their words."
-VOLUMES_HELP = "Read all slices of each DICOM series, multi-frame file or stack."
+DELIMITER_HELP = (
+    "Split the lines of a text file at this character. Write tab or space for those two. Default: detected."
+)
+TEXT_COLUMN_HELP = (
+    "Make the features from the texts in these columns. They are embedded by --model or, without one, described by the "
+    "words that they use."
+)
+VOLUMES_HELP = "Read each DICOM series, multi-frame file or image stack as a volume, with a row for each slice."
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 # The command parses an option of this type as a flag that may be repeated.
 _MANY = list[str] | None
@@ -26,33 +31,67 @@ class ReadOptions:
 
     id_column: Sequence[str] = option(
         None,
-        "Take the ids from this column, or from several such as patient,visit. Default: a column named like an id.",
+        "Take the rows' ids from this column, or from several such as patient,visit. Default: a column that is named "
+        "like an id.",
         type=_MANY,
     )
     image_column: str | None = option(
-        None, "Take a manifest's images, as paths or bytes, from this column. Default: detected."
+        None,
+        "Take the images from this column of a manifest, which is a table that lists images by path or holds their "
+        "bytes. Default: detected.",
     )
     text_column: Sequence[str] = option(None, TEXT_COLUMN_HELP, type=_MANY)
-    show: Sequence[str] = option(None, "Show these columns on the sheet and the labelling page: a,b.", type=_MANY)
-    volumes: bool = option(False, VOLUMES_HELP, flag="--volumes")
-    embeddings: Path | None = option(None, "Look up a manifest's features by id, in this file or folder of slides.")
-    columns: Sequence[str] = option(None, "Use only these columns: a,b,c.", type=_MANY)
-    exclude: Sequence[str] = option(None, "Leave out these columns: a,b,c.", type=_MANY)
-    missing: str = option("error", "Say what to do about missing values: error, impute, drop-rows or drop-columns.")
-    missing_code: Sequence[str] = option(None, "Count this value as missing too, such as -999.", type=_MANY)
-    text: str = option("error", "Say what to do about text columns: error, one-hot or drop.")
-    irregular: str = option(
-        "drop", "Either drop or keep columns that follow the covariates too irregularly to adjust for."
+    show: Sequence[str] = option(
+        None,
+        "Leave these columns out of the features, and show them on the study's sheets and labelling page. Separate "
+        "their names with commas.",
+        type=_MANY,
     )
-    encoding: str | None = option(None, "Read text in this encoding, such as cp1250. Default: detected.")
+    volumes: bool = option(False, VOLUMES_HELP, flag="--volumes")
+    embeddings: Path | None = option(
+        None,
+        "Take the features of the images from this file of embeddings, or from this folder with a file for each "
+        "slide. They are matched by id or file name.",
+    )
+    columns: Sequence[str] = option(
+        None, "Use only these columns as features. Separate their names with commas.", type=_MANY
+    )
+    exclude: Sequence[str] = option(
+        None, "Leave these columns out of the features. Separate their names with commas.", type=_MANY
+    )
+    missing: str = option(
+        "error",
+        "Choose what happens to missing values: error stops and lists them, impute fills them in, and drop-rows or "
+        "drop-columns leaves out the rows or columns that have any.",
+    )
+    missing_code: Sequence[str] = option(None, "Count this value as missing too, such as -999.", type=_MANY)
+    text: str = option(
+        "error",
+        "Choose what happens to columns of text: error stops and lists them, one-hot makes a yes/no feature of each "
+        "value, and drop leaves them out.",
+    )
+    irregular: str = option(
+        "drop",
+        "Choose whether to drop or keep columns that follow --covariates too irregularly to be adjusted for. Keeping "
+        "them can cause a false alarm.",
+    )
+    encoding: str | None = option(None, "Read text files in this encoding, such as cp1250. Default: detected.")
     delimiter: str | None = option(None, DELIMITER_HELP)
     decimal: str | None = option(None, "Read numbers with this decimal mark, '.' or ','. Default: detected.")
-    header_line: int | None = option(None, "The header is on this line. Give 0 if there is none. Default: detected.")
-    sheet: str | None = option(None, "Read this sheet of a workbook. Default: the largest visible one.")
-    repeats: str | None = option(
-        None, "Merge the rows of each REDCap record, keeping each field's first or last value."
+    header_line: int | None = option(
+        None, "Read the column names from this line, counted from 1. Give 0 if there are none. Default: detected."
     )
-    transpose: bool = option(False, "The samples are the table's columns.", flag="--transpose")
+    sheet: str | None = option(
+        None, "Read this sheet of a workbook, or this file of an archive. Default: a workbook's largest visible sheet."
+    )
+    repeats: str | None = option(
+        None,
+        "Merge the rows of each record in a REDCap export. Give first or last, to say which value of each field is "
+        "kept.",
+    )
+    transpose: bool = option(
+        False, "Read a table that has a column for each sample and a row for each feature.", flag="--transpose"
+    )
 
     def __post_init__(self) -> None:
         check_choice(option_name("missing"), self.missing, MISSING_POLICIES)

@@ -19,16 +19,26 @@ if TYPE_CHECKING:
 class EffectSize:
     title: ClassVar[str] = "Without a pilot"
 
-    effect_size: float | None = option(None, "Cohen's d: the groups' means differ by this many standard deviations.")
-    shift: float | None = option(None, "In place of --effect-size: half of Cohen's d, so --shift 0.5 means d = 1.")
+    effect_size: float | None = option(
+        None, "Assume that the groups' means differ by this many standard deviations in one column (Cohen's d)."
+    )
+    shift: float | None = option(
+        None,
+        "Assume that each group's mean lies this many standard deviations from the middle. --shift 0.5 is the same "
+        "as --effect-size 1.",
+    )
     odds_ratio: float | None = option(
         None,
-        "In place of --effect-size: the odds ratio of the label for each standard deviation of --effect-column, "
-        "or between that column's two values.",
+        "Instead of --effect-size, assume this odds ratio of the label for each standard deviation of "
+        "--effect-column, or between that column's values if it has only two.",
     )
-    effect_column: str | None = option(None, "The column of --features that holds the effect. Default: a random one.")
-    dimensions: int = option(2, "Without --features: the number of made-up features. One of them matters.")
-    share: float | None = option(None, "The smallest group's share of the pool. Default: equal groups.")
+    effect_column: str | None = option(
+        None, "Put the assumed effect in this column of --features. Default: a random column."
+    )
+    dimensions: int = option(2, "Without --features, simulate this many features, of which one holds the effect.")
+    share: float | None = option(
+        None, "Assume that the smallest group makes up this share of the pool. Default: groups of equal size."
+    )
 
     @property
     def is_given(self) -> bool:

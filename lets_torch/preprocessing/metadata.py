@@ -29,10 +29,11 @@ _MOST_NUMBERED_CATEGORIES = 8
 # A short list of distinct texts is taken for names of columns, so that its error says which column is absent.
 _MOST_UNKNOWN_NAMES = 4
 
-SUBJECTS_HELP = "This column says whose row it is, if a subject has several."
-STRATA_HELP = "Compare only within these columns, such as site,sex."
+SUBJECTS_HELP = "Name the column that says whose row each is, if one person, animal or slide has several rows."
+STRATA_HELP = "Compare rows only with others that have the same values in these columns, such as site,sex."
 PHRASE_HELP = (
-    "Describe what you expect to differ, such as 'a dog' or 'a dog <-> a cat'. This needs --model, and may be repeated."
+    "Describe in words what you expect to differ, such as 'a dog', or a pair of opposites such as 'a dog <-> a cat'. "
+    "This needs a --model that embeds words, and may be repeated."
 )
 _COLUMN = str | None
 _COLUMNS = list[str] | None
@@ -49,11 +50,22 @@ class GivenMetadata:
 
     subjects: Any = option(None, SUBJECTS_HELP, type=_COLUMN)
     strata: Any = option(None, STRATA_HELP, type=_COLUMNS)
-    covariates: Any = option(None, "Ask what the features add to these columns, such as age,sex.", type=_COLUMNS)
-    hint: Any = option(None, "These columns hold scores that you expect to matter.", type=_COLUMNS)
+    covariates: Any = option(
+        None,
+        "Adjust for these columns, such as age,sex, so that the test asks what the features add to them. The p-value "
+        "is then approximate.",
+        type=_COLUMNS,
+    )
+    hint: Any = option(
+        None,
+        "Name columns of scores that you expect to be related to the label. A good guess saves labels.",
+        type=_COLUMNS,
+    )
     phrases: Any = option(None, PHRASE_HELP, type=_COLUMNS, flag="--phrase")
     pooling: str | None = option(
-        None, "Represent a subject by its mean, as by default; by prototypes, to find a few odd rows; or by one row."
+        None,
+        "Choose what stands for a subject with several rows: mean takes their mean, prototypes also notices a few "
+        "unusual rows, and one takes a random row. Default: mean.",
     )
 
     def __post_init__(self) -> None:

@@ -24,30 +24,59 @@ class DesignOptions:
 
     title: ClassVar[str] = "The design"
 
-    alpha: float = option(0.05, "Accept this chance of a false alarm: the significance level.")
-    outcome: str | None = option(None, "Say what a label is: binary (the default), groups or numeric.")
-    classifier: str | None = option(None, "Choose rows with this model: kernel, logistic, svm or network.")
-    standardize: bool = option(True, "Give every column mean 0 and variance 1, without looking at labels.")
-    rounds: int | None = option(None, "In the adaptive design, this many batches follow the first. Default: 6.")
+    alpha: float = option(0.05, "Accept this chance of a false alarm, which is the significance level.")
+    outcome: str | None = option(
+        None,
+        "Say what a label is: binary for one of two classes, groups for one of several, or numeric for a "
+        "measurement. Default: binary.",
+    )
+    classifier: str | None = option(
+        None,
+        "Choose the rows to label with this model: kernel, logistic, svm or network. Default: kernel, or logistic in "
+        "the three-stage design.",
+    )
+    standardize: bool = option(True, "Scale every column to mean 0 and variance 1, without looking at labels.")
+    rounds: int | None = option(
+        None, "In the adaptive design, ask for at most this many batches after the first. Default: 6."
+    )
     stop_early: bool | None = option(
-        None, "In the adaptive design, stop once the evidence suffices.", flag="--stop-early"
+        None,
+        "In the adaptive design, test after every round, and stop once a difference is found.",
+        flag="--stop-early",
     )
     confirm: int | None = option(
-        None, "In the adaptive design, spend this many more labels after a finding, to test single columns."
+        None,
+        "In the adaptive design, buy this many more labels once a difference is found, to test which columns differ.",
     )
     batch: int | None = option(
-        None, "Ask for this many rows at a time. In the adaptive design it replaces --rounds. Sequential default: 2."
+        None,
+        "Ask for this even number of rows at a time. The adaptive design takes it in place of --rounds. The "
+        "sequential design asks for 2 by default.",
     )
     spares: float | None = option(
-        None, "In the adaptive design, ask for this share of further rows, in case some fail."
+        None,
+        "In the adaptive design, add this share of spare rows to each batch, such as 0.2. They stand in for rows "
+        "whose label cannot be had.",
     )
-    initial: int | None = option(None, "In the three-stage design, begin with this many random rows.")
+    initial: int | None = option(
+        None,
+        "In the three-stage design, begin with this many random rows. Default: half the budget up to 100, or a fifth "
+        "of the budget if that is more.",
+    )
     query: str | None = option(
         None,
-        "In the three-stage design, choose the other rows by this rule: bimodal, passive, uncertainty or certainty.",
+        "In the three-stage design, choose the other rows by this rule: bimodal takes both ends of the model's "
+        "score, passive takes random rows, and uncertainty or certainty takes those that the model is least or most "
+        "sure of. Default: bimodal.",
     )
-    test: str | None = option(None, "In the three-stage design, use this test. See compare --help.")
-    permutations: int | None = option(None, "Draw this many permutations for the p-value. Default: 9999.")
+    test: str | None = option(
+        None,
+        "In the three-stage design, use this test, from those that compare --help lists. Default: friedman-rafsky.",
+    )
+    permutations: int | None = option(
+        None,
+        "In the adaptive and three-stage designs, shuffle the labels this many times for the p-value. Default: 9999.",
+    )
 
     def design(self, name: str, budget: int, *, strict: bool = True) -> Any:
         """Return the design `name` with these options. Unless it is `strict`, those of other designs are ignored."""

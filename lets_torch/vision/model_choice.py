@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from .image_model import ImageModel
 
 _MODEL_HELP = (
-    "A pretrained model of images or texts: a name on the Hugging Face Hub such as facebook/dinov2-small, a name in "
-    "torchvision or timm, or a folder."
+    "Describe the images or texts with this pretrained model. Give a name on the Hugging Face Hub such as "
+    "facebook/dinov2-small, a name in torchvision or timm, or a folder."
 )
 
 
@@ -36,18 +36,30 @@ class ModelOptions:
     title: ClassVar[str] = "Reading images"
 
     model: str | None = option(None, _MODEL_HELP)
-    weights: Path | None = option(None, "A file of weights for the model, such as a checkpoint of your own training.")
-    size: int | None = option(None, "The side in pixels that the model sees. Default: the one it was trained on.")
-    precision: str | None = option(None, "bf16 runs the model in bfloat16. Default: fp32.")
-    skip_unreadable: bool = option(False, "Leave out images that cannot be read.", flag="--skip-unreadable")
+    weights: Path | None = option(
+        None, "Load the model's weights from this file, such as a checkpoint of your own training."
+    )
+    size: int | None = option(
+        None, "Resize the images to this many pixels a side for the model. Default: the size that it was trained on."
+    )
+    precision: str | None = option(
+        None, "Run the pretrained model in this precision: fp32, or bf16 for bfloat16. Default: fp32."
+    )
+    skip_unreadable: bool = option(
+        False, "Leave out images that cannot be read, instead of stopping.", flag="--skip-unreadable"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImageOptions(ModelOptions):
     """The options for a pretrained model, and those for an autoencoder in its place."""
 
-    epochs: int | None = option(None, "Train an autoencoder for this long, and use its codes.")
-    checkpoint: Path | None = option(None, "Use the codes of this trained autoencoder (.ckpt).")
+    epochs: int | None = option(
+        None, "Train an autoencoder on the images for this many epochs, and use its codes as the features."
+    )
+    checkpoint: Path | None = option(
+        None, "Load a trained autoencoder from this .ckpt file, and use its codes as the features."
+    )
 
 
 @dataclass

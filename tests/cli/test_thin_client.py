@@ -17,3 +17,10 @@ def test_the_help_names_every_statistic(command, monkeypatch):
     monkeypatch.setenv("COLUMNS", "300")
     shown = command("compare --help").out
     assert all(name in shown for name in TESTS)
+
+
+def test_compare_offers_no_flag_that_only_a_study_can_use(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "300")
+    for flag in ("irregular", "show"):
+        assert f"--{flag} " in command("start --help").out
+        assert "No such option" in command(f"compare a.csv b.csv --{flag} keep", fails=True).err
