@@ -100,21 +100,25 @@ class TwoSampleResult(Result):
         The test's statistic, its p-value and its level.
     reject : bool
         Whether `pvalue <= alpha`.
-    method, reason : str
-        How the p-value was reached, and why it needs care, if it does.
+    method : str
+        How the p-value was computed.
+    reason : str or None
+        Why the p-value needs care, if it does.
     notes : tuple of str
         What was assumed or changed in reading the features. A note that was raised as a warning starts with
         "Warning: ".
     cross_edges, within_edges
-        For graph tests, the edges between the groups, and those within x and within y. They are whole
-        numbers unless ties are averaged.
+        For tests on a graph, the number of edges between the groups, and the numbers within x and within y. They are
+        whole numbers unless ties are averaged.
     null_distribution, observed
-        Where labels were permuted: the permuted values, and the one that was ranked among them.
+        If labels were permuted, the statistic's value under each permutation, and the observed value that was ranked
+        among them.
     views : data frame or None
-        From "fused", if the features come in views, as those of images do. A row for each by name, strongest first,
-        with its "pvalue" (after Holm's correction) and whether it "differs".
+        The "fused" test fills this if the features come in views, which are named groups of columns such as the colour
+        or texture of images. It has a row for each view, strongest first, with its "pvalue" (after Holm's correction)
+        and whether it "differs".
     test, sizes, seed
-        The test's name, the rows in x and y, and the seed that was used.
+        The test's name, the numbers of rows in x and y, and the seed that was used.
 
     Examples
     --------
@@ -146,56 +150,68 @@ def two_sample_result(test_result: HypothesisTestResult, labels: np.ndarray, **s
 class LabelEfficientResult(StudyVerdict, Result):
     """What `label_efficient_test` and `Study.result` return.
 
+    A design scores the rows with a model. The rows that it chose for their high scores are the high end, and those that
+    it chose for their low scores are the low end.
+
+    `scores`, `model`, `upper_bound` and `upper_bound_note` are computed when they are first used, or when the result is
+    pickled. Until then they need the features or the study's folder.
+
     Attributes
     ----------
     statistic, pvalue, alpha, reject, method, reason, notes, seed, null_distribution, observed
         As in `TwoSampleResult`.
     cross_edges, within_edges
-        For `ThreeStage`. `within_edges` starts with the group of `labels[0]`.
+        For `ThreeStage`, the counts of edges as in `TwoSampleResult`. `within_edges` starts with the group of
+        `labels[0]`.
     effect : object or None
-        The high end of the score less the low end, as `.estimate` and a 95% `.interval`. `.high` and `.low` are each
-        end's share of the group expected at the high end, or its mean measurement. It describes the rows examined,
-        not the pool, and is None if no rows came from the ends. For measurements, prefer `.rank`, with its own
-        `.estimate` and `.interval`: the chance that a row from the high end has the larger one. `.caution` says why
-        the interval for the means cannot be trusted, or is None.
+        How much the labels differ between the two ends, or None if no rows came from the ends. `.high` and `.low` hold
+        each end's share of the group that was expected at the high end, or its mean measurement. `.estimate` is their
+        difference, with a 95% `.interval`. It describes the labelled rows, and not the pool. For measurements, prefer
+        `.rank`, which has its own `.estimate` and `.interval`. It is the chance that a row from the high end has a
+        larger measurement than one from the low end. `.caution` says why the interval for the means cannot be trusted,
+        or is None.
     columns : data frame or None
-        With `confirm`: the candidates that were tested, by name, with "pvalue" (after Holm's correction), "confirmed"
-        and "kind". "direction" is 1 if high values of the "feature" were expected with the class "label", or with a
-        large measurement, -1 if low ones were, and 0 for a view. For a category, "feature" names the value.
+        With `confirm`, a row for each candidate that was tested, by name. It has the "pvalue" (after Holm's
+        correction), whether the candidate is "confirmed", and its "kind". "direction" is 1 if high values of the
+        "feature" were expected to go with the class "label", or with a large measurement. It is -1 if low values were,
+        and 0 for a view of images. For a column of categories, "feature" names the category.
     scores : array or None
-        For each row of the input, the score of a model fitted to all labels. High means the last of `classes`, or a
-        larger measurement. A row that was left out has NaN, and the rows of a subject share one score. Use scores to
-        choose cases, and never to test these labels again. None until the study is done.
+        For each row of the input, the score of a model fitted to all labels. A high score points to the last of
+        `classes`, or to a larger measurement. A row that was left out has NaN, and the rows of a subject share one
+        score. Use scores to choose cases, and never to test these labels again. It is None until the study is done.
     model : PosteriorNetwork, scikit-learn Pipeline or None
-        The design's classifier, fitted to all labels and to the features alone. It takes rows as they were given, as
-        an array, tensor or data frame. Its label 1 is the last of `classes`, or a measurement above the median of
-        `labels`. None for the "kernel" classifier, if all labels agree, and until the study is done.
+        The design's classifier, fitted to all labels and to the features alone. It takes rows as they were given, as an
+        array, tensor or data frame. Its label 1 is the last of `classes`, or a measurement above the median of
+        `labels`. It is None in three cases: for the "kernel" classifier, if all labels are the same, and until the
+        study is done.
     upper_bound : float or None
-        With 95% confidence, no one column multiplies the odds by more than this per standard deviation, if the label
-        follows a logistic model in one column. Infinite if the labels set no limit for some column, such as a rare
-        category. None for images and embeddings, and until the study is done.
+        The largest effect that the labels leave possible. With 95% confidence, no single column multiplies the odds by
+        more than this per standard deviation, if the label follows a logistic model in one column. It is infinite if
+        the labels set no limit for some column, such as a rare category. It is None for images and embeddings, and
+        until the study is done.
     upper_bound_note : str
-        The bound as a sentence with its assumption and its exceptions, or why there is none. These four are worked
-        out at their first use, or when the result is pickled, and need the features or the study's folder until then.
+        A sentence that states the bound with its assumption and its exceptions, or says why there is none.
     population : object or None
-        With `estimate`, once its batch is in: estimates for the whole pool. `.prevalence` (or `.mean`) and the AUC of
-        the `.score` have an `.estimate` and a 95% `.interval`. `.columns` and `.hints` are frames of differences and
-        AUCs (or correlations), and `.strata` holds all this by stratum. `.sample` has each label's weight, and
-        `.cautions` says what is withheld or needs care.
+        Estimates for the whole pool, once the batch that `estimate` asks for is labelled. `.prevalence` (or `.mean` for
+        measurements) and `.score`, which is the AUC of the scores, each have an `.estimate` and a 95% `.interval`.
+        `.columns` and `.hints` are data frames of differences and AUCs (or correlations), and `.strata` holds all this
+        for each stratum. `.sample` has each label's weight, and `.cautions` says what is withheld or needs care.
     labels_used, queried, labels
         How many labels were bought for the test, their rows in the order asked, and the labels as given.
     ends : array
-        1 for a row from the high end, -1 for the low end, and otherwise 0. The high end expects `high_label`, a high
-        measurement, or the group whose turn it was.
+        For each labelled row, 1 if it came from the high end, -1 if from the low end, and otherwise 0. At the high end
+        the design expected `high_label`, a large measurement or, among several groups, the one that it was seeking at
+        the time.
     classes : tuple
-        The study's `classes`, or else the labels sorted. Of two, reports and sentences call the last one high.
+        The study's `classes`, or else the labels in sorted order. If there are two, reports call the last one high.
     high_label
-        Of two groups, the one that `ends` and `effect` call high: the last of the study's `classes`, or without those
-        the group other than that of `labels[0]`. None if no such label is known.
+        With two groups, the one that `ends` and `effect` call high. It is the last of the study's `classes` or, if none
+        were given, the group that `labels[0]` is not in. It is None if no such label is known.
     trace : array
-        After each batch, the labels used and the p-value (`Sequential`) or the statistic (`Adaptive`).
+        A row for each batch, with the number of labels used so far and the p-value (`Sequential`) or the statistic
+        (`Adaptive`).
     adjusted_for : tuple of str
-        The covariates: by name, or as ("the covariates",) if they have none.
+        The names of the covariates, or ("the covariates",) if they have no names.
     design, outcome : str
         The design's name, and the kind of label.
 
@@ -244,19 +260,23 @@ class LabelEfficientResult(StudyVerdict, Result):
         return until_done if deferred is None else deferred.get()
 
     def describe(self, concepts: Any = None) -> "pd.DataFrame":
-        """Rank what the `scores` follow, by correlation over the pool. This needs no further label, and is no test.
+        """Rank the columns and other candidates by their correlation with the `scores` over the pool.
+
+        This needs no further label. It describes the model, and is not a test.
 
         Parameters
         ----------
         concepts : data frame or dict, optional
-            Further candidates: named numbers for each row of the input, by position, as `phrase_scores` gives them.
+            Further candidates, each with a name and a number for every row of the input, in the rows' order.
+            `phrase_scores` returns such a frame.
 
         Returns
         -------
         data frame
-            By name, strongest first: the "kind" (column, view, phrase, hint, word or concept) and the "correlation".
-            It is positive if high values go with the last of `classes`, or with a larger measurement. That of a view
-            has no sign. An embedding's coordinates are left out, and subjects count once.
+            A row for each candidate, strongest first, with its "kind" (column, view, phrase, hint, word or concept) and
+            its "correlation". The correlation is positive if high values go with the last of `classes`, or with a
+            larger measurement. For a view it has no sign. The coordinates of an embedding are left out, and each
+            subject counts once.
         """
         described = self._worked_out("_described")
         if described is None:

@@ -65,19 +65,21 @@ def two_sample_test(
         The two groups. The columns of two tables are matched by name, and those of arrays by position. Arrays of
         images are flattened. Folders, data sets and loaders of images are turned into features, as are lists of texts.
     subjects : array-like or str, optional
-        Whose each row is, for the rows of `x` and then of `y`, or the name of a column. A subject within one group
-        is permuted whole, and the rows of a subject in both groups are permuted among themselves. A Series is
-        aligned with the frames' index or the rows' ids, and an array goes by position.
+        The person, animal or slide that each row belongs to, for the rows of `x` and then of `y`, or the name of a
+        column. A subject within one group is permuted whole, and the rows of a subject in both groups are permuted
+        among themselves. A Series is aligned with the frames' index or the rows' ids, and an array goes by position.
     strata : array-like, str or list of str, optional
-        Each row's site, plate or the like, in the same way. Labels are permuted only within a stratum. Several
-        columns are crossed.
+        Each row's site, plate or the like, given in the same way as `subjects`. Labels are permuted only within a
+        stratum. With several columns, each combination of their values is a stratum.
     pooling : {"mean", "prototypes", "one"}, optional
-        Makes one point of each subject's rows in a group: their mean; that and the kinds of row among them, which
-        finds a few odd tiles; or one random row. By default every row is a point.
+        Merge the rows that a subject has in a group into one. "mean" takes their mean. "prototypes" adds which kinds of
+        row occur among them, and so notices a few unusual ones. "one" takes a random row. By default rows are not
+        merged.
     test : str
-        "friedman-rafsky", "chen-friedman", "weighted" or "max-type", on spanning trees; "cross-match", on a matching;
-        "energy" or "mmd", on all pairs. If you cannot say what kind of difference to expect, take "fused", which joins
-        kernels of several widths and trees in one exact test. It also tests each view of images, such as colour.
+        "friedman-rafsky", "chen-friedman", "weighted" and "max-type" use spanning trees. "cross-match" uses a matching,
+        and "energy" and "mmd" use all pairs of rows. If you cannot say what kind of difference to expect, take "fused",
+        which joins kernels of several widths and trees in one exact test. It also tests each view of images, such as
+        colour.
     k : int
         The number of spanning trees. "fused" chooses its own.
     ties : {"random", "average"}
@@ -88,7 +90,7 @@ def two_sample_test(
         as the observed one. Without `subjects` and `strata`, "exact" cross-match uses Rosenbaum's law instead, and
         "asymptotic" is allowed.
     permutations : int
-        B above.
+        The number B of random rearrangements.
     alpha : float
         The level at which to reject.
     metric : {"euclidean", "cosine", "manhattan", "precomputed"}
@@ -96,19 +98,21 @@ def two_sample_test(
     standardize : bool
         Give every column mean 0 and variance 1 over both groups, as `lets-torch compare` does by default.
     outliers : {"bound", "keep"}
-        "bound" pulls in cells that lie far outside the rest of their column, and warns of them. Several in one group
-        remain evidence, and one slip hides no difference. "keep" gives the textbook statistic, whatever the cells hold.
+        "bound" pulls in values that lie far outside the rest of their column, and warns of them. Several such values in
+        one group still count as evidence, but a single typing slip cannot hide a difference. "keep" leaves them as they
+        are, which gives the textbook statistic.
     seed : int, optional
         Decides the permutations and the ties. By default a fresh one is drawn, and kept in the result.
     device : str or torch.device, optional
-        By default that of a tensor, or else CUDA if there is one.
+        Where to compute. By default that is the device of a tensor that is passed, or else CUDA if there is one.
     max_memory, backend, progress
         As in `spanning_tree`. They change at most the last digits of energy or MMD on over 2,048 rows.
     model, size, precision : optional
-        A pretrained model: for a folder, manifest or data set of images as in `image_features`, and for texts as in
-        `text_features`.
+        These choose a pretrained model. It describes a folder, manifest or data set of images as in `image_features`,
+        and texts as in `text_features`.
     **reading
-        How to read tables, as the command's flags say it: `missing`, `text_column`, `columns`, `exclude` and so on.
+        Options for reading tables, named like the command's flags: `missing`, `text_column`, `columns`, `exclude` and
+        so on.
 
     Returns
     -------

@@ -28,7 +28,7 @@ def graph_test(
     initial: int = 0,
     alpha: float = 0.05,
 ) -> TwoSampleResult | list[TwoSampleResult]:
-    """Test whether two groups keep to themselves on a graph: stage three of Algorithm 1 (Section 4.1 of the paper).
+    """Test whether a graph has few edges between two groups: stage three of Algorithm 1 (Section 4.1 of the paper).
 
     With R the number of edges that join the groups, the Friedman-Rafsky statistic and its p-value are
 
@@ -55,12 +55,14 @@ def graph_test(
     test : str
         "friedman-rafsky", "chen-friedman", "weighted" or "max-type" on any graph, or "cross-match" on a matching.
     permutations : int
-        B above. Without `initial`, "cross-match" uses Rosenbaum's exact law instead.
+        The number B of random rearrangements. Without `initial`, "cross-match" uses Rosenbaum's exact distribution
+        instead.
     seed : int, optional
         Decides the rearrangements. By default a fresh one is drawn, and kept in the result.
     initial : int
-        The first so many labels chose the remaining rows. They then stay in place while the others are permuted, and
-        Fisher's method joins that p-value with one that compares the share of each label in the two stages.
+        The number of labels, at the start of `labels`, that were used to choose the remaining rows. They stay in place
+        while the others are permuted, and Fisher's method joins that p-value with one that compares the share of each
+        label in the two stages.
     alpha : float
         The level at which to reject.
 

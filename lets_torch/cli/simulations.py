@@ -70,8 +70,8 @@ def plan(
     design: Annotated[
         list[str] | None,
         Option(
-            help="Simulate this design: adaptive, sequential or three-stage. Repeat the option to compare several. "
-            "Default: all that suit the data."
+            help="Simulate this design: adaptive, sequential or three-stage. Repeat the option to compare several. If "
+            "sequential is among them, --batch applies to it alone. Default: all that suit the data."
         ),
     ] = None,
     budgets: Annotated[

@@ -33,10 +33,11 @@ _DEFAULT_ROUNDS = 6
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Design):
-    """Spend a fixed budget in a few batches. It usually needs the fewest labels.
+    """A design that spends a fixed budget in a few batches. It usually needs the fewest labels.
 
-    The first batch explores. Each round then refits a model and labels rows from both ends of its score. The p-value
-    comes from permuting the labels within each round, and is exact in finite samples.
+    The first batch only trains a model, which gives every row a score. Each later batch, called a round, refits the
+    model and labels rows with the highest and the lowest scores: the high end and the low end. The p-value comes from
+    permuting the labels within each round, and is exact in finite samples. With covariates it is approximate.
 
     Parameters
     ----------
@@ -48,30 +49,31 @@ class Adaptive(Design):
     alpha : float, default 0.05
         The chance of a false alarm that you accept.
     standardize : bool, default True
-        Scale each column of a table from the pool alone. Arrays of images share one scale.
+        Scale each column of a table to mean 0 and variance 1, without looking at labels. In an array of images, all
+        pixels share one scale.
     rounds : int, default 6
-        The most batches after the first. A small budget gets fewer, so that a round has at least four labels.
+        At most this many batches follow the first. A small budget gets fewer, so that a round has at least four labels.
     permutations : int, default 9999
-        The smallest p-value is 1 / (permutations + 1).
+        How often the labels are shuffled. The smallest possible p-value is 1 / (permutations + 1).
     outcome : {"binary", "groups", "numeric"}, default "binary"
         What a label is: one of two classes, one of several, or a measurement such as 3.2 or "<0.5".
     stop_early : bool, default False
-        Test after every round, and stop once the evidence suffices. The p-value allows for that.
+        Test after every round, and stop once a difference is found. The p-value allows for the repeated tests.
     confirm : int, default 0
-        After a rejection, spend this many more labels to test up to three columns, views, phrases or words. A quarter
-        of the pool is reserved for that at the start. 60 is a good choice.
+        Once a difference is found, buy this many more labels to test up to three candidates for what differs: columns,
+        views of images, phrases or words. A quarter of the pool is reserved for that at the start. 60 is a good choice.
     batch : int, optional
-        In place of `rounds`: the labels in every batch, such as a plate's; an even number. If the budget is no
-        multiple of it, the last batch is smaller.
+        The number of labels in each batch, such as the wells of a plate. It must be even, and takes the place of
+        `rounds`. If the budget is not a multiple of it, the last batch is smaller.
     spares : float, default 0
-        Ask for this share of further rows with each batch, rounded up in each stratum. They take the slots of rows
-        that are skipped, so that failures cost no trip. The others only train the model.
+        Add this share of spare rows to each batch, rounded up in each stratum. A spare takes the place of a row that is
+        skipped, so that a failure costs no further batch. Spares that are not needed only train the model.
 
     Notes
     -----
-    Each slot has a weight w, positive at the high end and negative at the low, which is fixed before any label is
-    seen. The statistic is ``sum(w * label)`` over its standard deviation, and the p-value is ``(b + 1) / (B + 1)``
-    if b of B permutations reach it. The manual's Methods page has the proof.
+    Each place in a round has a weight w, positive at the high end and negative at the low end, which is fixed before
+    any label is seen. The statistic is ``sum(w * label)`` divided by its standard deviation, and the p-value is ``(b +
+    1) / (B + 1)`` if b of B permutations reach it. The manual's Methods page has the proof.
 
     Examples
     --------

@@ -30,32 +30,34 @@ _MOST_CHECKED_PAIRS = 2000
 
 @dataclass(frozen=True, kw_only=True)
 class Sequential(Design):
-    """Label rows in pairs, and stop as soon as the evidence suffices.
+    """A design that labels rows in pairs, and stops as soon as it finds a difference.
 
-    Each pair comes from the two ends of a model's score, and is a bet that its labels differ as scored. The bettor's
-    wealth is an e-process. The p-value is one over its greatest value so far, and is valid whenever one looks or stops.
-    The statistic is the logarithm of its present value.
+    A model gives every row a score. Each pair has a row with a high score and a row with a low one, and the test bets
+    that their labels differ as the scores predict. Its wealth is an e-process: if there is no difference, it is not
+    expected to grow. The p-value is one over the greatest wealth so far, and is valid whenever you look or stop. The
+    statistic is the logarithm of the present wealth.
 
     Parameters
     ----------
     budget : int
-        The most labels to buy. `Study.extend` can raise it later.
+        The largest number of labels to buy. `Study.extend` can raise it later.
     classifier : str, scikit-learn classifier or function, default "kernel"
         The model that scores the rows: "kernel", "logistic", "svm", "network", an estimator, or a function that
         builds a torch.nn.Module from the number of features.
     alpha : float, default 0.05
         The chance of a false alarm that you accept.
     standardize : bool, default True
-        Scale each column of a table from the pool alone. Arrays of images share one scale.
+        Scale each column of a table to mean 0 and variance 1, without looking at labels. In an array of images, all
+        pixels share one scale.
     batch : int, default 2
-        The rows asked for at a time; any even number.
+        The number of rows to ask for at a time. It must be even.
     outcome : {"binary", "groups", "numeric"}, default "binary"
         What a label is: one of two classes, one of several, or a measurement such as 3.2 or "<0.5".
 
     Notes
     -----
-    With d the label at a pair's high end less that at its low end, the e-process is a weighted mean of
-    ``prod(1 + stake * d)`` over several stakes and starting pairs. Ville's inequality gives the guarantee.
+    Let d be the label of a pair's high row minus the label of its low row. The e-process is a weighted mean of ``prod(1
+    + stake * d)`` over several stakes and starting pairs. Ville's inequality gives the guarantee.
 
     Examples
     --------

@@ -33,9 +33,9 @@ QUERIES = ("bimodal", "passive", "uncertainty", "certainty")
 class ThreeStage(Design):
     """The design of Li, Dasarathy, Ramamurthy and Berisha (UAI 2022), in two batches.
 
-    It labels random rows, fits a classifier, spends the rest by `query`, and runs a graph test on all that was
-    labelled. If the share of each label drifts between the batches, a false alarm is likely: `Adaptive(rounds=1)`
-    needs two batches too, and withstands that.
+    It labels random rows and fits a classifier to them. It then spends the rest of the budget on rows chosen by
+    `query`, and runs a two-sample test on all labelled rows. If the share of each label drifts between the two batches,
+    a false alarm is likely. `Adaptive(rounds=1)` also takes two batches, and withstands such drift.
 
     Parameters
     ----------
@@ -47,20 +47,24 @@ class ThreeStage(Design):
     alpha : float, default 0.05
         The chance of a false alarm that you accept.
     standardize : bool, default True
-        Scale each column of a table from the pool alone. Arrays of images share one scale.
+        Scale each column of a table to mean 0 and variance 1, without looking at labels. In an array of images, all
+        pixels share one scale.
     initial : int, optional
-        The random labels. By default half the budget, up to 100, or a fifth of the budget if that is more.
+        The number of random rows in the first batch. By default it is half the budget, up to 100, or a fifth of the
+        budget if that is more.
     query : {"bimodal", "passive", "uncertainty", "certainty"}, default "bimodal"
-        Ask for both ends of the score, for random rows, for those nearest even odds, or for those farthest from them.
+        The rule for the second batch. "bimodal" takes the rows with the highest and the lowest scores, and "passive"
+        takes random rows. "uncertainty" takes the rows that the classifier is least sure of, and "certainty" those that
+        it is most sure of.
     test : str, default "friedman-rafsky"
-        As in `two_sample_test`.
+        The two-sample test, from those that `two_sample_test` offers.
     k : int, default 1
         The number of spanning trees.
     pvalue : {"exact", "permutation", "asymptotic"}, default "exact"
-        "exact" holds its level in finite samples. The others are the paper's, and ignore that stage two depends on the
-        labels of stage one.
+        "exact" keeps the chance of a false alarm within `alpha` at any sample size. The other two are the paper's, and
+        ignore that the second batch depends on the labels of the first.
     permutations : int, default 9999
-        The smallest p-value of the graph test is 1 / (permutations + 1).
+        How often the labels are shuffled. The smallest possible p-value is 1 / (permutations + 1).
 
     Notes
     -----

@@ -27,20 +27,22 @@ _BATCH = 50
 
 
 def optimal_query_distribution(posterior: Any, prior: float) -> np.ndarray:
-    """Return the distribution over rows that makes the fewest cut edges while keeping the class prior (Theorem 2).
+    """Return the best distribution from which to draw rows for labelling, by Theorem 2 of the paper.
+
+    Among those that keep the share of each class, it leads to the fewest edges between the two groups.
 
     Parameters
     ----------
     posterior : array (n,)
         Each row's probability of one class.
     prior : float
-        That class's share.
+        The share of that class among all rows.
 
     Returns
     -------
     array (n,)
-        The q that maximises sum(q posterior^2) subject to sum(q posterior) = prior. All its mass lies on the two most
-        extreme rows.
+        The probabilities q that maximise ``sum(q * posterior**2)`` subject to ``sum(q * posterior) = prior``. Only the
+        rows with the highest and the lowest posterior get any.
 
     Examples
     --------

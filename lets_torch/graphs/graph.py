@@ -14,14 +14,16 @@ MATCHING_LIMIT = 6_000
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """What `spanning_tree` and `perfect_matching` return. A batch of trees adds a leading axis.
+    """A graph on rows, as `spanning_tree` and `perfect_matching` return it.
+
+    For a batch of trees, the tensors have one more axis in front.
 
     Attributes
     ----------
     edges : int64 tensor (m, 2)
-        Pairs of rows, the smaller first.
+        The positions of the two rows that each edge joins, with the smaller one first.
     lengths : tensor (m,)
-        Their lengths.
+        The length of each edge.
     size : int, optional
         The number of rows, by which `graph_test` checks its labels. For a graph of your own, it is needed only if the
         last row has no edge.

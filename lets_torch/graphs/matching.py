@@ -17,15 +17,18 @@ _HALF_WEIGHT_RANGE = 2**52
 
 
 def perfect_matching(x: Any, *, metric: str = "euclidean", seed: int | None = None, device: Device = None) -> Graph:
-    """Return the pairs of rows with the least total length. Of an odd number, the best row to omit is left out.
+    """Pair up the rows so that the total distance within the pairs is least.
 
-    Lengths are computed on the device and rounded to 2^-52 of the longest; the solver runs on the CPU. Its duals are
-    checked against every pair of rows, in integers, before anything is returned.
+    If the number of rows is odd, the one whose absence gives the least total is left out.
+
+    Distances are computed on the device and rounded to 2^-52 of the longest, and the solver runs on the CPU. Before
+    anything is returned, its dual solution is checked against every pair of rows, in integers, which proves that the
+    matching is optimal.
 
     Parameters
     ----------
     x : array or tensor (n, d)
-        Memory is quadratic, so n is at most 6,000.
+        The rows. Memory grows with the square of n, so n may be at most 6,000.
     metric, device
         As in `spanning_tree`.
     seed : int, optional

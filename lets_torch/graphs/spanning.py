@@ -23,25 +23,27 @@ def spanning_tree(
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> Graph:
-    """Return the exact minimum spanning tree.
+    """Return the exact minimum spanning tree of the rows.
 
-    The result equals a float64 brute force, whatever the input's dtype and whether or not TF32 or autocast is on.
+    It is the tree that comparing all pairs in float64 would give, whatever the input's dtype and whether or not TF32 or
+    autocast is on.
 
     Parameters
     ----------
     x : array or tensor
         Rows (n, d), or a batch of sets of rows (b, n, d).
     k : int, default 1
-        The union of k trees, each minimal among the edges that the earlier ones left. Should those edges no longer
-        connect all rows, the tree is a spanning forest and there are fewer than k (n - 1) edges.
+        Return the union of k trees, each minimal among the edges that the earlier ones left. Should those edges no
+        longer connect all rows, the tree is a spanning forest and there are fewer than k (n - 1) edges.
     metric : {"euclidean", "cosine", "manhattan", "precomputed"}
         With "precomputed", `x` holds the distances.
     seed : int, optional
-        Equal lengths are ordered by a random ranking of the rows, which this decides.
+        Decides between edges of equal length, through a random ranking of the rows.
     device : str or torch.device, optional
-        By default that of a tensor, or else CUDA if there is one.
+        Where to compute. By default that is the device of a tensor that is passed, or else CUDA if there is one.
     max_memory : int, optional
-        Bytes for tiles, beside a few copies of `x`. Tiles shrink if the device runs out.
+        Distances are computed in blocks, which may take this many bytes, besides a few copies of `x`. The blocks shrink
+        if the device runs out of memory.
     backend : {"auto", "tensor", "compiled"}
         "auto" takes compiled loops on the CPU, and tensor operations elsewhere.
     progress : callable, optional

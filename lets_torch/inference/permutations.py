@@ -47,7 +47,7 @@ def permuted_labels(labels: Any, count: int, seed: int | None = None) -> torch.T
     labels : tensor or array (n,)
         Numbers or booleans, with exactly two different values.
     count : int
-        B above.
+        The number B of rearrangements.
     seed : int, optional
         Decides the rearrangements, which are the same on every device. By default a fresh one is drawn.
 

@@ -54,7 +54,9 @@ class ReadOptions:
         "slide. They are matched by id or file name.",
     )
     columns: Sequence[str] = option(
-        None, "Use only these columns as features. Separate their names with commas.", type=_MANY
+        None,
+        "Use only these columns as features, besides any --text-column. Separate their names with commas.",
+        type=_MANY,
     )
     exclude: Sequence[str] = option(
         None, "Leave these columns out of the features. Separate their names with commas.", type=_MANY

@@ -41,8 +41,9 @@ def phrase_scores(
     Returns
     -------
     pandas.DataFrame
-        A row for each embedding and a column for each phrase, which holds their cosine, less the cosine with its
-        opposite. Several columns of texts give their mean. The frame serves as a `hint`.
+        A row for each embedding and a column for each phrase. A value is the cosine similarity of the two, minus the
+        similarity to the phrase's opposite if it has one. With several columns of texts, it is the mean over them. The
+        frame can be passed as a `hint`.
 
     Examples
     --------

@@ -37,12 +37,12 @@ class PosteriorNetwork(LightningModule):
     Parameters
     ----------
     in_features : int
-        The columns of a row. They should be on a scale of about one.
+        The number of columns in a row. Their values should be on a scale of about one.
     layers : torch.nn.Module, optional
         Your own network, which gives logits (n,) or (n, 1). By default there is one hidden layer of 32 units.
         Pass it to `load_from_checkpoint` too, since a checkpoint holds its weights and not its code.
     learning_rate : float, optional
-        By default 0.03, and less with more than 32 columns.
+        Adam's learning rate. By default it is 0.03, and less with more than 32 columns.
 
     Examples
     --------

@@ -59,15 +59,17 @@ class Plan:
     Attributes
     ----------
     table : data frame
-        The power curve that the command prints. For each "method" and "budget" it has the "trials", "rejections",
-        "power", its range from "low" to "high", the "mean_labels" that were used, and the most "batches".
+        The power curve that the command prints, with a row for each "method" and "budget". It has the numbers of
+        "trials" and "rejections", the "power" with its range from "low" to "high", the "mean_labels" that were used,
+        and the largest number of "batches".
     needed : data frame
-        For each "method", the "labels" that give `power`, their range from "low" to "high", and the most "batches".
-        The smallest budget stands for any fewer labels too, and NaN means that no budget was enough.
+        For each "method", the number of "labels" that gives `power`, its range from "low" to "high", and the largest
+        number of "batches". If it equals the smallest budget that was tried, fewer labels may do. NaN means that no
+        budget was enough.
     trips : data frame
-        Labels against trips to the lab. For `Adaptive` with several numbers of "rounds", it has the "batches", and
-        the "labels" that give a "power": the one that was asked for, or else that of the nearest budget. "low"
-        and "high" are that power's range.
+        What fewer trips to the lab cost in labels. Each row is an `Adaptive` design with some number of "rounds", and
+        has its "batches", the "labels" that it needs, and their "power" with its range from "low" to "high". That is
+        the power that was asked for or, if it lies outside the budgets tried, the power at the nearest one.
     power : float
         The power that was asked for.
     assumptions, notes : tuple of str
@@ -98,7 +100,7 @@ class Plan:
 
     @property
     def summary(self) -> str:
-        """The assumptions, a sentence for each design, and the trade between labels and trips."""
+        """A text that gives the assumptions, the labels that each design needs, and the cost of fewer trips."""
         lines = ["Assumed:", *(f"- {sentence}" for sentence in self.assumptions)]
         lines += [self._needed_sentence(needed) for needed in self._needed.itertuples()]
         lines += self._delays
@@ -121,7 +123,7 @@ class Plan:
         return f"{sentence}."
 
     def plot(self) -> "Picture":
-        """The power curves, as a Matplotlib figure."""
+        """Return the power curves as a Matplotlib figure."""
         from ..report.experiments import power_figure
 
         return power_figure(self._curves, self.power)
@@ -158,39 +160,43 @@ def plan(
     Parameters
     ----------
     design : Adaptive, Sequential or ThreeStage, a name such as "adaptive", or a list of those, optional
-        By default, every design that can run.
+        The designs to simulate. By default they are all that suit the data.
     features : array, tensor, data frame, path, data set or loader, optional
         The unlabelled pool. Without it, pools are made up or drawn from the pilot.
     effect_size : float, optional
         Cohen's d: the groups lie this many standard deviations apart in one column.
     pilot : data frame or path, or a tuple of features and labels, optional
-        Labelled random rows, with the pool's columns.
+        Randomly chosen rows that already have labels, with the same columns as the pool.
     group_column : str, optional
         The column of a pilot's table that holds its labels.
     groups : pair of labels, optional
         The two groups to compare, if that column holds more.
     earlier : int, dict or path, optional
-        Labels bought before, to see what they save: a number of random ones or, with `features`, real ones by
-        position or in a sheet or study. Real ones can stand in for the pilot.
+        Labels that you already have, to see how much they save. Give a number of random labels or, with `features`, the
+        labels themselves: a dictionary keyed by row position, a sheet or a study. Real labels can stand in for the
+        pilot.
     pool_size : int, optional
-        By default all of `features`, two thirds of the pilot, or 2,000.
+        The number of rows in a simulated pool. By default it is all of `features`, or else two thirds of the pilot, or
+        else 2,000.
     budgets : list of int, optional
-        By default they rise to the design's own budget or, for a name, until the curve has `power`.
+        The numbers of labels to try. By default they rise to the design's own budget or, for a design given by name,
+        until `power` is reached.
     power : float, default 0.8
-        The chance of finding the difference that you want.
+        The chance of finding the difference that the study should have.
     failure_rate : float, default 0
         The share of samples that fail at random, such as 0.04. The summary then says what that costs in trips.
     trials : int, default 200
-        The simulated studies at each budget.
+        The number of simulated studies at each budget.
     seed, n_jobs, scheduler, device
         As in `estimate_power`.
     progress : callable, optional
         Called with what is being simulated, the trials done and their total.
     **options
-        The command's other options. `subjects`, `pooling`, `strata`, `covariates`, `hint`, `phrases`, `model` and those
-        for reading are as in `label_efficient_test`. With an effect size, `share` is the smallest group's share,
-        `shift` is half of d, and `dimensions` counts made-up features. `effect_column` names the column that holds the
-        effect, which may then be an `odds_ratio`. Designs that go by name take `alpha`, `rounds` and the like.
+        The command's other options. `subjects`, `pooling`, `strata`, `covariates`, `hint`, `phrases`, `model` and the
+        options for reading are as in `label_efficient_test`. With an effect size, `share` is the smallest group's share
+        of the pool, and `dimensions` is the number of features in a made-up pool. `shift` is another way to give the
+        effect size, as half of d. `effect_column` names the column that holds the effect, which may then be given as an
+        `odds_ratio`. Designs that are given by name take `alpha`, `rounds` and their other options here.
 
     Returns
     -------

@@ -43,7 +43,7 @@ class PowerEstimate:
     mean_labels, trials
         The labels that a trial used on average, and the number of trials.
     pvalues, labels_used : array
-        An entry for each trial.
+        The p-value of each trial, and the number of labels that it used.
 
     Examples
     --------
@@ -132,7 +132,7 @@ def estimate_power(
     device: Device = None,
     progress: Progress | None = None,
 ) -> PowerEstimate:
-    """The share of simulated pools on which `design` rejects.
+    """Estimate the power of `design`, as the share of simulated pools on which it finds a difference.
 
     Parameters
     ----------
@@ -146,11 +146,11 @@ def estimate_power(
     seed : int or None, default 0
         Each trial gets its own seed from this, so the numbers are the same however the trials are spread.
     n_jobs : int, default 1
-        Processes on this machine; -1 takes every core, or one process if the device is a GPU.
+        The number of processes on this machine. -1 takes every core, or one process if the device is a GPU.
     scheduler : str, optional
         The address of a Dask cluster to use instead.
     device : str or torch.device, optional
-        By default CUDA, if there is one.
+        Where to compute. By default that is CUDA, if there is one.
     progress : callable, optional
         Called with the trials done and their total.
 

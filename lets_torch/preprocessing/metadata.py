@@ -58,7 +58,8 @@ class GivenMetadata:
     )
     hint: Any = option(
         None,
-        "Name columns of scores that you expect to be related to the label. A good guess saves labels.",
+        "Name columns of scores that you expect to be related to the label. They guide the choice of rows, and a "
+        "good guess saves labels.",
         type=_COLUMNS,
     )
     phrases: Any = option(None, PHRASE_HELP, type=_COLUMNS, flag="--phrase")

@@ -71,7 +71,8 @@ class DesignOptions:
     )
     test: str | None = option(
         None,
-        "In the three-stage design, use this test, from those that compare --help lists. Default: friedman-rafsky.",
+        "In the three-stage design, use this test, from those that the compare command offers. Default: "
+        "friedman-rafsky.",
     )
     permutations: int | None = option(
         None,

@@ -34,21 +34,21 @@ _CHECKED_ROWS = 64
 
 
 class OracleError(ValueError):
-    """The test stopped after labels were bought. Nothing is lost.
+    """The error that `label_efficient_test` raises if it fails after labels were bought. It holds those labels.
 
-    To go on, call `label_efficient_test` again with `seed=error.seed, known=error.known`. A `KeyboardInterrupt` stays
-    one, and carries the same attributes.
+    To go on, call `label_efficient_test` again with `seed=error.seed, known=error.known`. A `KeyboardInterrupt` is not
+    turned into this error, but carries the same attributes.
 
     Attributes
     ----------
     queried, labels : array
         Every row whose label was received, and those labels.
     known : dict
-        The same, by row, with the skips.
+        The same labels by row, together with the rows that were skipped.
     asked : array
-        The batch in hand.
+        The rows of the batch that was being labelled.
     answer : object
-        Whatever the oracle returned for it.
+        Whatever the oracle returned for that batch.
     seed : int
         The seed of the run.
 
@@ -99,28 +99,31 @@ def label_efficient_test(
     Parameters
     ----------
     features : array, tensor, data frame, path, data set or loader
-        The pool: a row, an image or a text for everything that could be labelled.
+        The pool, which has a row, an image or a text for everything that could be labelled.
     oracle : callable
-        Gets row positions, an int64 array, and returns their labels in that order, or as a dictionary keyed by the
-        positions, or as a Series indexed by the positions or by the rows' ids. For a label that cannot be had, it
-        returns a reason, as in "skip: too little serum".
+        Your function that buys labels. It gets row positions as an int64 array. It returns their labels in that order,
+        or as a dictionary keyed by the positions, or as a Series indexed by the positions or by the rows' ids. For a
+        label that cannot be had, it returns a reason, as in "skip: too little serum".
     design : Adaptive, Sequential or ThreeStage
         How to choose the rows, and how to test.
     subjects : array or column name, optional
-        Whose row each is. At most one row of a subject is labelled. Here and in `strata`, `covariates` and `hint`,
-        a Series is aligned with the frame's index or the rows' ids, and an array goes by position.
+        The person, animal or slide that each row belongs to. At most one row of a subject is labelled. Here and in
+        `strata`, `covariates` and `hint`, a Series is aligned with the frame's index or the rows' ids, and an array
+        goes by position.
     pooling : {"mean", "prototypes", "one"}
-        What the model sees of a subject: the mean of its rows; that and the kinds of row among them, which finds a few
-        odd tiles; or only the row that can be asked for, which suits a label that belongs to the row.
+        What stands for a subject with several rows. "mean" takes their mean. "prototypes" adds which kinds of row occur
+        among them, and so notices a few unusual ones. "one" takes only the row that can be asked for, which suits a
+        label that belongs to the row.
     strata : array or column names, optional
-        Site, sex or plate. Rows are compared only within these.
+        A grouping such as site, sex or plate. Rows are compared only with others in the same stratum.
     covariates : array (n,) or (n, c), or column names, optional
-        Numbers such as age. Rows are compared only with those that are alike in these, which is approximate.
+        Numbers to adjust for, such as age. Rows are compared only with rows that are alike in these, and the p-value is
+        then approximate.
     earlier : dict, optional
-        By position, all labels that were bought before. Their rows may have been chosen in any way but by their own
-        labels. They train the model, and are neither asked for nor tested.
+        All labels that were bought before, keyed by row position. Their rows may have been chosen in any way but by
+        their own labels. They train the model, and are neither asked for nor tested.
     hint : array (n,) or (n, h), or column names, optional
-        Scores that are expected to matter, of either sign.
+        Scores that you expect to be related to the label, in either direction. A good guess saves labels.
     phrases : str or list of str, optional
         Words for what is expected to differ, such as "a dog" or "a dog <-> a cat". Each becomes a hint, as
         `phrase_scores` gives it. The `model` must embed words.
@@ -129,15 +132,16 @@ def label_efficient_test(
     seed : int or None, default 0
         Decides every random choice. None draws one, which the result records.
     device : str or torch.device, optional
-        By default that of a tensor, or else CUDA if there is one.
+        Where to compute. By default that is the device of a tensor that is passed, or else CUDA if there is one.
     known : dict, optional
-        For resuming only: the `known` of an `OracleError`. These rows are not bought again.
+        To resume after an `OracleError`, pass its `known`. These rows are not bought again.
     model, size, precision : optional
-        A pretrained model: for a folder, manifest or data set of images as in `image_features`, and for texts as in
-        `text_features`.
+        These choose a pretrained model. It describes a folder, manifest or data set of images as in `image_features`,
+        and texts as in `text_features`.
     **reading
-        How to read a table, as the command's options do: `missing="impute"`, `text="one-hot"`, `exclude=[...]`.
-        `text_column="answer"` makes the features from texts, and a plain list of texts needs no option.
+        Options for reading a table, named like the command's flags, such as `missing="impute"`, `text="one-hot"` or
+        `exclude=[...]`. `text_column="answer"` makes the features from texts, and a plain list of texts needs no
+        option.
 
     Returns
     -------
@@ -146,7 +150,7 @@ def label_efficient_test(
     Raises
     ------
     OracleError
-        On any failure after the first label. It holds the labels.
+        If anything fails after the first label was bought. The error holds the labels.
 
     Examples
     --------

@@ -33,10 +33,13 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """Ask for a batch, tell its labels, and repeat until `done`. Use `Study.create` or `Study.open`.
+    """A test that is kept in a folder, for labels that take hours or days to arrive.
 
-    Each call is one transaction on the folder, so several processes may share a study, and a crash loses nothing
-    that was acknowledged. For one seed it agrees with `label_efficient_test`.
+    Make one with `Study.create`, or return to one with `Study.open`. Then `ask` for a batch, `tell` its labels, and
+    repeat until it is `done`.
+
+    Each call is one transaction on the folder, so several processes may share a study, and a crash loses nothing that a
+    finished call recorded. With the same seed, it gives the same result as `label_efficient_test`.
 
     Parameters
     ----------
@@ -108,12 +111,13 @@ class Study:
         features, design, subjects, pooling, strata, covariates, hint, phrases, estimate, seed, device, **reading
             As in `label_efficient_test`. `show` names further columns for the sheet and the labelling page.
         ids : sequence, optional
-            Unique text or whole numbers. By default those of a file or folder, or else row positions.
+            A unique text or whole number for each row. By default they are the ids in the file or folder, or else the
+            row positions.
         earlier : dict, optional
-            By id, all labels that were bought before.
+            All labels that were bought before, keyed by id.
         classes : sequence, optional
-            The labels that may occur, so that a slip in the first batch cannot pass for a group. Of two, the last
-            is the one that the high end expects.
+            The labels that may occur, so that a typing slip in the first batch cannot pass for a group. If there are
+            two, a high score points to the last one.
         names : sequence of str, optional
             The columns' names.
         thumbnails : uint8 array (n, channels, height, width), optional
@@ -121,8 +125,8 @@ class Study:
         notes : sequence of str
             Remarks for the report.
         model, size, precision : optional
-            A pretrained model: for a folder, manifest or data set of images as in `image_features`, and for texts as in
-            `text_features`.
+            These choose a pretrained model. It describes a folder, manifest or data set of images as in
+            `image_features`, and texts as in `text_features`.
 
         Returns
         -------
@@ -173,16 +177,17 @@ class Study:
             return ledger.likeliest_classes({})
 
     def ask(self) -> np.ndarray:
-        """Return the ids that await a label; none once the study is done. Asking again gives the same ids."""
+        """Return the ids that await a label, or none once the study is done. Asking again gives the same ids."""
         with self._folder.ledger(write=True) as (ledger, records):
             return label_array(list(map(records.id_of, self._folder.ask(ledger, records))))
 
     def tell(self, ids: Any, labels: Any, *, correct: bool = False, skipped: Any = ()) -> None:
-        """Record labels, in any order, whole or in part, and skip the ids in `skipped`: all of it, or nothing.
+        """Record the `labels` of some or all of the awaited `ids`. If anything is wrong, nothing is recorded.
 
-        Labels go by position, unless they are a dictionary keyed by the ids, or a Series indexed by them.
-        `skipped` may be a dictionary from ids to reasons, and "skip: " with a reason may stand in place of a label.
-        With `correct`, a label may replace a different one, until the next batch is issued or the verdict is drawn.
+        Labels are in the order of `ids`, unless they are a dictionary keyed by the ids, or a Series indexed by them.
+        `skipped` lists ids whose labels cannot be had, and may be a dictionary from ids to reasons. A label such as
+        "skip: too little serum" skips its row too. With `correct`, a label may replace a different one, until the next
+        batch is issued or the verdict is drawn.
         """
         with self._folder.ledger(write=True) as (ledger, records):
             names = as_list(ids)
@@ -197,7 +202,7 @@ class Study:
                 raise ValueError("The verdict has been drawn, so the labels can no longer change.")
 
     def skip(self, ids: Any, reason: str = "") -> None:
-        """Give up on labels that cannot be had. The report counts each `reason`.
+        """Give up on the `ids`, whose labels cannot be had. The report says how often each `reason` was given.
 
         A spare takes each row's place in the test, or else the next `ask` replaces it.
         """
@@ -210,7 +215,10 @@ class Study:
             return (records.has_verdict() or ledger.done) and not ledger.is_estimating
 
     def result(self) -> LabelEfficientResult:
-        """Return the verdict, which the first call stores for good. Before it is done, only `Sequential` has one."""
+        """Return the `LabelEfficientResult`. Once the test has all its labels, the first call fixes it for good.
+
+        Only a `Sequential` study has a result before then.
+        """
         folder = self._folder
         settings = folder.settings
         ledger, test_result, is_final = self._verdict()
@@ -246,11 +254,12 @@ class Study:
             return ledger, test_result, records.has_verdict() or ledger.done
 
     def status(self) -> dict[str, Any]:
-        """Return plain values for a summary. `pvalue` and `reject` are None until there is a result.
+        """Return the study's progress as a dictionary, which is what `lets-torch status --json` prints.
 
-        `upper_bound` is as in the result, but None in place of infinity. `upper_bound_note` says what it means.
-        `has_verdict` may come before `done`, if a last batch of `estimate` rows follows. Once that is in, `population`
-        holds the result's estimates, with None for NaN. `protocol` is the checksum of all that was fixed at the start.
+        `pvalue` and `reject` are None until there is a result. `upper_bound` is as in the result, but is None in place
+        of infinity, and `upper_bound_note` says what it means. `has_verdict` is true before `done` if a last batch of
+        `estimate` rows is still to be labelled. After that, `population` holds the result's estimates, with None for
+        NaN. `protocol` is the checksum of everything that was fixed at the start.
         """
         with self._folder.ledger() as (ledger, records):
             corrections = len(records.corrections())
@@ -303,14 +312,18 @@ class Study:
         }
 
     def labels(self, *, details: bool = False) -> "pd.DataFrame":
-        """Return every row asked for, in order: id, row, batch (from 1), end (as in results), label (or None), skipped.
+        """Return a data frame of every row that was asked for, in the order of asking.
 
-        `details` adds six columns.
-        `reason` is that of a skip, and `purpose` is "test", "estimate", or "spare" for a spare that took no slot.
-        A label adds `weight` times `value` to the statistic, and is permuted within its `block`, or has 0 in all three.
-        Its value is 1 for the result's `high_label` or, among several groups, for the class that was `sought`. That of
-        a measurement is its rank so far, or for `Sequential` the measurement itself.
-        While the latest batch can still be corrected, its ends and terms are hidden as zeros.
+        Its columns are `id`, `row`, `batch` (counted from 1), `end` (as in a result's `ends`), `label` (or None) and
+        `skipped`.
+
+        `details` adds six columns. `reason` says why a row was skipped. `purpose` is "test", "estimate", or "spare" for
+        a spare that was not needed. A label adds `weight` times `value` to the statistic, and is permuted within its
+        `block`. All three are 0 for a label outside the statistic. `value` is 1 for the result's `high_label` or, among
+        several groups, for the class in the column `sought`. For a measurement it is the rank among those so far, or
+        with `Sequential` the measurement itself.
+
+        While the latest batch can still be corrected, its ends and its terms in the statistic are shown as zeros.
         """
         import pandas as pd
 
@@ -391,11 +404,13 @@ class Study:
         label_unit: str = "",
         figures: str | Path | None = None,
     ) -> None:
-        """Write the report as one HTML file. It calls the label by its `label_name`, and gives its `label_unit`.
+        """Write the report to `path`, as one self-contained HTML file.
 
-        Its figures are also saved in the folder `figures`, if one is named, each as SVG and as PDF.
-        With `protocol`, write what will be done instead, to be registered before any label is bought. The report
-        carries the same checksum.
+        The report calls the label by `label_name`, and shows measurements with `label_unit`. If `figures` names a
+        folder, each figure is also saved there as SVG and as PDF.
+
+        With `protocol`, it writes the study's protocol instead, which you can register before any label is bought. The
+        later report carries the same checksum.
         """
         from ..report.page import protocol_html, save_figures, study_html
         from .records import protocol_of, record_of

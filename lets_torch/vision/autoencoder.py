@@ -44,9 +44,9 @@ class Autoencoder(LightningModule, KnowsItsImages):
     Parameters
     ----------
     image_shape : sequence of int
-        (channels, height, width).
+        The shape of one image, as (channels, height, width).
     code_size : int
-        Features an image.
+        The number of features in the code of an image.
     learning_rate : float
         The peak of Adam's rate, which warms up and then falls along a cosine.
 

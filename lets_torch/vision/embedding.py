@@ -139,27 +139,28 @@ def train_autoencoder(
     Parameters
     ----------
     images : array, tensor, folder, Dataset, DataLoader or LightningDataModule
-        They are held in memory. A folder's, and any of mixed sizes, are stretched to a square of at most 64 pixels.
-        A DataModule goes to the `Trainer` as it is, with its own batches, transforms and validation images.
+        The images are held in memory. Those from a folder, and any of mixed sizes, are stretched to a square of at most
+        64 pixels a side. A DataModule goes to the `Trainer` as it is, with its own batches, transforms and validation
+        images.
     code_size : int
-        Features an image.
+        The number of features in the code of an image.
     epochs : int or None
-        Passes over the images. None makes at least ten passes and 600 steps, which suits a small set too, or leaves
-        the length to `max_steps` or `max_time` if you give one.
+        The number of passes over the images. None makes at least ten passes and 600 steps, which suits a small set too,
+        or leaves the length to `max_steps` or `max_time` if you give one.
     batch_size : int
-        Images a step.
+        The number of images in a training step.
     learning_rate : float
         As in `Autoencoder`.
     seed : int or None
         Decides the first weights and the order of the images.
     device : str or torch.device, optional
-        By default that of `images` if it is a tensor, else CUDA if there is one.
+        Where to compute. By default that is the device of `images` if it is a tensor, or else CUDA if there is one.
     checkpoint : path, optional
         A .ckpt file to write after every epoch.
     resume : bool
         Continue from `checkpoint`.
     progress : bool
-        Show a bar on stderr.
+        Show a progress bar on stderr.
     **trainer_options
         Any keywords of Lightning's `Trainer`. `max_epochs` replaces `epochs`, and any of `accelerator`, `devices` and
         `strategy` replaces `device`. Nothing is logged, shown or saved unless you ask for it.
@@ -310,26 +311,27 @@ def embed(
     volumes: bool = False,
     device: Device = None,
 ) -> np.ndarray:
-    """Run `model` over images, in batches sized for the device.
+    """Return the embedding that `model` gives each image. The images go through in batches that suit the device.
 
     Parameters
     ----------
     images : array, tensor, folder, Dataset or DataLoader
-        Rows follow the data set's own order, whatever a loader shuffles or drops, and a folder's sorted paths.
+        The rows of the result follow the data set's own order, even if a loader shuffles or drops items. A folder's
+        images are in the order of their sorted paths.
     model : str, path or torch.nn.Module
         A name on the Hugging Face Hub, a name in torchvision or timm, a folder, or a loaded model. A model of
         transformers, timm or torchvision gets its own preprocessing, and gives its pooled features. Any other gets
         floats in [0, 1], as (batch, channels, height, width). Floats that you have normalised, so that some are
         negative, keep their values for any model but an `Autoencoder`. No code from a model's repository is run.
     size : int, optional
-        The side in pixels that the model sees. By default the one that it was trained on.
+        The images are resized to this many pixels a side. By default it is the size that the model was trained on.
     precision : {"fp32", "bf16"}, optional
         "bf16" runs the model under autocast in bfloat16, which keeps two or three digits. Its weights are not changed.
     volumes : bool
-        Take each file, DICOM series or item as a volume. A `torch.nn.Module` gets each whole and not resized, as
-        (1, channels, depth, height, width), and gives its row. A model that is named gives a row for each slice.
+        Take each file, DICOM series or item as a volume. A `torch.nn.Module` gets each volume whole and not resized, as
+        (1, channels, depth, height, width), and gives one row for it. A model given by name gives a row for each slice.
     device : str or torch.device, optional
-        By default that of `images` if it is a tensor, else CUDA if there is one.
+        Where to compute. By default that is the device of `images` if it is a tensor, or else CUDA if there is one.
 
     Returns
     -------

@@ -38,25 +38,25 @@ def image_features(
 ) -> np.ndarray:
     """Describe each image by its content, layout, texture, colour, sharpness and noise.
 
-    The views are fitted to at most 2,000 of the images, and never see a label. Features from different calls cannot
-    be compared, so pass all groups in one call.
+    Each of these aspects is a group of columns, called a view. The views are fitted to at most 2,000 of the images, and
+    never see a label. Features from different calls cannot be compared, so pass all groups in one call.
 
     Parameters
     ----------
     images : array, tensor, folder, Dataset or DataLoader
-        They are streamed, and may differ in size. Rows follow the data set's own order, whatever a loader shuffles or
-        drops, and a folder's sorted paths.
+        The images are read in batches, and may differ in size. The rows of the result follow the data set's own order,
+        even if a loader shuffles or drops items. A folder's images are in the order of their sorted paths.
     model : str, path or torch.nn.Module, optional
         A pretrained model as in `embed`, such as "facebook/dinov2-small", whose features describe the content.
         Without one, nothing is downloaded.
     batch_size : int, optional
-        Images at a time. By default as many as suit the device.
+        The number of images to work on at a time. By default it is as many as suit the device.
     seed : int or None
-        Decides the sample and the patches that are learnt from it.
+        Decides which images the views are fitted to, and the patches that are learnt from them.
     device : str or torch.device, optional
-        By default that of `images` if it is a tensor, else CUDA if there is one.
+        Where to compute. By default that is the device of `images` if it is a tensor, or else CUDA if there is one.
     size : int, optional
-        The side in pixels that the model sees. By default the one that it was trained on.
+        The images are resized to this many pixels a side. By default it is the size that the model was trained on.
     precision : {"fp32", "bf16"}, optional
         As in `embed`. The other views are always computed in float32.
     volumes : bool

@@ -40,7 +40,9 @@ class ModelOptions:
         None, "Load the model's weights from this file, such as a checkpoint of your own training."
     )
     size: int | None = option(
-        None, "Resize the images to this many pixels a side for the model. Default: the size that it was trained on."
+        None,
+        "Resize the images to this many pixels a side for the model. Default: the size that a pretrained model was "
+        "trained on, or at most 64 for a new autoencoder.",
     )
     precision: str | None = option(
         None, "Run the pretrained model in this precision: fp32, or bf16 for bfloat16. Default: fp32."
