@@ -1,7 +1,7 @@
 """Checks of options, with errors that say what would have been accepted."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import field
+from dataclasses import field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -19,6 +19,14 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if closest:
         message += f" Did you mean {closest[0]!r}?"
     raise ValueError(message)
+
+
+def check_keywords(function: str, keywords: Iterable[str], group: type) -> None:
+    """Refuse a keyword that is not a field of the dataclass `group`, in the name of the `function` that was called."""
+    known = {item.name for item in fields(group)}
+    for keyword in keywords:
+        if keyword not in known:
+            raise TypeError(f"{function}() got an unexpected keyword argument {keyword!r}")
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:

@@ -20,7 +20,7 @@ from .inference.significance import check_test_options, too_few_permutations
 from .inference.stratified import StratifiedComparison
 from .io.read_options import ReadOptions
 from .notes import Note, raise_warnings, warn
-from .options import Progress, check_choice
+from .options import Progress, check_choice, check_keywords
 from .preprocessing.features import Features
 from .preprocessing.metadata import GivenMetadata
 from .preprocessing.outliers import outlier_warnings
@@ -138,6 +138,7 @@ def two_sample_test(
     >>> lets.two_sample_test(before, after, subjects=people, test="energy", seed=0).reject
     True
     """
+    check_keywords("two_sample_test", reading, ReadOptions)
     device = resolve_device(device, x, y)
     seed = resolve_seed(seed)
     if metric == "precomputed":

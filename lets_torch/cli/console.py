@@ -16,6 +16,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from ..advice import command_line, for_command, readable
 from ..feedback import Feedback, NamedProgress
 from ..notes import DiagnosticWarning, Note, warn
+from .placeholders import use_placeholders
 
 # Work that ends sooner leaves no lines of progress in a log.
 _QUIET_SECONDS = 10
@@ -84,6 +85,7 @@ def check_output(path: Path, *suffixes: str) -> None:
 
 def run_app(app: typer.Typer) -> None:
     """Run a command. An error is one message and exit status 1. LETS_TORCH_DEBUG=1 shows the traceback."""
+    use_placeholders(app)
     # A sheet of ids that is piped to a file must not depend on the console's code page.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

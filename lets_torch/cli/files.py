@@ -25,7 +25,10 @@ _TEST_HELP = (
 # A comparison has no covariates, and no sheet or page on which to show a column.
 _ReadingToCompare = Annotated[ReadOptions, shared.Without(("irregular", "show"))]
 _Folder = Annotated[
-    Path, Argument(help="Read this folder of images, or this manifest, which is a table that lists images.")
+    Path,
+    Argument(
+        help="Read this folder of images, or this manifest, which is a table that lists images.", metavar="IMAGES"
+    ),
 ]
 _ImageColumn = Annotated[
     str | None, Option(help="Take the images from this column of the manifest. Default: detected.")
@@ -44,7 +47,10 @@ _Backbone = Annotated[
 def compare(
     files: Annotated[
         list[Path],
-        Argument(help="Give a file or a folder of images for each of the two groups, or one file with --group-column."),
+        Argument(
+            help="Give a file or a folder of images for each of the two groups, or one file with --group-column.",
+            metavar="FILES",
+        ),
     ],
     *,
     group_column: Annotated[str | None, Option(help="Name the column that says which group each row is in.")] = None,
@@ -146,7 +152,10 @@ def compare(
 def features(
     images: Annotated[
         Path,
-        Argument(help="Read this folder of images, this manifest (a table that lists images), or this table of texts."),
+        Argument(
+            help="Read this folder of images, this manifest (a table that lists images), or this table of texts.",
+            metavar="IMAGES",
+        ),
     ],
     *,
     output: _Output = Path("features.npz"),

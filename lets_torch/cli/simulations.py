@@ -148,7 +148,7 @@ def _whole_numbers(text: str) -> list[int]:
 
 
 def reproduce(
-    name: Annotated[str, Argument(help=f"Run one of these experiments: {', '.join(QUICK_TRIALS)}.")],
+    name: Annotated[str, Argument(help=f"Run one of these experiments: {', '.join(QUICK_TRIALS)}.", metavar="NAME")],
     *,
     output: Annotated[
         Path, Option("--output", "-o", help="Write the tables, figures and finished trials to this folder.")

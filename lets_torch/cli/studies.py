@@ -203,7 +203,11 @@ def ask(
 def tell(
     study: shared.StudyPath,
     labels: Annotated[
-        Path, Argument(help="Read the labels from this sheet, which ask wrote and you filled in, wholly or in part.")
+        Path,
+        Argument(
+            help="Read the labels from this sheet, which the ask command wrote and you filled in, wholly or in part.",
+            metavar="LABELS",
+        ),
     ],
     correct: Annotated[
         bool,
@@ -224,7 +228,7 @@ def tell(
     delimiter: shared.Delimiter = None,
     sheet: shared.SheetName = None,
 ) -> None:
-    """Record the labels in a sheet. If anything in the sheet is wrong, none of them is recorded."""
+    """Record the labels from a filled-in sheet. If anything in it is wrong, none of them is recorded."""
     from ..study.label_sheets import tell_sheet
     from ..study.study import Study
 

@@ -11,7 +11,9 @@ from ..arrays import to_tensor
 from ..designs.design import Design, check_design
 from ..designs.selection import Selector
 from ..devices import CPU, Device, resolve_device
+from ..io.read_options import ReadOptions
 from ..notes import warn
+from ..options import check_keywords
 from ..preprocessing.alignment import SourceRows, index_of
 from ..preprocessing.features import Features
 from ..preprocessing.labels import Label, as_list, label_array, label_fault, labels_for
@@ -161,6 +163,7 @@ def label_efficient_test(
     >>> result.reject, result.labels_used
     (True, 20)
     """
+    check_keywords("label_efficient_test", reading, ReadOptions)
     check_design(design)
     if not callable(oracle):
         raise ValueError("oracle must be a function of row positions, such as `lambda rows: labels[rows]`.")

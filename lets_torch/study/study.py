@@ -12,7 +12,8 @@ import numpy as np
 from ..designs.design import Design, check_design
 from ..inference.significance import HypothesisTestResult
 from ..io.output import whole_file
-from ..options import check_count
+from ..io.read_options import ReadOptions
+from ..options import check_count, check_keywords
 from ..preprocessing.alignment import index_of
 from ..preprocessing.labels import Label, as_list, label_array, labels_for
 from ..preprocessing.metadata import GivenMetadata
@@ -137,6 +138,7 @@ class Study:
         from .create import annotated, create_study
         from .start import features_of
 
+        check_keywords("Study.create", reading, ReadOptions)
         check_design(design)
         path = Path(path).resolve()
         seed = resolve_seed(seed)

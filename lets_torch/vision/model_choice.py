@@ -33,7 +33,7 @@ _MODEL_HELP = (
 class ModelOptions:
     """The options for a pretrained model. In the library, `model` may also be a path or a loaded network."""
 
-    title: ClassVar[str] = "Reading images"
+    title: ClassVar[str] = "Images and pretrained models"
 
     model: str | None = option(None, _MODEL_HELP)
     weights: Path | None = option(
