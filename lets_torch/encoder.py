@@ -45,7 +45,7 @@ class Encoder(ImageEncoder):
             return
         self._parsed_phrases = read_phrases(self.phrases)
         if self.options.weights:
-            raise ValueError(f"Phrases need a model's own text side, which does not go with {option_name('weights')}.")
+            raise ValueError(f"Phrases need the model's own weights, and cannot be used with {option_name('weights')}.")
         check_text_side(self.options.model)
         self.keeps_outputs = True
 

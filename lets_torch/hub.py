@@ -119,11 +119,11 @@ def on_hub(name: str, file_names: Sequence[str] = ("config.json",)) -> StoredMod
             return StoredModel(repository, f"{repository} (revision {file.parent.name[:7]})", file, revision)
     if isinstance(cause, hub.errors.LocalEntryNotFoundError):
         raise ConnectionError(
-            f"{name} is no folder, has not been downloaded before, and cannot be fetched from the Hugging Face Hub. "
-            "Check the name and the network, or download the model elsewhere and give its folder."
+            f"{name} is not a folder, has not been downloaded before, and cannot be fetched from the Hugging Face "
+            "Hub. Check the name and the network, or download the model elsewhere and give its folder."
         ) from cause
     raise ValueError(
-        f"{name} is no folder, and the Hugging Face Hub does not give its config.json (status "
+        f"{name} is not a folder, and the Hugging Face Hub does not give its config.json (status "
         f"{cause.response.status_code}). Check the name. For a private or gated model, run: hf auth login"
     ) from cause
 

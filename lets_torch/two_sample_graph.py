@@ -145,7 +145,7 @@ def _check_rows(graph: Graph, label_count: int, is_matching: bool) -> None:
     if len(np.unique(edges, axis=0)) < len(edges):
         raise ValueError("The graph holds an edge twice. Keep one of each with edges.sort(1).values.unique(dim=0).")
     if is_matching and len(np.unique(edges)) < edges.size:
-        raise ValueError("The cross-match test needs a matching, with one edge a row at most. Use perfect_matching.")
+        raise ValueError("The cross-match test needs a matching, with at most one edge per row. Use perfect_matching.")
 
 
 def _labels_by_graph(labels: Any, count: int) -> list[Any]:

@@ -55,7 +55,7 @@ def bimodal_query(scores: Any, count: int, exclude: Any = None) -> torch.Tensor:
 def _checked_scores(scores: Any) -> torch.Tensor:
     values = numeric(scores, "scores")
     if values.ndim != 1:
-        raise ValueError(f"scores must hold one number a row, with the shape (n,); got {tuple(values.shape)}.")
+        raise ValueError(f"scores must hold one number per row, with the shape (n,); got {tuple(values.shape)}.")
     if not isinstance(values, torch.Tensor):
         values = to_tensor(values, CPU)
     if values.isnan().any():

@@ -72,8 +72,8 @@ class Adaptive(Design):
     Notes
     -----
     Each place in a round has a weight w, positive at the high end and negative at the low end, which is fixed before
-    any label is seen. The statistic is ``sum(w * label)`` divided by its standard deviation, and the p-value is ``(b +
-    1) / (B + 1)`` if b of B permutations reach it. The manual's Methods page has the proof.
+    any label is seen. The statistic is ``sum(w * label)`` divided by its standard deviation, and the p-value is
+    ``(b + 1) / (B + 1)`` if b of B permutations reach it. The manual's Methods page has the proof.
 
     Examples
     --------

@@ -19,7 +19,7 @@ _SAMPLE_ROWS = 4096
 def unfair_reserve(why: str) -> ValueError:
     """Return the error that refuses `confirm`. `why` says how the rows of earlier labels were chosen."""
     return ValueError(
-        f"{option_name('confirm')} cannot be used here: {why}. The rows that are left are no fair sample of "
+        f"{option_name('confirm')} cannot be used here: {why}. The rows that are left are not a fair sample of "
         "the pool, and a column could be confirmed that has nothing to do with the label. Leave it out."
     )
 

@@ -56,8 +56,8 @@ class Sequential(Design):
 
     Notes
     -----
-    Let d be the label of a pair's high row minus the label of its low row. The e-process is a weighted mean of ``prod(1
-    + stake * d)`` over several stakes and starting pairs. Ville's inequality gives the guarantee.
+    Let d be the label of a pair's high row minus the label of its low row. The e-process is a weighted mean of
+    ``prod(1 + stake * d)`` over several stakes and starting pairs. Ville's inequality gives the guarantee.
 
     Examples
     --------

@@ -232,7 +232,10 @@ def _environment(device: torch.device) -> list[str]:
         f"Python {platform.python_version()} on {platform.platform()}, {torch.get_num_threads()} threads",
     ]
     if device.type == "cpu":
-        return [*lines, "No accelerator was tried. The tensor path, which a GPU would run, meets the CPU's own loops."]
+        return [
+            *lines,
+            "No accelerator was tried. The code for GPUs was run on the CPU, and compared with the CPU's own code.",
+        ]
     if device.type == "cuda":
         card = torch.cuda.get_device_properties(device)
         details = f"{card.total_memory / 2**30:.0f} GiB, capability {card.major}.{card.minor}"

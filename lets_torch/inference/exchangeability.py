@@ -236,7 +236,7 @@ def _notes(idle_rows: int, spare_rows: int, held_subjects: int, sizes_vary: bool
         )
     if spare_rows:
         notes.append(
-            f"The number of rows a subject differs by group, so {spare_rows:,} of the rows, picked at random, were "
+            f"The number of rows per subject differs by group, so {spare_rows:,} of the rows, picked at random, were "
             "left out to make the subjects that trade labels equal in size."
         )
     if sizes_vary:

@@ -95,7 +95,7 @@ def group_codes(labels: Any) -> np.ndarray:
         labels = on_host.double() if on_host.is_floating_point() else on_host
     values = np.asarray(labels)
     if values.ndim != 1:
-        raise ValueError(f"labels must hold one label a row, with the shape (n,); got {values.shape}.")
+        raise ValueError(f"labels must hold one label per row, with the shape (n,); got {values.shape}.")
     is_missing = pd.isna(values)
     if is_missing.any():
         raise ValueError(f"The label of row {is_missing.argmax()} is missing. Leave out the rows that have none.")

@@ -213,7 +213,7 @@ def _entries(path: Path) -> Iterator[dict[str, Any]]:
         with file:
             yield dict(file.items())
     else:
-        raise ValueError(f"{path} is no file of embeddings ({', '.join(EMBEDDING_SUFFIXES + ARRAY_SUFFIXES)}).")
+        raise ValueError(f"{path} is not a file of embeddings ({', '.join(EMBEDDING_SUFFIXES + ARRAY_SUFFIXES)}).")
 
 
 def _extra(module: str, extra: str) -> Any:

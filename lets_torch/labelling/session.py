@@ -201,14 +201,14 @@ def _typed_label(text: str, classes: Sequence[Label], kind: str) -> Label | None
     if kind == "numeric":
         return _typed_measurement(text)
     if names_no_class(text, classes):
-        raise ValueError(f"{text!r} is no label. If there is none to be had, skip this one.")
+        raise ValueError(f"{text!r} is not a label. If no label can be had, skip this one.")
     return label_from_text(text, list(classes))
 
 
 def _typed_measurement(text: str) -> Label:
     _, digits = split_bound(text)
     numbers = read_numbers([digits], None, None)
-    label = measurement_from_text(text, numbers, f"{text!r} is no number. Type one such as 1.5, <0.5 or >9.")
+    label = measurement_from_text(text, numbers, f"{text!r} is not a number. Type one such as 1.5, <0.5 or >9.")
     if label is None:
         choices = f"{text.replace(',', '.')} or {text.replace(',', '')}"
         raise ValueError(f"In {text!r} the comma may stand for decimals or thousands. Type {choices}.")

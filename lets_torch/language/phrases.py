@@ -91,7 +91,7 @@ class PhraseScorer:
         origin = origin_of(embeddings)
         if origin and PurePath(self._source).name not in origin:
             sources = f"The embeddings came from {origin}, and the phrases from {self._name}."
-            warn(f"{sources} Only one model's are comparable.")
+            warn(f"{sources} They can be compared only if both come from the same model.")
 
 
 def read_phrases(phrases: str | Iterable[str]) -> dict[str, list[str]]:

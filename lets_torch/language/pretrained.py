@@ -99,7 +99,7 @@ def _stored(model: object) -> StoredModel:
     if isinstance(model, str) and is_hub_name(model):
         return on_hub(model, _DESCRIPTIONS)
     raise ValueError(
-        f"{str(model)!r} is no folder, and no name of the form owner/model. The models of torchvision and timm "
+        f"{str(model)!r} is neither a folder nor a name of the form owner/model. The models of torchvision and timm "
         f"have no text side. Use one such as {_EXAMPLES}."
     )
 

@@ -55,7 +55,7 @@ class EffectSize:
             self._check_odds_ratio(kind)
         whole, half, share = map(option_name, ("effect_size", "shift", "share"))
         if self.shift is not None and self.effect_size is not None:
-            raise ValueError(f"Give {whole} or {half}, which is half of it, but not both.")
+            raise ValueError(f"Give {whole} or {half}, but not both. A shift of 0.5 means an effect size of 1.")
         for name, value in {whole: self.effect_size, half: self.shift}.items():
             if value is not None and not (isinstance(value, Real) and isfinite(value)):
                 raise ValueError(f"{name} must be a finite number; got {value!r}.")

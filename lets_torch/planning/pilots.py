@@ -99,14 +99,24 @@ class PilotReader:
         effect.check(self.design.label_kind)
         if effect.effect_column is not None and not (has_pool and effect.is_given):
             raise ValueError(
-                f"{option_name('effect_column')} names the column of {features} that holds a guessed effect."
+                f"{option_name('effect_column')} names the column that holds a guessed effect, so it needs {features} "
+                f"and {guess}."
             )
         if has_model and (has_pilot or not has_pool):
-            raise ValueError(f"{option_name('model')} describes the images or texts of {features}, with no pilot.")
+            raise ValueError(
+                f"{option_name('model')} describes the images or texts of {features}. It needs {features}, and cannot "
+                "be used with a pilot."
+            )
         if has_pilot and (self.reading.text_column or self.given.phrases):
-            raise ValueError(f"Texts and phrases need {features} with no pilot. Give its labels as {before}.")
+            raise ValueError(
+                f"Texts and phrases cannot be used with a pilot. Give the pool as {features}, and the pilot's labels "
+                f"as {before}."
+            )
         if effect.is_given and has_pilot:
-            raise ValueError(f"{guess} and {shift} guess at what {labelled} would measure. Give one or the other.")
+            raise ValueError(
+                f"Give either {labelled}, from which the effect is estimated, or a guess at the effect as {guess} or "
+                f"{shift}, but not both."
+            )
         if pilot_is_table != bool(self.column):
             pair = "" if isinstance(pilot, Path | None) else " Or give a pair of features and labels, and no column."
             raise ValueError(f"{labelled} and {column} go together.{pair}")
@@ -123,7 +133,10 @@ class PilotReader:
                 f"{features} needs a guess or some labels: {guess}, {labelled}, or real labels as {before}."
             )
         if not has_evidence:
-            raise ValueError(f"Give {guess} (or {shift}), or {labelled} with {column}; and your pool as {features}.")
+            raise ValueError(
+                f"Say how large the difference is with {guess} (or {shift}), or give labelled rows as {labelled} "
+                f"with {column}. If you have your pool, also give it as {features}."
+            )
         for role, value in vars(self.given).items():
             if value is not None and not (has_pool or has_pilot):
                 raise ValueError(f"{option_name(role)} needs a table: give your pool as {features}.")

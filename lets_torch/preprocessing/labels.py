@@ -92,7 +92,7 @@ def label_fault(value: Any, kind: str = "binary") -> str | None:
     if value is None or is_blank or type(value).__name__ == "NAType":
         return "is missing"
     if isinstance(value, str) and value.strip().lower() in SKIP_WORDS:
-        return f"is {value!r}, which is no class; a study's `skip` gives a row up"
+        return f"is {value!r}, which is not a class; to give up on a row, use the study's `skip`"
     if isinstance(value, float) and math.isnan(value):
         return "is missing (NaN)"
     if isinstance(value, float) and math.isinf(value):
@@ -469,7 +469,7 @@ def _are_percentages(table: Worksheet, position: int) -> bool:
 
 def _read_class(text: str, classes: list[Any], where: str) -> Any:
     if names_no_class(text, classes):
-        raise ValueError(f"{where}: {text!r} is no label. Leave it blank to wait, or write 'skip'.")
+        raise ValueError(f"{where}: {text!r} is not a label. Leave it blank to wait, or write 'skip'.")
     if holds_several(text):
         raise ValueError(f"{where}: {text!r} is not one label. Keep one answer for each row.")
     return label_from_text(text, classes)
@@ -487,7 +487,7 @@ def _read_column_of_numbers(table: Worksheet, position: int, options: ReadOption
 
 def _read_measurement(text: str, numbers: dict[str, float | None], where: str, column: str) -> float | str:
     remedy = "Write one such as 1.5, <0.5 or >9; leave it blank to wait; or write 'skip'."
-    label = measurement_from_text(text, numbers, f"{where}: {text!r} is no number. {remedy}")
+    label = measurement_from_text(text, numbers, f"{where}: {text!r} is not a number. {remedy}")
     if label is None:
         raise doubtful_number(where, text, column)
     return label

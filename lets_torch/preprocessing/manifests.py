@@ -235,7 +235,7 @@ def check_unused_columns(draft: Draft, stack: Stack, unused: list[str], request:
         if role is Role.SUBJECT and request.could_take("subjects"):
             problem = (
                 f"Column {name!r} repeats, and rows of one subject are not independent. Use "
-                f"{setting('subjects', name)}, or {setting('exclude', [name])} if it is no subject."
+                f"{setting('subjects', name)}, or {setting('exclude', [name])} if it does not name subjects."
             )
             draft.decisions.append(Decision(problem, {"subjects": name}))
         elif role is Role.SITE and request.could_take("strata"):

@@ -224,7 +224,7 @@ def _columns_of(role: str, value: Any, rows: int, has_column: Callable[[str], bo
         return [MetadataColumn(role, name) for name in split_names([str(value)], has_column)]
     if isinstance(value, Mapping):
         if not all(np.ndim(cells) == 1 for cells in value.values()):
-            raise ValueError(f"{role} must hold one value a row, in the order of the rows; got a dictionary.")
+            raise ValueError(f"{role} must hold one value per row, in the order of the rows; got a dictionary.")
         return [
             MetadataColumn(role, str(name), cells=_as_cells(cells), index=index_of(cells))
             for name, cells in value.items()
@@ -238,7 +238,7 @@ def _columns_of(role: str, value: Any, rows: int, has_column: Callable[[str], bo
         return columns
     cells = _as_cells(value)
     if cells.ndim not in (1, 2):
-        raise ValueError(f"{role} must hold one value a row, or name columns; its shape is {cells.shape}.")
+        raise ValueError(f"{role} must hold one value per row, or name columns; its shape is {cells.shape}.")
     if cells.ndim == 2:
         return [MetadataColumn(role, None, cells=column) for column in cells.T]
     name = getattr(value, "name", None)
@@ -295,7 +295,7 @@ def read_column(column: MetadataColumn, notes: list[Note], missing_codes: Sequen
     name = column.name
     if column.cells is None:
         raise ValueError(
-            f"{setting(role, name)} names a column, but only a table has named columns. It needs one value a row."
+            f"{setting(role, name)} names a column, but only a table has named columns. It needs one value per row."
         )
     cells = _without_codes(column.cells, missing_codes)
     if cells.dtype != object:

@@ -283,7 +283,7 @@ def _read_texts(sources: Sequence[Any], request: Request, encode: TextEncoder) -
     for source, title in zip(sources, titles, strict=True):
         is_folder_of_images = isinstance(source, Path) and is_image_source(source)
         if not is_table(source) or is_folder_of_images or holds_embeddings(source):
-            raise ValueError(f"{title} is no table, and has no column {request.options.text_column[0]!r}.")
+            raise ValueError(f"{title} is not a table, and has no column {request.options.text_column[0]!r}.")
     stack = _stacked(sources, titles, request.options, request.named_columns, request.given)
     return _with_notes_of(stack, text_draft(stack, request, encode))
 

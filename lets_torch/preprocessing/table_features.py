@@ -444,9 +444,9 @@ def _set_aside_embedded_texts(
     left_out = [name for name in texts if name in free]
     if texts and features.groups is None:
         features.texts = {name: stack.first.text(name).tolist() for name in texts}
-        features.notes.append(Note(f"The text in {listing(texts)} is no feature. The labelling page shows it."))
+        features.notes.append(Note(f"The text in {listing(texts)} is not a feature. The labelling page shows it."))
     elif left_out:
-        features.notes.append(Note(f"The text in {listing(left_out)} is no feature."))
+        features.notes.append(Note(f"The text in {listing(left_out)} is not a feature."))
     return [name for name in free if name not in texts]
 
 
@@ -681,7 +681,9 @@ class _Encoder:
             self._ask(f"{problem} If they are meant to be there, use {exclude}.", exclude=[name])
             return
         self._unset_options.remove("subjects")
-        self._ask(f"{problem} Use {setting('subjects', name)}, or {exclude} if it is no subject.", subjects=name)
+        self._ask(
+            f"{problem} Use {setting('subjects', name)}, or {exclude} if it does not name subjects.", subjects=name
+        )
         may_go_to_a_lab = not self._stack.is_frame and not self._roles.has_groups
         if may_go_to_a_lab and "id_column" in self._unset_options:
             self._suggest_ids_by_visit(name)

@@ -391,9 +391,9 @@ class Ledger:
         # A stray word that took the place of a class would block the study for good, so it may always make way.
         is_stray = self.design.label_kind == "binary" and query.label not in classes and len(classes) == 2
         if has_later_batch and not is_stray:
-            raise self._refusal(query.row, f"{conflict}. The next batch was chosen with it, so it stays")
+            raise self._refusal(query.row, f"{conflict}. The next batch was chosen with it, so it cannot be changed")
         if not correct:
-            raise self._refusal(query.row, f"{conflict}. For a slip, use {setting('correct', True)}")
+            raise self._refusal(query.row, f"{conflict}. To correct a mistake, use {setting('correct', True)}")
 
     def _why_no_further_class(self, classes: list[Label]) -> str:
         """Return the reason, with advice if one of the classes on record rests on a single row."""

@@ -218,6 +218,6 @@ def warn_if_untrained(model: Autoencoder, images: torch.Tensor) -> None:
     if has_learnt or are_all_alike:
         return
     warn(
-        f"The autoencoder has learnt little more than the mean image: its squared error is {errors.model:.3g} a pixel, "
-        f"and the mean image's is {errors.mean_image:.3g}. Train for more epochs, or use other image features."
+        f"The autoencoder has learnt little more than the mean image: its squared error is {errors.model:.3g} per "
+        f"pixel, and the mean image's is {errors.mean_image:.3g}. Train for more epochs, or use other image features."
     )

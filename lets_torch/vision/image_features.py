@@ -89,9 +89,9 @@ def image_features(
     if model is not None:
         loaded = image_model(model, size, precision=precision)
     elif size is not None:
-        raise ValueError("size is the side that a model sees. Give a model, or leave it out.")
+        raise ValueError("size sets the size of the images for a model. Give a model, or leave size out.")
     elif precision is not None:
-        raise ValueError("precision is that of a model. Give a model, or leave it out.")
+        raise ValueError("precision applies only to a model. Give a model, or leave precision out.")
     opened = open_images(images, volumes)
     execution = Execution(opened, target, batch_size, progress)
     features, _ = joined_views(execution, loaded, seed)

@@ -138,7 +138,7 @@ def _look_up(model: str | PathLike, size: int | None, weights: Path | None) -> I
     close = get_close_matches(name, [*torchvision_names(), *timm.list_models()], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(
-        f"{name!r} is no folder, and no model of torchvision or timm. A name on the Hugging Face Hub begins with "
+        f"{name!r} is neither a folder nor a model of torchvision or timm. A name on the Hugging Face Hub begins with "
         f"its owner, as in 'facebook/dinov2-small'.{hint}"
     )
 

@@ -76,7 +76,7 @@ def test_tell_names_the_line_and_takes_skips_corrections_and_any_case(command, p
         pd.DataFrame({"ID": ids[: len(labels)], "Label": labels}).to_csv("labels.csv", index=False)
         return command(f"tell study labels.csv {options}", fails).err
 
-    assert "line 3" in tell(["yes", "maybe"], fails=True) and "'N/A' is no label" in tell(["N/A"], fails=True)
+    assert "line 3" in tell(["yes", "maybe"], fails=True) and "'N/A' is not a label" in tell(["N/A"], fails=True)
     assert "1 x 'Yes', 1 x 'No'; 1 skipped" in tell(["YES", " no", "Skip", ""])
     assert all(words in tell(["no"], fails=True) for words in ("line 2", "use --correct"))
     assert "0 new labels, and corrected 1. In all: 2 x 'No'" in tell(["no"], "--correct")

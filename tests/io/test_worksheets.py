@@ -122,9 +122,9 @@ def test_a_workbooks_numbers_are_exact(tmp_path):
     ("text", "message"),
     [
         ('id,label\na,7\nb,"1,234"\n', "line 3: in '1,234' .* decimals or thousands"),
-        ("id,label\na,7\nb,high\n", "line 3: 'high' is no number"),
-        ("id,label\na,inf\n", "'inf' is no number"),
-        ("id,label\na,TRUE\n", "'TRUE' is no number"),
+        ("id,label\na,7\nb,high\n", "line 3: 'high' is not a number"),
+        ("id,label\na,inf\n", "'inf' is not a number"),
+        ("id,label\na,TRUE\n", "'TRUE' is not a number"),
         ("id,label\na,7\nb,1,5\n", "line 3 has more cells than the header"),
         ("id,label\ne,7\n", "line 2: the id 'e' was never asked for"),
         ("a,1\nb,2\n", "no header"),

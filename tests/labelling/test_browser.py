@@ -169,7 +169,7 @@ def test_measurements_for_rows_of_a_table(tabs, tmp_path):
         expect(tab.locator("#name")).to_have_text(f"study: {asked[0]}")
         expect(tab.locator("th")).to_have_text(["<u>age</u>", "dose"])
         enter(tab, "3 us")
-        expect(tab.locator("#message")).to_contain_text("'3 us' is no number")
+        expect(tab.locator("#message")).to_contain_text("'3 us' is not a number")
         press(tab, "Control+a")
         enter(tab, "1,5")
         enter(tab, "77")

@@ -238,7 +238,7 @@ def test_a_page_that_is_behind_tell_overwrites_nothing(begin, page_of):
 def test_two_classes_are_learnt_from_what_is_typed(begin, page_of):
     study = begin()
     page = page_of(study)
-    assert "is no label" in page.do("enter", 422, text="n/a")
+    assert "is not a label" in page.do("enter", 422, text="n/a")
     page.do("enter", position=3, text=" Cat ")
     assert page.do("enter", text="dgo")["takes_text"] is False
     assert "none of the study's classes" in page.do("enter", 422, text="dog")
@@ -270,7 +270,7 @@ def test_measurements_are_read_as_tell_reads_them(begin, page_of, command, tmp_p
     page = page_of(study)
     assert "1.234 or 1234" in page.do("enter", 422, text="1,234")
     for text in ("high", "inf", "1e999", "true"):
-        assert "is no number" in page.do("enter", 422, text=text)
+        assert "is not a number" in page.do("enter", 422, text=text)
     for text in texts:
         page.do("enter", text=text)
     pd.DataFrame({"id": twin.ask()[:6], "label": texts}).to_csv("sheet.csv", index=False)

@@ -168,7 +168,7 @@ def test_a_refused_table_of_texts_names_the_option(command):
     [
         (TABLE, {"text_column": "reply"}, "has no column 'reply'"),
         (TABLE.assign(answer=None), {"text_column": "answer"}, "Every text in column 'answer' is missing"),
-        (np.eye(30), {"text_column": "answer"}, "is no table"),
+        (np.eye(30), {"text_column": "answer"}, "is not a table"),
         (TEXTS, {"size": 64}, "size is for images"),
         (TEXTS, {"phrases": "a dog"}, "Words need a model"),
         ("no such folder", {"phrases": "a dog", "model": "resnet18"}, "'resnet18'.* no text side"),

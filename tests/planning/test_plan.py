@@ -107,7 +107,7 @@ def test_an_option_applies_to_the_designs_that_have_it(plan):
         (f"{PILOT} --strata strata --design three-stage", "no exact test with strata"),
         (f"{PILOT} --outcome numeric --groups 0,1", "uses every label"),
         ("--features pilot.csv", "needs a guess or some labels"),
-        (f"{PILOT} --effect-size 1", "one or the other"),
+        (f"{PILOT} --effect-size 1", "or a guess at the effect"),
         ("--features pilot.csv --columns x0 --effect-size 1 --dimensions 5", "has its own columns"),
         ("--shift 1 --earlier labels.csv", "with --features"),
         (f"{PILOT} --features pilot.csv --pool-size 101", "cannot fill"),

@@ -73,7 +73,7 @@ def test_a_refused_tell_records_nothing(study):
         ([c, 999], ["x", "x"], "999 is unknown"),
         ([c, d], ["x", np.nan], "missing"),
         ([c, d], ["x"], "got 1"),
-        ([c], ["Skip"], "no class"),
+        ([c], ["Skip"], "not a class"),
     ]:
         with pytest.raises(ValueError, match=message):
             study.tell(ids, labels)
@@ -103,7 +103,7 @@ def test_a_slip_can_be_corrected_until_the_next_batch(study):
     study.tell(rows, Z[rows], correct=True)
     assert [(entry["id"], entry["new"]) for entry in study.corrections()] == list(zip(rows, Z[rows], strict=True))
     study.ask()
-    with pytest.raises(ValueError, match="so it stays"):
+    with pytest.raises(ValueError, match="so it cannot be changed"):
         study.tell(rows, 1 - Z[rows], correct=True)
     assert finish(study) == lets.label_efficient_test(X, Z.__getitem__, study.design)
 

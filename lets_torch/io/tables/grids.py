@@ -176,7 +176,7 @@ def _check_not_transposed(path: Path, header: Line, profile: Profile, keys: Coll
     are_groups = len(others) >= 4 and len(set(others)) <= len(others) / 2
     if name_key(first) in keys and are_groups and profile.has_row_names(header):
         problem = (
-            f"{path}: {first!r} seems to name line {header.number}, and no column. "
+            f"{path}: {first!r} seems to be the name of line {header.number}, and not of a column. "
             f"If the samples are the columns, use {setting('transpose', True)}."
         )
         raise refusal([Decision(problem, {"transpose": True})])

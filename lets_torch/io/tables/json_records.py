@@ -24,5 +24,5 @@ def json_records(content: Content, encoding: str | None, notes: list[Note]) -> l
         records += value if isinstance(value, list) else [value]
     for number, record in enumerate(records, 1):
         if not isinstance(record, dict):
-            raise ValueError(f'{content.path}, row {number} is no object such as {{"id": 1}}.')
+            raise ValueError(f'{content.path}, row {number} is not an object such as {{"id": 1}}.')
     return records

@@ -77,7 +77,7 @@ def part_files(folder: Path) -> tuple[list[Path], list[Note]]:
     notes = []
     others = [str(path.relative_to(folder)) for path in files if not is_part(path)]
     if others:
-        notes.append(Note(f"In {folder}, files that are no tables were left out: {listing(others)}."))
+        notes.append(Note(f"In {folder}, files that are not tables were left out: {listing(others)}."))
     return parts, notes
 
 

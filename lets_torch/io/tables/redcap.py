@@ -48,7 +48,7 @@ def one_row_a_record(sheet: Sheet, named: Collection[str], has_subjects: bool) -
     if record is None:
         raise ValueError(
             f"{setting('repeats', options.repeats)} is for a REDCap export, with the record's id and then a column "
-            f"such as {_INSTRUMENT[0]!r} or {_EVENT[0]!r}. {sheet.path} is none."
+            f"such as {_INSTRUMENT[0]!r} or {_EVENT[0]!r}. {sheet.path} is not such an export."
         )
     wanted = {sheet.get(name) for name in _column_names(sheet, list(named))}
     kept = []
