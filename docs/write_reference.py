@@ -8,12 +8,13 @@ import inspect
 import re
 import textwrap
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import typer
 
 import lets_torch
 from lets_torch.cli.main import app
+from lets_torch.cli.placeholders import placeholder
 
 FOLDER = Path(__file__).parent / "reference"
 WIDTH = 120
@@ -31,14 +32,32 @@ METHODS = {
 # In these sections of a NumPy-style docstring, an entry is a line followed by an indented description.
 SECTIONS_OF_NAMES = {"Parameters", "Attributes"}
 SECTIONS_OF_TYPES = {"Returns", "Raises", "Warns"}
-PLACEHOLDERS = {int: "INTEGER", float: "NUMBER", Path: "PATH", str: "TEXT"}
+UNBREAKABLE = "\N{NO-BREAK SPACE}"
+
+
+def wrapped(text: str, first_indent: str = "", indent: str = "") -> str:
+    """Return the text in lines. None ends within code, or before a sign that would start a list or a quotation."""
+    text = " ".join(text.split())
+    text = re.sub(r"(`+).+?\1| (?=([-+*>#=]|\d+[.)]) )", lambda found: found[0].replace(" ", UNBREAKABLE), text)
+    lines = textwrap.fill(
+        text,
+        WIDTH,
+        initial_indent=first_indent,
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return lines.replace(UNBREAKABLE, " ")
 
 
 def bullet(text: str) -> str:
     """Return the text as an item of a list."""
-    return textwrap.fill(
-        text, WIDTH, initial_indent="- ", subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
+    return wrapped(text, "- ", "  ")
+
+
+def prose(text: str) -> list[str]:
+    """Return the paragraphs of a text. Formulas, which are indented, and lists keep their lines."""
+    return [part if part.startswith(("    ", "- ")) else wrapped(part) for part in text.split("\n\n")]
 
 
 def code_block(code: str, language: str) -> str:
@@ -94,7 +113,7 @@ def signature_block(name: str, function: Any) -> str:
 def docstring_paragraphs(documented: Any) -> list[str]:
     """Return a NumPy-style docstring as paragraphs of Markdown."""
     introduction, *sections = re.split(r"\n\n(\w+)\n-+\n", inspect.cleandoc(documented.__doc__))
-    paragraphs = [introduction]
+    paragraphs = prose(introduction)
     for title, body in zip(sections[::2], sections[1::2], strict=True):
         paragraphs.append(f"**{title}**")
         if title in SECTIONS_OF_NAMES | SECTIONS_OF_TYPES:
@@ -103,7 +122,7 @@ def docstring_paragraphs(documented: Any) -> list[str]:
         elif title == "Examples":
             paragraphs.append(code_block(body.replace("  # doctest: +SKIP", ""), "pycon"))
         else:
-            paragraphs.append(body)
+            paragraphs += prose(body)
     return paragraphs
 
 
@@ -144,19 +163,15 @@ def commands_page() -> list[str]:
 
 def command_paragraphs(name: str, command: Any) -> list[str]:
     """Return a command's usage, its description, and its parameters in the groups that --help shows."""
-    declared = inspect.signature(command.callback).parameters
     usage = ["lets-torch", name]
     groups: dict[str, list[str]] = {"Arguments": [], "Options": []}
     for parameter in command.params:
         if parameter.param_type_name == "argument":
             group = "Arguments"
-            spelling = parameter.name.upper()
+            spelling = parameter.name.upper() + ("..." if parameter.nargs == -1 else "")
         else:
             group = parameter.rich_help_panel or "Options"
-            spelling = option_spelling(parameter, declared[parameter.name].annotation)
-        is_repeatable = parameter.multiple or parameter.nargs == -1
-        if is_repeatable:
-            spelling += "..."
+            spelling = option_spelling(parameter, command)
         if parameter.required:
             usage.append(spelling)
         description = with_code_flags(parameter.help) + default_sentence(parameter)
@@ -165,7 +180,7 @@ def command_paragraphs(name: str, command: Any) -> list[str]:
     paragraphs = [
         f"## {name}",
         code_block(" ".join([*usage, "[OPTIONS]"]), "text"),
-        with_code_flags(inspect.cleandoc(command.help)),
+        *prose(with_code_flags(inspect.cleandoc(command.help))),
     ]
     for title, bullets in groups.items():
         if bullets:
@@ -173,15 +188,10 @@ def command_paragraphs(name: str, command: Any) -> list[str]:
     return paragraphs
 
 
-def option_spelling(option: Any, annotation: Any) -> str:
+def option_spelling(option: Any, command: Any) -> str:
     """Return an option as it is typed, such as `--output, -o PATH`."""
     flags = ", ".join([*option.opts, *option.secondary_opts])
-    if option.is_flag:
-        return flags
-    # In `Annotated[list[str] | None, ...]` and the like, the type of one value comes first at every level.
-    while get_args(annotation):
-        annotation = get_args(annotation)[0]
-    return f"{flags} {PLACEHOLDERS[annotation]}"
+    return f"{flags} {placeholder(option, command)}".rstrip()
 
 
 def default_sentence(parameter: Any) -> str:
@@ -193,7 +203,7 @@ def default_sentence(parameter: Any) -> str:
         return f" Default: `{flags[0]}`."
     if parameter.is_flag or parameter.default in (None, ""):
         return ""
-    return f" Default: `{parameter.default}`."
+    return f" Default: {parameter.default}."
 
 
 def with_code_flags(text: str) -> str:
