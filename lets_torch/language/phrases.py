@@ -41,8 +41,9 @@ def phrase_scores(
     Returns
     -------
     pandas.DataFrame
-        A row for each embedding and a column for each phrase, which holds their cosine, less the cosine with its
-        opposite. Several columns of texts give their mean. The frame serves as a `hint`.
+        A row for each embedding and a column for each phrase. A value is the cosine similarity of the two, minus the
+        similarity to the phrase's opposite if it has one. With several columns of texts, it is the mean over them. The
+        frame can be passed as a `hint`.
 
     Examples
     --------
@@ -90,7 +91,7 @@ class PhraseScorer:
         origin = origin_of(embeddings)
         if origin and PurePath(self._source).name not in origin:
             sources = f"The embeddings came from {origin}, and the phrases from {self._name}."
-            warn(f"{sources} Only one model's are comparable.")
+            warn(f"{sources} They can be compared only if both come from the same model.")
 
 
 def read_phrases(phrases: str | Iterable[str]) -> dict[str, list[str]]:

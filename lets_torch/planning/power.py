@@ -14,6 +14,7 @@ import torch
 from scipy.stats import binomtest
 from threadpoolctl import ThreadpoolController
 
+from ..advice import install_advice
 from ..designs.design import Design, check_design
 from ..devices import Device, resolve_device
 from ..feedback import NamedProgress
@@ -42,7 +43,7 @@ class PowerEstimate:
     mean_labels, trials
         The labels that a trial used on average, and the number of trials.
     pvalues, labels_used : array
-        An entry for each trial.
+        The p-value of each trial, and the number of labels that it used.
 
     Examples
     --------
@@ -131,7 +132,7 @@ def estimate_power(
     device: Device = None,
     progress: Progress | None = None,
 ) -> PowerEstimate:
-    """The share of simulated pools on which `design` rejects.
+    """Estimate the power of `design`, as the share of simulated pools on which it finds a difference.
 
     Parameters
     ----------
@@ -145,11 +146,11 @@ def estimate_power(
     seed : int or None, default 0
         Each trial gets its own seed from this, so the numbers are the same however the trials are spread.
     n_jobs : int, default 1
-        Processes on this machine; -1 takes every core, or one process if the device is a GPU.
+        The number of processes on this machine. -1 takes every core, or one process if the device is a GPU.
     scheduler : str, optional
         The address of a Dask cluster to use instead.
     device : str or torch.device, optional
-        By default CUDA, if there is one.
+        Where to compute. By default that is CUDA, if there is one.
     progress : callable, optional
         Called with the trials done and their total.
 
@@ -267,7 +268,7 @@ def _on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str
     try:
         from distributed import Client, as_completed
     except ImportError as error:
-        raise ImportError("A scheduler needs Dask: install lets_torch with its 'dask' extra.") from error
+        raise ImportError(f"A scheduler needs Dask. {install_advice('dask')}") from error
     with Client(scheduler, set_as_default=False, timeout=20) as client:
         # Scattered data would die with its worker; the result of a task can be made again.
         shared = client.submit(_identity, work, pure=False)

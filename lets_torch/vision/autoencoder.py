@@ -44,9 +44,9 @@ class Autoencoder(LightningModule, KnowsItsImages):
     Parameters
     ----------
     image_shape : sequence of int
-        (channels, height, width).
+        The shape of one image, as (channels, height, width).
     code_size : int
-        Features an image.
+        The number of features in the code of an image.
     learning_rate : float
         The peak of Adam's rate, which warms up and then falls along a cosine.
 
@@ -218,6 +218,6 @@ def warn_if_untrained(model: Autoencoder, images: torch.Tensor) -> None:
     if has_learnt or are_all_alike:
         return
     warn(
-        f"The autoencoder has learnt little more than the mean image: its squared error is {errors.model:.3g} a pixel, "
-        f"and the mean image's is {errors.mean_image:.3g}. Train for more epochs, or use other image features."
+        f"The autoencoder has learnt little more than the mean image: its squared error is {errors.model:.3g} per "
+        f"pixel, and the mean image's is {errors.mean_image:.3g}. Train for more epochs, or use other image features."
     )
