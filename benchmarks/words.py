@@ -13,7 +13,7 @@ import lets_torch as lets
 from data import cifar10, downloading, food_reviews, stored
 
 SIGLIP = "google/siglip-base-patch16-224"
-IMAGES = 900
+IMAGES = 600
 CHUNK = 100
 TRIALS_A_CLASS = 20
 # The phrases were fixed before any result was seen. They go with CIFAR-10's classes, in order.
@@ -22,11 +22,10 @@ CLASSES = ["an airplane", "a car", "a bird", "a cat", "a deer", "a dog", "a frog
 
 @cache
 def siglip():
-    """Return the model in bfloat16, which is much faster on many CPUs and changes the embeddings very little."""
     from transformers import AutoModel
 
     with downloading(SIGLIP):
-        return AutoModel.from_pretrained(SIGLIP, dtype=torch.bfloat16)
+        return AutoModel.from_pretrained(SIGLIP)
 
 
 def siglip_embeddings(images):

@@ -1,5 +1,6 @@
 """The paper's theorems and its appendix on online training, against simulation."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -14,6 +15,7 @@ from ..datasets.synthetic import Gaussians
 from ..designs.three_stage import QUERIES, ThreeStage
 from ..devices import Device
 from ..graphs.spanning import spanning_tree
+from ..notes import DiagnosticWarning
 from ..planning.power import SimulationSettings, run_tasks
 from ..seeds import stream
 from ..study.oracle import label_efficient_test
@@ -143,9 +145,10 @@ def _limits(sizes: tuple[int, ...], device: Device, seed: int, trial: int) -> li
     rows = []
     for n in sizes:
         features, labels = Gaussians(_SHIFT, size=n)(rng)
-        result = two_sample_test(
-            features[labels == 0], features[labels == 1], pvalue="asymptotic", seed=trial, device=device
-        )
+        groups = features[labels == 0], features[labels == 1]
+        # These rows are independent, so a warning about them would be a chance finding.
+        with warnings.catch_warnings(action="ignore", category=DiagnosticWarning):
+            result = two_sample_test(*groups, pvalue="asymptotic", seed=trial, device=device)
         rows.append({"theorem": 1, "rows": n, "value": result.statistic / np.sqrt(n), "limit": first_limit})
 
         modes = rng.choice(2, n, p=masses)

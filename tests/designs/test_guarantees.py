@@ -1,4 +1,4 @@
-"""P-values against independent references, and quick versions of benchmarks/level.py and power.py."""
+"""P-values against independent references, and quick versions of benchmarks/level.py and savings.py."""
 
 from functools import partial
 from itertools import combinations, product
