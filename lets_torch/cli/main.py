@@ -6,13 +6,14 @@ from typing import Annotated
 import typer
 
 from ..version import __version__
-from . import checking, files, simulations, studies
+from . import checking, files, sample, simulations, studies
 from .console import run_app
 from .flags import with_groups
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Run a study": (
+        sample.sample,
         studies.start,
         studies.label,
         studies.ask,
