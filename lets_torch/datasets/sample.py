@@ -30,7 +30,7 @@ if len(sys.argv) != 2:
     sys.exit("Name the sheet to fill in, as in: python lab.py batch.xlsx")
 path = Path(sys.argv[1])
 is_workbook = path.suffix == ".xlsx"
-sheet = pd.read_excel(path) if is_workbook else pd.read_csv(path)
+sheet = pd.read_excel(path, engine="openpyxl") if is_workbook else pd.read_csv(path)
 if sheet.empty:
     sys.exit("The sheet is empty, so the lab has nothing left to do.")
 
@@ -45,12 +45,13 @@ else:
 
 def write_sample(folder: Path, seed: int = 0) -> None:
     """Write the sample into a new folder. It is built under another name and then renamed, so it is whole or absent."""
-    if folder.exists():
+    if folder.exists() or folder.is_symlink():
         raise FileExistsError(f"{folder} exists already. Name a new folder for the sample.")
     rng = np.random.default_rng(seed)
     tables = {"patients.csv": _patients(rng), "visits.csv": _visits(rng)}
+    folder.parent.mkdir(parents=True, exist_ok=True)
     draft = draft_beside(folder)
-    draft.mkdir(parents=True)
+    draft.mkdir()
     try:
         for name, table in tables.items():
             table.drop(columns="label").to_csv(draft / name, index=False)
