@@ -36,6 +36,9 @@ docs: .venv/.dev
 reference: .venv/.dev
 	$(BIN)/python docs/write_reference.py
 
+notebooks: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python notebooks/refresh.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 

@@ -4,31 +4,35 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-import typer
+from typer import Option, Typer
 
 import lets_torch as lets
 from lets_torch.cli.console import run_app, say
 from lets_torch.io.output import whole_file
 
 _SHOWN_IMAGES = 12
-app = typer.Typer(add_completion=False)
+app = Typer(add_completion=False)
 
 
 @app.command(help=__doc__)
 def train(
-    data_dir: Annotated[Path | None, typer.Option(help="Holds MNIST/raw. Default: the 5,000 bundled digits.")] = None,
-    download: Annotated[bool, typer.Option("--download", help="Fetch MNIST into --data-dir if it is missing.")] = False,
-    images: Annotated[Path | None, typer.Option(help="A folder of your own images, in place of MNIST.")] = None,
-    output: Annotated[Path, typer.Option("--output", "-o", help="Folder for the three files.")] = Path("autoencoder"),
-    epochs: Annotated[int | None, typer.Option(help="Default: at least 10 epochs and 600 steps.")] = None,
-    batch_size: int = 64,
-    code_size: int = 28,
-    seed: int = 0,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in --output.")] = False,
-    accelerator: str = "auto",
-    devices: str = "1",
-    strategy: str = "auto",
-    precision: str = "32-true",
+    data_dir: Annotated[
+        Path | None, Option(help="Read MNIST from MNIST/raw in this folder. Default: the 5,000 bundled digits.")
+    ] = None,
+    download: Annotated[bool, Option("--download", help="Fetch MNIST into --data-dir if it is missing.")] = False,
+    images: Annotated[Path | None, Option(help="Train on the images in this folder, in place of MNIST.")] = None,
+    output: Annotated[Path, Option("--output", "-o", help="Write the files in this folder.")] = Path("autoencoder"),
+    epochs: Annotated[
+        int | None, Option(help="Train for this many epochs. Default: at least 10 epochs and 600 steps.")
+    ] = None,
+    batch_size: Annotated[int, Option(help="Train on this many images at a time.")] = 64,
+    code_size: Annotated[int, Option(help="Describe each image by this many numbers.")] = 28,
+    seed: Annotated[int, Option(help="Draw the first weights and the order of the images with this seed.")] = 0,
+    resume: Annotated[bool, Option("--resume", help="Continue from the checkpoint in --output.")] = False,
+    accelerator: Annotated[str, Option(help="Train on this Lightning accelerator, such as cpu or gpu.")] = "auto",
+    devices: Annotated[str, Option(help="Train on this many devices, or on those of a list such as 0,1.")] = "1",
+    strategy: Annotated[str, Option(help="Share the work by this Lightning strategy, such as ddp.")] = "auto",
+    precision: Annotated[str, Option(help="Train in this Lightning precision, such as bf16-mixed.")] = "32-true",
 ) -> None:
     from lets_torch.datasets.mnist import MNISTDataModule, bundled_digits
     from lets_torch.io.images.collection import Images

@@ -12,13 +12,13 @@ import numpy as np
 from covariates import Confounded
 from images import CAST, damaged, vehicles
 from problems import Blob
+from public_data import mnist_codes
 from public_tables import Pool, model_of, table_of, tuning_frames
 from scipy.special import expit, logit
 from scipy.stats import rankdata, zscore
 from simulating import header, line
 
 import lets_torch as lets
-from data import mnist_codes
 from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.designs.selection import Selector
 from lets_torch.hyperparameters import DEFAULTS

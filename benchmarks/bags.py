@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from public_data import mnist_codes
 from simulating import header, line, most_by_chance
 
 import lets_torch as lets
-from data import mnist_codes
 from lets_torch.planning.power import simulate
 from lets_torch.preprocessing.metadata import POOLINGS
 

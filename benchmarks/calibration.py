@@ -4,9 +4,9 @@ from copy import deepcopy
 
 import numpy as np
 import torch
+from public_data import mnist_codes
 from simulating import header, line, mean_and_error
 
-from data import mnist_codes
 from lets_torch.datasets.synthetic import DigitMixture
 from lets_torch.models.network_training import calibrate_out_of_fold, fit_network
 from lets_torch.report.style import COLOURS, FAINT, picture

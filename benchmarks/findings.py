@@ -185,4 +185,5 @@ def upper_bound(run):
         (bounds,) = measure_trials(draw, [(Adaptive(200, permutations=199), trials)], run, bound_of)
         truth = np.exp(draw.slope)
         median = np.quantile(bounds, 0.5, method="higher")
-        line(draw.width, f"{truth:.2f}", f"{(bounds >= truth).mean():.3f}", f"{median:.2f}", f"{np.isinf(bounds).mean():.2f}")
+        holds = (bounds >= truth).mean()
+        line(draw.width, f"{truth:.2f}", f"{holds:.3f}", f"{median:.2f}", f"{np.isinf(bounds).mean():.2f}")

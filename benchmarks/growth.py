@@ -9,11 +9,11 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from public_data import mnist
 from simulating import header, line
 from speed import as_text
 
 import lets_torch as lets
-from data import mnist
 
 
 def gaussian(rows, columns):

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 from PIL import Image
+from public_data import cifar10, mnist, mnist_codes
 from scipy import ndimage
 from simulating import header, line
 
 import lets_torch as lets
-from data import cifar10, mnist, mnist_codes
 from lets_torch.datasets.synthetic import DigitMixture
 
 POOL = 2000

@@ -3,10 +3,10 @@
 import sys
 
 import numpy as np
+from public_data import ROOT
 from simulating import header, line
 
 import lets_torch as lets
-from data import ROOT
 from lets_torch.datasets.synthetic import Gaussians
 
 sys.path.append(str(ROOT / "tests"))

@@ -4,10 +4,10 @@ from dataclasses import replace
 from itertools import product
 
 import torch
+from public_data import autoencoder, mnist_codes
+from public_data import mnist as mnist_images
 from simulating import header, line, most_by_chance
 
-from data import autoencoder, mnist_codes
-from data import mnist as mnist_images
 from lets_torch import ThreeStage
 from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.designs.three_stage import QUERIES

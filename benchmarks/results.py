@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import joblib
+from public_data import ROOT, MissingDataError
 
 import lets_torch
-from data import ROOT, MissingDataError
 from lets_torch.io.output import whole_file
 from lets_torch.planning.power import Run
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from public_data import mnist, mnist_codes
 from scipy import spatial, stats
 from simulating import header, line
 
 import lets_torch as lets
-from data import mnist, mnist_codes
 
 SECONDS_EACH = 2.0
 

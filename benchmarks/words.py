@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from images import class_chances, power_on
+from public_data import cifar10, downloading, food_reviews, stored
 from random_rows import ridge_power
 from simulating import header, line
 
 import lets_torch as lets
-from data import cifar10, downloading, food_reviews, stored
 
 SIGLIP = "google/siglip-base-patch16-224"
 IMAGES = 600

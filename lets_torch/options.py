@@ -43,6 +43,11 @@ def check_fraction(name: str, value: object) -> None:
         raise ValueError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
 
 
+def counted(count: int, noun: str) -> str:
+    """Return the count with its noun, as in "1 row" or "2,000 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Return the first `most` items as text for a message, and how many more there are."""
     names = [repr(item) for item in items]

@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 from ..advice import command_line, shell_path
 from ..io.read_options import ReadOptions
-from ..options import listing
+from ..options import counted, listing
 from ..preprocessing.metadata import GivenMetadata
 from ..study.design_options import DesignOptions, fewer_trips, trip_sentences
 from ..vision.model_choice import ImageOptions
@@ -194,8 +194,8 @@ def ask(
     if folder.settings.classes:
         answer += f" ({listing(folder.settings.classes, 20)})"
     say(
-        f"{len(ids):,} rows to label{where}. Write {answer} in the label column, or 'skip' where none can be had, and "
-        "save the sheet. A skip may give its reason, as in 'skip: too little serum'."
+        f"{counted(len(ids), 'row')} to label{where}. Write {answer} in the label column, or 'skip' where none can "
+        "be had, and save the sheet. A skip may give its reason, as in 'skip: too little serum'."
     )
     say_next("tell", study, shell_path(output or "labels.csv"))
 
@@ -247,14 +247,16 @@ def _acknowledge(receipt: "Receipt", study: "Study", path: Path) -> None:
     else:
         tally = ", ".join(f"{count} x {label!r}" for label, count in receipt.counts.items()) or "none"
     corrected = f", and corrected {receipt.corrected}" if receipt.corrected else ""
-    say(*receipt.notes, f"Recorded {receipt.new} new labels{corrected}. In all: {tally}; {receipt.skipped} skipped.")
+    new = counted(receipt.new, "new label")
+    say(*receipt.notes, f"Recorded {new}{corrected}. In all: {tally}; {receipt.skipped} skipped.")
     if receipt.late:
         late = f"{receipt.late} labels came after their rows were replaced."
         say(f"{late} They are kept on record, and not used in the test.")
 
     if receipt.pending:
         ask_again = command_line("ask", path, "")
-        say(f"{receipt.pending} rows still await a label. Next: tell those, or list them with {ask_again}")
+        waiting = "1 row still awaits" if receipt.pending == 1 else f"{receipt.pending} rows still await"
+        say(f"{waiting} a label. Next: tell those, or list them with {ask_again}")
         return
     with folder_of(study).ledger() as (ledger, _):
         test_is_done = ledger.done

@@ -31,8 +31,8 @@ _FOLDS = 10
 # The range of correlations leaves this probability at each end.
 _TAIL = 0.05
 # From a measured slope to the weakest, likeliest and strongest. A model of a few hundred labels misses part of the
-# signal, and the extreme rows that a study labels may differ more than the score says, or less. These were set on other tables
-# than those that benchmarks/plans.py reports.
+# signal, and the extreme rows that a study labels may differ more than the score says, or less. These were set on other
+# tables than those that benchmarks/plans.py reports.
 _SLOPE_FACTORS = 2.0 ** np.array([-0.5, 0.5, 1])
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..advice import option_name
-from ..options import check_count, listing
+from ..options import check_count, counted, listing
 from ..preprocessing.features import Features
 from ..preprocessing.metadata import RowMetadata
 from ..preprocessing.views import with_views
@@ -166,7 +166,7 @@ class Scenario:
 
 def made_up_scenario(effect: EffectSize, kind: str, size: int) -> Scenario:
     """Return pools of `size` rows of normal features, of which one holds the effect."""
-    features = _counted(effect.dimensions, "independent normal feature")
+    features = counted(effect.dimensions, "independent normal feature")
     pools = (
         f"The pool is made up, with {size:,} rows and just {features}. A real table with more columns or fewer rows "
         f"can need several times as many labels, so give yours as {option_name('features')}."
@@ -301,13 +301,9 @@ def _extremes(rows: OwnRows, effect: PilotEffect) -> list[Draw]:
     return [PlantedPools(rows, replace(effect.labels, correlation=end)) for end in (effect.weak, effect.strong)]
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
 def _pool_sentence(pool: Features, rows: OwnRows) -> str:
     metadata = pool.metadata.arrays
-    counts = [_counted(len(pool.values), "row"), _counted(pool.values[0].size, "feature")]
+    counts = [counted(len(pool.values), "row"), counted(pool.values[0].size, "feature")]
     counts += [f"{len(np.unique(metadata[name])):,} {name}" for name in ("subjects", "strata") if name in metadata]
     part = "" if rows.size == len(pool.values) else f"{rows.size:,} random rows of "
     sentence = f"The pool is {part}your own, with {joined(counts)}."

@@ -1,4 +1,4 @@
-"""The images and texts of the benchmarks, kept in data/. Only MNIST and CIFAR-10 are downloaded."""
+"""The images and texts of the benchmarks, kept in data/. Of these, only MNIST and CIFAR-10 are downloaded."""
 
 import sys
 from contextlib import contextmanager, redirect_stdout
