@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..advice import command_line, shell_path
+from ..designs.adaptive import Adaptive
 from ..io.read_options import ReadOptions
 from ..options import counted, listing
 from ..preprocessing.metadata import GivenMetadata
@@ -32,6 +33,7 @@ Estimate = Annotated[
     ),
 ]
 # A terminal shows this many rows of each table of estimates.
+_USUAL_ESTIMATE = 200
 _PRINTED_ROWS = 12
 
 
@@ -59,7 +61,11 @@ def start(
         ),
     ] = "adaptive",
     classes: Annotated[
-        str | None, Option(help="Accept only these labels, listed from low to high, such as no,yes.")
+        str | None,
+        Option(
+            help="Accept only these labels, such as normal,fibrosis. Put last the one that you are looking for, since "
+            "percentages and scores describe that one. Default: any labels, in alphabetical order."
+        ),
     ] = None,
     earlier: Annotated[
         Path | None,
@@ -110,7 +116,10 @@ def _announce(study: "Study", path: Path) -> None:
     say(f"Started {path}: {design.name} design, at most {design.budget:,} labels from {settings.rows:,} rows.")
     say(*trip_sentences(design, settings.layout, settings.estimate))
     say(*fewer_trips(design, settings.layout))
-    say(f"To register it before any label is bought: {command_line('report', path, '--protocol -o protocol.html')}")
+    if isinstance(design, Adaptive) and not design.spares:
+        say("A failed sample can add a trip, unless the study is started with --spares.")
+    protocol_line = command_line("report", path, "--protocol -o protocol.html")
+    say(f"To preregister the study before you buy a label, write its protocol: {protocol_line}")
     if settings.image_folder:
         say(f"To label the images yourself, in a browser: {command_line('label', path)}")
     elif settings.shown:
@@ -263,12 +272,12 @@ def _acknowledge(receipt: "Receipt", study: "Study", path: Path) -> None:
     if test_is_done and ledger.is_estimating:
         say("The test has all its labels. Check them now: once the last batch is drawn they cannot be corrected.")
     elif test_is_done and not ledger.estimating_batch:
-        say("All labels are in. Check them now: after the report they cannot be corrected.")
+        say("All labels are in. Check your sheet now: after the next status or report, no label can be corrected.")
     say_next("report" if study.done else "ask", path)
 
 
 def status(study: shared.StudyPath, as_json: shared.Json = False, device: shared.Device = None) -> None:
-    """Show how many labels a study has and awaits, and its verdict if there is one."""
+    """Show how many labels a study has and awaits. Once all are in, show the verdict, which makes them final."""
     from ..study.study import Study
 
     opened = Study(study, device=device)
@@ -304,7 +313,7 @@ def _print_status(study: "Study", state: dict[str, Any]) -> None:
             print(f"The estimates for the whole pool await the last batch, of {state['estimate']:,} rows.")
     elif state["pvalue"] is not None:
         print(f"So far p = {state['pvalue']:.3g}; the study stops at {state['alpha']:g}.")
-    print(f"The protocol's checksum is {state['protocol']}.")
+    print(f"The protocol's checksum, which identifies the study's settings, is {state['protocol']}.")
 
 
 def _print_estimates(population: "Population") -> None:
@@ -353,7 +362,18 @@ def report(
     verdict = headline(opened.result()) if state["has_verdict"] else "No verdict yet."
     say(f"{verdict} Open {output} in a browser.")
     if state["done"] and not state["estimate"]:
-        line = command_line("extend", study, "--estimate 200")
+        _offer_estimates(opened, study)
+
+
+def _offer_estimates(study: "Study", path: Path) -> None:
+    """Suggest a last batch that the pool has room for. `path` is the study's folder, as its owner typed it."""
+    from ..study.population import FEWEST_TO_ESTIMATE
+    from ..study.study import folder_of
+
+    with folder_of(study).ledger() as (ledger, _):
+        size = min(_USUAL_ESTIMATE, ledger.rows_left)
+    if size >= FEWEST_TO_ESTIMATE:
+        line = command_line("extend", path, f"--estimate {size}")
         say(f"For estimates of the whole pool, such as a prevalence, buy one last batch: {line}")
 
 
@@ -364,7 +384,7 @@ def _write_weights(study: "Study", output: Path, path: Path) -> None:
     check_output(output, ".csv", ".tsv")
     population = study.result().population if study.done else None
     if population is None:
-        line = command_line("extend", path, "--estimate 200")
+        line = command_line("extend", path, "--estimate N")
         raise ValueError(f"There are no weights until the last batch is in, which {line} draws after the verdict.")
     write_delimited(output, weight_rows(population.sample))
     say(f"Wrote {len(population.sample):,} labels with their weights to {output}.")

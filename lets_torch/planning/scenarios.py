@@ -309,7 +309,7 @@ def _pool_sentence(pool: Features, rows: OwnRows) -> str:
     sentence = f"The pool is {part}your own, with {joined(counts)}."
     adjusted_for = [name for name in ["strata", "covariates"] if name in metadata]
     if adjusted_for:
-        sentence += f" The effect is that among rows with the same {joined(adjusted_for)}."
+        sentence += f" The effect is measured among rows with the same {joined(adjusted_for)}."
     return sentence
 
 

@@ -295,7 +295,8 @@ def read_column(column: MetadataColumn, notes: list[Note], missing_codes: Sequen
     name = column.name
     if column.cells is None:
         raise ValueError(
-            f"{setting(role, name)} names a column, but only a table has named columns. It needs one value per row."
+            f"{setting(role, name)} names a column, but only a table has named columns. It needs one value per row. "
+            "For a folder of images, list their paths and that column in a CSV file, and give it as the features."
         )
     cells = _without_codes(column.cells, missing_codes)
     if cells.dtype != object:

@@ -389,7 +389,7 @@ def _category_filled_in(levels: list[str], medians: np.ndarray) -> str:
         return f"its commonest value, {levels[medians.argmax()]!r}"
     if medians.any():
         return f"half a count for {' and '.join(map(repr, picked(levels, np.flatnonzero(medians))))}"
-    return "none of its values, since none fills half the rows"
+    return "none of its values, since none is in half of the filled cells"
 
 
 def _imputed_metadata(column: MetadataColumn, keep: np.ndarray, notes: list[Note]) -> MetadataColumn:

@@ -214,7 +214,8 @@ def likely_covariates(origins: Sequence[str], names: Sequence[str]) -> Decision 
         "compare like with like: use"
     )
     if age:
-        return Decision(f"{problem} {setting('covariates', columns)}.", {"covariates": columns})
+        advice = f"{setting('covariates', columns)}. This is optional, and makes the p-value approximate."
+        return Decision(f"{problem} {advice}", {"covariates": columns})
     # Sex alone needs no matching, and strata are exact.
     return Decision(f"{problem} {setting('strata', columns)}.", {})
 

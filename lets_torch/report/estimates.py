@@ -77,7 +77,7 @@ def _strata_table(population: Population) -> Table:
         estimate = _text(stratum.mean, ".3g") if stratum.mean else _text(stratum.prevalence, ".1%")
         counts = [f"{stratum.size:,}", f"{stratum.labels_used:,}"]
         rows.append([name, *counts, estimate, _text(stratum.score, ".2f")])
-    caption = "By stratum, with 95% intervals. What rests on too few labels is withheld."
+    caption = "By stratum, with 95% intervals. An estimate from too few labels is not shown."
     for name, stratum in population.strata.items():
         # One stratum's measurements may have a long tail where those of the whole pool do not.
         own = [caution for caution in stratum.cautions if caution not in population.cautions]

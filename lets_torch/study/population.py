@@ -31,12 +31,13 @@ if TYPE_CHECKING:
 
 # Columns are worked on in groups of about this many values, so that memory does not grow with their number.
 _VALUES_AT_ONCE = 2**22
+# A variance needs two neighbouring bands.
+FEWEST_TO_ESTIMATE = 2
 
 
 def checked_estimate(count: int, rows_left: int) -> int:
     """Return the size of a batch that estimates, or refuse one that is too small or more than the `rows_left`."""
-    # A variance needs two neighbouring bands.
-    check_count("estimate", count, minimum=2)
+    check_count("estimate", count, minimum=FEWEST_TO_ESTIMATE)
     if count > rows_left:
         raise ValueError(
             f"{setting('estimate', count)} is more than the {rows_left:,} labels that the pool can give beside those "

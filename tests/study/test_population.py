@@ -212,6 +212,17 @@ def test_the_last_batch_ends_a_sequential_study_and_a_follow_up_learns_from_it(t
     assert "70 earlier ones" in (tmp_path / "protocol.html").read_text()
 
 
+@pytest.mark.parametrize(("rows", "size"), [(400, 200), (120, 80), (40, None)])
+def test_the_report_suggests_a_last_batch_that_the_pool_has_room_for(command, rows, size):
+    finish(lets.Study.create("study", TABLE[:rows], lets.Adaptive(40, rounds=1)), np.arange(rows) % 2)
+    advice = command("report study").err
+    if size is None:
+        assert "--estimate" not in advice
+    else:
+        assert advice.endswith(f"extend study --estimate {size}\n")
+        command(f"extend study --estimate {size}")
+
+
 def test_the_command_estimates_the_pool_of_an_older_study(command):
     study = lets.Study.open(shutil.copytree(FIXTURES / "format-3" / "last-class-high-drawn", "old"))
     before = study.status()
