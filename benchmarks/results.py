@@ -8,6 +8,7 @@ import argparse
 import io
 import sys
 import time
+import warnings
 from contextlib import redirect_stdout
 from importlib import import_module
 from pathlib import Path
@@ -103,6 +104,8 @@ def main():
         if section not in SECTIONS:
             parser.error(f"There is no section '{section}'. {parser.epilog}")
 
+    # joblib replaces a worker whose memory has grown, as it does when one loads a model. No work is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     folder = folder_for_this_code()
     print(f"The output and the pictures are kept in {folder}.\n", flush=True)
     timed = [section for section in sections if section in TIMINGS]

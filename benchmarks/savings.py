@@ -85,7 +85,7 @@ def planted(run):
         "A shift in one of 18 columns": (Gaussians(0.5, 18), 44),
         "A wider spread": (SCALE, 20),
         "A checkerboard": (Checkerboard(), 48),
-        "A hidden core": (HiddenCore(), 58),
+        "A pattern only at the centre": (HiddenCore(), 58),
         "Tilted blobs": (Blob(), 80),
     }
     header("Problem", "Labels", "Random rows", "`ThreeStage`", "`Sequential`", "`Adaptive`")
