@@ -11,7 +11,7 @@ from simulating import header, line, most_by_chance
 from lets_torch import ThreeStage
 from lets_torch.datasets.synthetic import SCALE, DigitMixture, Gaussians
 from lets_torch.designs.three_stage import QUERIES
-from lets_torch.experiments.paper import sweep
+from lets_torch.experiments.paper import breast_cancer, sweep
 from lets_torch.experiments.theory import theory
 from lets_torch.planning.power import SimulationSettings
 from lets_torch.report.experiments import main_figure
@@ -47,6 +47,16 @@ def mnist(run):
     print(f"The autoencoder's mean squared error on the test images is {errors.model:.4f} for each pixel.\n")
     problems = {"mnist": DigitMixture(codes, digits, 0.3), "null": DigitMixture(codes, digits, 0.0)}
     compare_queries("mnist", problems, replace(BASE, classifier="network", initial=100), (150, 200, 400, 800), 100, run)
+
+
+def clinical(run):
+    """Print the power of ADNI's protocol on the breast-cancer data, with the exact p-value, at each budget."""
+    table = breast_cancer(SimulationSettings(trials=200, appendix_trials=1, run=run))
+    main_cells = table.query("problem != 'null' and classifier == 'logistic' and test == 'friedman-rafsky'")
+    powers = main_cells.query("pvalue == 'exact'").pivot(index="budget", columns="query", values="rate")
+    header("Labels, of 400", *QUERIES)
+    for budget, rates in powers.iterrows():
+        line(budget, *(f"{rates[query]:.2f}" for query in QUERIES))
 
 
 def dimension(run):

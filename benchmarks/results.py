@@ -35,7 +35,14 @@ SIMULATIONS = {
     "warnings": ["diagnostics.false_warnings", "diagnostics.catches"],
     "the-model": ["plain_process.compare"],
     "calibration": ["calibration.platt_scaling"],
-    "the-papers-experiments": ["paper.synthetic", "paper.mnist", "paper.dimension", "paper.pvalues", "paper.theorems"],
+    "the-papers-experiments": [
+        "paper.synthetic",
+        "paper.mnist",
+        "paper.clinical",
+        "paper.dimension",
+        "paper.pvalues",
+        "paper.theorems",
+    ],
     "work-for-a-gpu": ["operations.counts"],
 }
 # These run last and one at a time, so that nothing else competes for the cores.

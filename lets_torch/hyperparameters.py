@@ -1,6 +1,6 @@
 """Every number that shapes the choice of rows. Only those for covariates can affect the level of a test.
 
-`python benchmarks/ablation.py` changes each in turn, and prints what that does to the power.
+`make results SECTIONS=ablation` changes each in turn, and prints what that does to the power.
 """
 
 from dataclasses import dataclass, replace
