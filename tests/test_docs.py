@@ -148,7 +148,7 @@ def test_the_readmes_study(command):
 
 def test_the_tutorial(command):
     follow("docs/studies.md", command)
-    [table] = [code for language, code in blocks("docs/studies.md") if language == "csv"]
+    [table] = [code for language, code in blocks("docs/studies.md") if language == "none"]
     assert Path("patients.csv").read_text().startswith(table)
     assert "The two groups differ." in Path("clinic.html").read_text(encoding="utf-8")
     assert lets.Study.open("clinic").labels().groupby("batch").size().tolist() == [58, 59]

@@ -336,7 +336,7 @@ def test_imputing_says_what_was_done_to_each_column():
     said = read(table, missing="impute", text="one-hot").notes[-1].text
     assert said == (
         "Missing values were filled in: 2 in column 'sex' with its commonest value, 'f'; 1 in column 'arm' with none "
-        "of its values, since none fills half the rows; 3 in column 'dose' with the column's median, 2."
+        "of its values, since none is in half of the filled cells; 3 in column 'dose' with the column's median, 2."
     )
 
 

@@ -318,7 +318,7 @@ def test_cohens_d_can_be_planted_in_a_named_column():
         ({"odds_ratio": 2, "effect_column": "z"}, "one of the features 'a', 'b'"),
         ({"odds_ratio": 2, "effect_column": "a", "effect_size": 1}, "not both"),
         ({"odds_ratio": 2, "effect_column": "a", "outcome": "numeric"}, "two groups"),
-        ({"odds_ratio": 2, "effect_column": "a", "features": None}, "names the column of features"),
+        ({"odds_ratio": 2, "effect_column": "a", "features": None}, "needs features and effect_size"),
     ],
 )
 def test_a_bad_odds_ratio_is_refused_by_its_cause(options, cause):

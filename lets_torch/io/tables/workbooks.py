@@ -66,7 +66,8 @@ def workbook_lines(content: Content, options: ReadOptions) -> Lines:
 def _lazy_tab(content: Content, book: Any, name: str, is_hidden: bool, row_numbers: Sequence[int]) -> Tab:
     @cache
     def sheet() -> Any:
-        return book.get_sheet_by_name(name)
+        # Calamine cannot read the merged cells of OpenDocument, so `read_formatting` does.
+        return book.get_sheet_by_name(name, load_merged_cells=not _is_opendocument(content))
 
     def size() -> int:
         is_empty = sheet().start is None
@@ -85,6 +86,13 @@ def _lazy_tab(content: Content, book: Any, name: str, is_hidden: bool, row_numbe
         return found
 
     return Tab(name, is_hidden, size, rows, formatting)
+
+
+def _is_opendocument(content: Content) -> bool:
+    if content.read(2) != b"PK":
+        return False
+    with content.open() as file, zipfile.ZipFile(file) as archive:
+        return "content.xml" in archive.namelist()
 
 
 def tab_lines(path: Path, tabs: Sequence[Tab], wanted: str | None, notes: list[Note]) -> Lines:
