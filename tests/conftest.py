@@ -1,3 +1,4 @@
+import gc
 import os
 import shlex
 
@@ -14,6 +15,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 # The suite runs in two processes, and small tensors gain nothing from more threads.
 torch.set_num_threads(1)
+# With so many modules loaded, collecting garbage at the usual rate takes a tenth of the time.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

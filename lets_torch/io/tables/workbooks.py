@@ -64,10 +64,12 @@ def workbook_lines(content: Content, options: ReadOptions) -> Lines:
 
 
 def _lazy_tab(content: Content, book: Any, name: str, is_hidden: bool, row_numbers: Sequence[int]) -> Tab:
+    # Calamine cannot read the merged cells of OpenDocument, so `read_formatting` does.
+    is_excel = not _is_opendocument(content)
+
     @cache
     def sheet() -> Any:
-        # Calamine cannot read the merged cells of OpenDocument, so `read_formatting` does.
-        return book.get_sheet_by_name(name, load_merged_cells=not _is_opendocument(content))
+        return book.get_sheet_by_name(name, load_merged_cells=is_excel)
 
     def size() -> int:
         is_empty = sheet().start is None
@@ -81,7 +83,8 @@ def _lazy_tab(content: Content, book: Any, name: str, is_hidden: bool, row_numbe
         # An .xls workbook is no archive. The values of any other can be read even if its styles cannot.
         with suppress(zipfile.BadZipFile, ParseError, KeyError), content.open() as file:
             found = read_formatting(zipfile.ZipFile(file), name)
-        for (top, left), (bottom, right) in sheet().merged_cell_ranges or ():
+        merged_ranges = sheet().merged_cell_ranges if is_excel else None
+        for (top, left), (bottom, right) in merged_ranges or ():
             found.merged.append(Area(top + 1, left + 1, bottom + 1, right + 1))
         return found
 
